@@ -1,0 +1,184 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand, ValueEnum};
+
+/// Learn a plant from its logs as a Gaussian-process state-space model, and control it
+#[derive(Debug, Parser)]
+#[command(
+    name = "gpssm",
+    version,
+    after_help = "\
+Examples:
+  gpssm train --data log.csv --inputs u --outputs y --out fit
+  gpssm predict fit --data test.csv > forecast.csv
+  gpssm example toy > toy.toml && gpssm train toy.toml"
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) hardware: Hardware,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Device")]
+pub(crate) struct Hardware {
+    /// The backend [default: the first that is built in]
+    #[arg(long, global = true)]
+    pub(crate) device: Option<Backend>,
+    /// The tensors' precision [default: f64, or f32 on wgpu]
+    #[arg(long, global = true)]
+    pub(crate) precision: Option<Precision>,
+    /// Use tensor operations only, not the fused CPU path
+    #[arg(long, global = true)]
+    pub(crate) no_fused: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub(crate) enum Backend {
+    Ndarray,
+    Flex,
+    Wgpu,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub(crate) enum Precision {
+    F64,
+    F32,
+}
+
+#[derive(Debug, Subcommand)]
+pub(crate) enum Command {
+    /// Learn a model from logs, or from a config's simulated plant
+    #[command(after_help = "\
+Examples:
+  gpssm train --data log.csv --inputs u --outputs y --out fit
+  gpssm train --data a.csv --data b.csv --inputs 1 --outputs 2,3 --set model.states=6
+  gpssm train plant.toml --data log.csv --method recursive")]
+    Train(Train),
+    /// Go on learning from a saved model, with a file or a live standard input
+    #[command(after_help = "\
+Examples:
+  gpssm update fit --data later.csv
+  tail -n +1 -f live.csv | gpssm update fit --data - --set learn.forgetting_time=3600")]
+    Update(Update),
+    /// Predict each row of a log from the rows before it, as CSV
+    #[command(after_help = "\
+Where the log's outputs are empty, the prediction is a free-run forecast.
+
+Example:
+  gpssm predict fit --data test.csv > forecast.csv")]
+    Predict(Predict),
+    /// Show what a model has learned
+    #[command(after_help = "Example:\n  gpssm inspect fit")]
+    Inspect(Inspect),
+    /// Print one of the built-in configs
+    #[command(after_help = "Example:\n  gpssm example toy > toy.toml")]
+    Example { name: Example },
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(gpssm completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(crate) enum Example {
+    /// The paper's linear system, learned online
+    Toy,
+}
+
+/// What the commands that learn have in common.
+#[derive(Debug, clap::Args)]
+pub(crate) struct Common {
+    /// The folder for the results [default: gpssm-out; `update` writes over MODEL]
+    #[arg(long, value_name = "DIR")]
+    pub(crate) out: Option<PathBuf>,
+    /// The seed of every random choice
+    #[arg(long, value_name = "N")]
+    pub(crate) seed: Option<u64>,
+    /// Print a summary as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// Override a config key; the value is TOML or a bare word
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub(crate) overrides: Vec<String>,
+}
+
+impl Common {
+    pub(crate) fn folder(&self) -> PathBuf {
+        self.out.clone().unwrap_or_else(|| "gpssm-out".into())
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Train {
+    /// A TOML config
+    pub(crate) config: Option<PathBuf>,
+    /// A log; each is a separate experiment on the same plant
+    #[arg(long, value_name = "LOG")]
+    pub(crate) data: Vec<PathBuf>,
+    /// The input columns, by name or by number from 1
+    #[arg(long, value_delimiter = ',', value_name = "A,B")]
+    pub(crate) inputs: Option<Vec<String>>,
+    /// The output columns, by name or by number from 1
+    #[arg(long, value_delimiter = ',', value_name = "C,D")]
+    pub(crate) outputs: Option<Vec<String>>,
+    /// A column of seconds, or of dates and times, by which gaps are found
+    #[arg(long, value_name = "COLUMN")]
+    pub(crate) time: Option<String>,
+    /// How to learn [default: batch]
+    #[arg(long, value_parser = ["batch", "online", "recursive", "none"])]
+    pub(crate) method: Option<String>,
+    #[command(flatten)]
+    pub(crate) common: Common,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Update {
+    /// A model file, or the folder that holds one
+    pub(crate) model: PathBuf,
+    /// The rows that follow the model's last, or - for standard input
+    #[arg(long, value_name = "LOG")]
+    pub(crate) data: PathBuf,
+    /// The log is a new experiment, and does not follow on from the model's last row
+    #[arg(long)]
+    pub(crate) new_experiment: bool,
+    /// The time between two saves of the model
+    #[arg(long, value_name = "SECONDS", default_value_t = 5)]
+    pub(crate) checkpoint: u64,
+    #[command(flatten)]
+    pub(crate) common: Common,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Predict {
+    /// A model file, or the folder that holds one
+    pub(crate) model: PathBuf,
+    /// The log, or - for standard input
+    #[arg(long, value_name = "LOG")]
+    pub(crate) data: PathBuf,
+    /// How to cross rows that have no measurements
+    #[arg(long, default_value = "samples")]
+    pub(crate) propagate: Propagate,
+    /// Override a data key, such as data.decimal
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub(crate) overrides: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(crate) enum Propagate {
+    /// Sample rollouts
+    Samples,
+    /// Follow the mean alone
+    Mean,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Inspect {
+    /// A model file, or the folder that holds one
+    pub(crate) model: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}

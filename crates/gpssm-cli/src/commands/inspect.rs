@@ -1,0 +1,71 @@
+//! `gpssm inspect`.
+
+use serde_json::json;
+
+use crate::args::Inspect;
+use crate::device::Chosen;
+use crate::failure::Failure;
+use crate::output::{brief, print, print_json};
+
+pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
+    let (_, model) = super::load(&args.model, &device.compute)?;
+    let (setup, learned) = (model.setup(), model.describe()?);
+    if args.json {
+        return print_json(&json!({ "setup": setup, "model": learned }));
+    }
+    let list = |items: &mut dyn Iterator<Item = (&String, &f64)>| {
+        items.map(|(name, &value)| format!("{name} {}", brief(value))).collect::<Vec<_>>()
+    };
+    let word = |value: serde_json::Value| value.as_str().map(str::to_owned);
+    let written = setup.model.next.iter().map(|(name, text)| format!("{name}' = {text}"));
+    let written: Vec<String> = written
+        .chain(setup.model.rates.iter().map(|(name, text)| format!("d{name}/dt = {text}")))
+        .collect();
+    let built_in = || vec![word(json!(setup.model.mean)).unwrap_or("linear".into())];
+    let lines = [
+        ("method", vec![setup.learn.method.to_string()]),
+        ("rows", vec![learned.rows.to_string()]),
+        (
+            "inputs",
+            learned
+                .input_ranges
+                .iter()
+                .map(|(name, &(a, b))| format!("{name} ({} to {})", brief(a), brief(b)))
+                .collect(),
+        ),
+        ("outputs", setup.outputs.clone()),
+        ("states", learned.states.clone()),
+        (
+            "mean",
+            if written.is_empty() {
+                built_in()
+            } else {
+                vec![written.join(&format!("\n{:22}", ""))]
+            },
+        ),
+        (
+            "measurement",
+            setup.model.measure.iter().map(|(name, text)| format!("{name} = {text}")).collect(),
+        ),
+        (
+            "constants",
+            learned
+                .constants
+                .iter()
+                .map(|(name, &(value, sd))| format!("{name} {} ± {}", brief(value), brief(sd)))
+                .collect(),
+        ),
+        ("kernel", word(json!(setup.model.kernel)).into_iter().collect()),
+        ("inducing points", vec![learned.inducing_points.to_string()]),
+        ("lengthscales", list(&mut learned.lengthscales.iter())),
+        ("signal sd", list(&mut learned.signal_sd.iter())),
+        ("process noise sd", list(&mut learned.process_noise_sd.iter())),
+        ("measurement noise sd", list(&mut learned.measurement_noise_sd.iter())),
+    ];
+    let filled = lines.iter().filter(|(_, items)| !items.is_empty());
+    print(
+        filled
+            .map(|(label, items)| format!("{label:22}{}\n", items.join(", ")))
+            .collect::<String>(),
+    )
+}

@@ -1,0 +1,51 @@
+//! One module for each command.
+
+mod inspect;
+mod predict;
+mod train;
+mod update;
+
+use std::path::Path;
+
+use clap::CommandFactory;
+use gpssm_core::Compute;
+use gpssm_model::{Learner, Model};
+
+use crate::args::{Args, Command, Example};
+use crate::device;
+use crate::failure::Failure;
+use crate::output::{model_at, print};
+
+pub(crate) fn execute(args: Args) -> Result<(), Failure> {
+    let device = || device::choose(&args.hardware);
+    match &args.command {
+        Command::Train(train) => train::execute(train, &device()?),
+        Command::Update(update) => update::execute(update, &device()?),
+        Command::Predict(predict) => predict::execute(predict, &device()?),
+        Command::Inspect(inspect) => inspect::execute(inspect, &device()?),
+        Command::Example { name } => print(match name {
+            Example::Toy => include_str!("../../configs/toy.toml"),
+        }),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Args::command(), "gpssm", &mut script);
+            print(script)
+        }
+    }
+}
+
+/// Reads a `MODEL` argument.
+fn load(path: &Path, compute: &Compute) -> Result<(Learner, Model), Failure> {
+    Ok(Learner::load(&model_at(path), compute)?)
+}
+
+/// A later log may name its columns differently, but must have as many as the model.
+fn check_columns(format: &crate::log::Format, setup: &gpssm_model::Setup) -> Result<(), Failure> {
+    if (format.inputs.len(), format.outputs.len()) == (setup.inputs.len(), setup.outputs.len()) {
+        return Ok(());
+    }
+    Err(Failure::Input(format!(
+        "the model needs columns for the inputs {:?} and the outputs {:?}",
+        setup.inputs, setup.outputs
+    )))
+}

@@ -1,0 +1,77 @@
+//! Why a command stopped, and its exit code.
+
+use std::fmt::Display;
+use std::process::ExitCode;
+
+use gpssm_expr::ConfigError;
+use gpssm_model::{Error as ModelError, FileProblem};
+
+use crate::output::say;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    /// The user's files or flags are at fault.
+    #[error("{0}")]
+    Input(String),
+    /// A setting is at fault. [`Source::locate`](crate::config::Source::locate) finds its line.
+    #[error(transparent)]
+    Setting(#[from] ConfigError),
+    #[error("{0}")]
+    Other(String),
+    /// Whatever read standard output has had enough, as `head` does.
+    #[error("standard output is closed")]
+    Closed,
+}
+
+impl Failure {
+    pub(crate) fn report(&self) -> ExitCode {
+        if matches!(self, Self::Closed) {
+            return ExitCode::SUCCESS;
+        }
+        say(format_args!("error: {self}"));
+        ExitCode::from(if matches!(self, Self::Other(_)) { 1 } else { 2 })
+    }
+
+    /// The same failure, after the name of its place.
+    pub(crate) fn at(self, place: impl Display) -> Self {
+        match self {
+            Self::Input(message) => Self::Input(format!("{place}: {message}")),
+            Self::Other(message) => Self::Other(format!("{place}: {message}")),
+            other => other,
+        }
+    }
+}
+
+impl From<ModelError> for Failure {
+    fn from(error: ModelError) -> Self {
+        match error {
+            ModelError::Config(error) => error.into(),
+            ModelError::Update { source, .. } if matches!(*source, ModelError::Config(_)) => {
+                (*source).into()
+            }
+            ModelError::File { problem: FileProblem::Write(_), .. } => {
+                Self::Other(error.to_string())
+            }
+            ModelError::TooFewRows { .. }
+            | ModelError::TooLarge { .. }
+            | ModelError::File { .. } => Self::Input(error.to_string()),
+            _ => Self::Other(error.to_string()),
+        }
+    }
+}
+
+impl From<gpssm_runner::Error> for Failure {
+    fn from(error: gpssm_runner::Error) -> Self {
+        match error {
+            gpssm_runner::Error::Config(error) => error.into(),
+            gpssm_runner::Error::Model(error) => error.into(),
+            _ => Self::Other(error.to_string()),
+        }
+    }
+}
+
+impl From<gpssm_core::Error> for Failure {
+    fn from(error: gpssm_core::Error) -> Self {
+        Self::Other(error.to_string())
+    }
+}

@@ -1,0 +1,101 @@
+//! From bytes to lines, whatever the encoding and the line ends.
+
+use std::io::{self, BufRead, BufReader, Read};
+
+use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
+
+/// The most bytes in a line.
+pub(super) const LONGEST_LINE: usize = 1 << 20;
+
+/// Lines as bytes: UTF-8 if the source was UTF-16, and the source's own otherwise. A line is given as
+/// soon as its end arrives, so a live stream is never read ahead of.
+pub(super) struct Lines {
+    source: Box<dyn BufRead + Send>,
+    /// The number of the last line given, from 1.
+    pub(super) number: usize,
+    after_return: bool,
+}
+
+impl Lines {
+    pub(super) fn new(mut source: impl Read + Send + 'static) -> io::Result<Self> {
+        let mut start = Vec::new();
+        source.by_ref().take(4).read_to_end(&mut start)?;
+        let refuse =
+            |kind: &str| Err(io::Error::other(format!("it is {kind}; save it as CSV text")));
+        let wide = match start[..] {
+            [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => return refuse("in UTF-32"),
+            [b'P', b'K', 3, 4] | [0xD0, 0xCF, 0x11, 0xE0] => {
+                return refuse("a spreadsheet or an archive");
+            }
+            [0x1F, 0x8B, ..] => return refuse("compressed"),
+            [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Some(UTF_16LE),
+            [0xFE, 0xFF, ..] | [0, 1..=255, ..] => Some(UTF_16BE),
+            _ => None,
+        };
+        let start = start.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&start).to_vec();
+        let bytes = BufReader::new(io::Cursor::new(start).chain(source));
+        let source: Box<dyn BufRead + Send> = match wide {
+            Some(encoding) => {
+                Box::new(BufReader::new(Narrowed { bytes, decoder: encoding.new_decoder() }))
+            }
+            None => Box::new(bytes),
+        };
+        Ok(Self { source, number: 0, after_return: false })
+    }
+
+    /// Appends the next line to `line`, without its end. Returns `false` when there is none.
+    pub(super) fn read_into(&mut self, line: &mut Vec<u8>) -> io::Result<bool> {
+        let start = line.len();
+        self.number += 1;
+        loop {
+            let bytes = match self.source.fill_buf() {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                other => other?,
+            };
+            let Some(&first) = bytes.first() else {
+                // Old DOS programs end a file with Ctrl-Z.
+                line.pop_if(|last| *last == 0x1A);
+                return Ok(line.len() > start);
+            };
+            if std::mem::take(&mut self.after_return) && first == b'\n' {
+                self.source.consume(1);
+                continue;
+            }
+            let end = bytes.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let taken = end.unwrap_or(bytes.len());
+            line.extend_from_slice(&bytes[..taken]);
+            self.after_return = bytes.get(taken) == Some(&b'\r');
+            self.source.consume(taken + usize::from(end.is_some()));
+            if line.len() > LONGEST_LINE {
+                return Err(io::Error::other(format!(
+                    "a line may have at most {LONGEST_LINE} bytes"
+                )));
+            }
+            if end.is_some() {
+                return Ok(true);
+            }
+        }
+    }
+}
+
+/// UTF-16 read as UTF-8.
+struct Narrowed<R> {
+    bytes: R,
+    decoder: Decoder,
+}
+
+impl<R: BufRead> Read for Narrowed<R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let bytes = self.bytes.fill_buf()?;
+            if bytes.is_empty() {
+                return Ok(0);
+            }
+            let (_, read, written, _) = self.decoder.decode_to_utf8(bytes, out, false);
+            self.bytes.consume(read);
+            if written > 0 {
+                return Ok(written);
+            }
+        }
+    }
+}

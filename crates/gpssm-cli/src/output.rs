@@ -1,0 +1,107 @@
+//! Standard output, standard error, and the files of an output folder.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::failure::Failure;
+
+const MODEL_FILE: &str = "model.json";
+const BAR_STEPS: u64 = 1000;
+
+/// A line on standard error. If that is closed there is no one left to tell.
+pub(crate) fn say(message: impl Display) {
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+pub(crate) fn warn(message: impl Display) {
+    say(format_args!("warning: {message}"));
+}
+
+/// Writes to standard output.
+pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
+    let mut out = io::stdout().lock();
+    out.write_all(bytes.as_ref()).and_then(|()| out.flush()).map_err(|error| match error.kind() {
+        io::ErrorKind::BrokenPipe => Failure::Closed,
+        _ => Failure::Other(format!("cannot write to standard output: {error}")),
+    })
+}
+
+pub(crate) fn print_json(value: &serde_json::Value) -> Result<(), Failure> {
+    print(format!("{value:#}\n"))
+}
+
+/// Replaces a file atomically.
+pub(crate) fn write(path: &Path, bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
+    gpssm_model::write_atomically(path, bytes.as_ref())
+        .map_err(|error| Failure::Other(format!("{}: cannot write it: {error}", path.display())))
+}
+
+/// The model file of an output folder. Fails now, before any work, if it could never be written.
+pub(crate) fn model_in(folder: &Path) -> Result<PathBuf, Failure> {
+    match folder.ancestors().find(|path| path.exists()).filter(|path| !path.is_dir()) {
+        Some(file) => {
+            Err(Failure::Input(format!("--out needs a folder, but {} is a file", file.display())))
+        }
+        None => Ok(folder.join(MODEL_FILE)),
+    }
+}
+
+/// The model file that a `MODEL` argument names.
+pub(crate) fn model_at(path: &Path) -> PathBuf {
+    if path.is_dir() { path.join(MODEL_FILE) } else { path.to_owned() }
+}
+
+/// A table as CSV, in which a missing value is an empty cell.
+pub(crate) fn csv(
+    header: &[String],
+    rows: impl Iterator<Item = Vec<Option<f64>>>,
+) -> Result<Vec<u8>, Failure> {
+    // A spreadsheet would run a name that starts like a formula.
+    let as_text = |name: &String| {
+        if name.starts_with(['=', '+', '-', '@', '\t', '\r']) {
+            format!("'{name}")
+        } else {
+            name.clone()
+        }
+    };
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    let failed = |error: csv::Error| Failure::Other(format!("cannot write CSV: {error}"));
+    writer.write_record(header.iter().map(as_text)).map_err(failed)?;
+    for row in rows {
+        writer.serialize(row).map_err(failed)?;
+    }
+    writer.into_inner().map_err(|error| failed(error.into_error().into()))
+}
+
+/// A number to four significant figures.
+pub(crate) fn brief(value: f64) -> String {
+    match value.abs() {
+        0.0 => "0".into(),
+        size if (1e-3..1e5).contains(&size) => {
+            format!("{value:.*}", (3.0 - size.log10().floor()).max(0.0) as usize)
+        }
+        _ => format!("{value:.3e}"),
+    }
+}
+
+/// A bar on standard error, drawn only on a terminal and cleared when dropped.
+pub(crate) struct Bar(ProgressBar);
+
+impl Bar {
+    pub(crate) fn new(activity: &'static str) -> Self {
+        let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {elapsed}");
+        let bar = ProgressBar::new(BAR_STEPS)
+            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+        Self(bar.with_message(activity).with_finish(indicatif::ProgressFinish::AndClear))
+    }
+
+    pub(crate) fn set(&self, fraction: f64) {
+        let position = (fraction * BAR_STEPS as f64) as u64;
+        if position > self.0.position() {
+            self.0.set_position(position);
+        }
+    }
+}

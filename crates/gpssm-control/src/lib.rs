@@ -1,0 +1,9 @@
+//! Filtering and planning for any [`Transition`](gpssm_core::Transition) and
+//! [`Measurement`](gpssm_core::Measurement). Nothing here knows of Gaussian processes.
+
+pub mod ekf;
+mod error;
+mod small;
+
+pub use ekf::{Ekf, Filtered};
+pub use error::Error;

@@ -1,0 +1,84 @@
+//! Products and factorisations of tiny column-major matrices, into memory that the caller owns.
+//!
+//! At these sizes nalgebra's dynamic products spend most of their time on set-up.
+
+/// `out` += `scale` · A B, where A has `rows` rows.
+#[inline(always)]
+pub(crate) fn add_product(out: &mut [f64], scale: f64, a: &[f64], b: &[f64], rows: usize) {
+    let inner = a.len() / rows;
+    for (column, weights) in out.chunks_exact_mut(rows).zip(b.chunks_exact(inner)) {
+        for (source, weight) in a.chunks_exact(rows).zip(weights) {
+            add_scaled(column, scale * weight, source);
+        }
+    }
+}
+
+/// `out` += `scale` · A Bᵀ, where A has `rows` rows.
+#[inline(always)]
+pub(crate) fn add_outer(out: &mut [f64], scale: f64, a: &[f64], b: &[f64], rows: usize) {
+    let columns = out.len() / rows;
+    for (source, weights) in a.chunks_exact(rows).zip(b.chunks_exact(columns)) {
+        for (column, weight) in out.chunks_exact_mut(rows).zip(weights) {
+            add_scaled(column, scale * weight, source);
+        }
+    }
+}
+
+/// `out` = A B, where A has `rows` rows.
+#[inline(always)]
+pub(crate) fn product(out: &mut [f64], a: &[f64], b: &[f64], rows: usize) {
+    out.fill(0.0);
+    add_product(out, 1.0, a, b, rows);
+}
+
+/// `out` = A Bᵀ, where A has `rows` rows.
+#[inline(always)]
+pub(crate) fn outer(out: &mut [f64], a: &[f64], b: &[f64], rows: usize) {
+    out.fill(0.0);
+    add_outer(out, 1.0, a, b, rows);
+}
+
+/// `out` += `scale` · `source`.
+#[inline(always)]
+pub(crate) fn add_scaled(out: &mut [f64], scale: f64, source: &[f64]) {
+    for (entry, value) in out.iter_mut().zip(source) {
+        *entry += scale * value;
+    }
+}
+
+/// Replaces a square matrix by its symmetric part.
+#[inline(always)]
+pub(crate) fn symmetrize(matrix: &mut [f64], size: usize) {
+    for j in 0..size {
+        for i in 0..j {
+            let mean = 0.5 * (matrix[i + j * size] + matrix[j + i * size]);
+            (matrix[i + j * size], matrix[j + i * size]) = (mean, mean);
+        }
+    }
+}
+
+/// Overwrites `whiten` with L⁻¹, and the lower triangle of `matrix` with L, where L Lᵀ = `matrix`.
+/// Both hold NaN if the matrix is not positive definite.
+#[inline(always)]
+pub(crate) fn whiten(matrix: &mut [f64], whiten: &mut [f64], size: usize) {
+    whiten.fill(0.0);
+    for k in 0..size {
+        let reciprocal = 1.0 / matrix[k + k * size].sqrt();
+        for i in k..size {
+            matrix[i + k * size] *= reciprocal;
+        }
+        whiten[k + k * size] = 1.0;
+        for j in 0..=k {
+            whiten[k + j * size] *= reciprocal;
+        }
+        for i in k + 1..size {
+            let below = matrix[i + k * size];
+            for j in k + 1..=i {
+                matrix[i + j * size] -= below * matrix[j + k * size];
+            }
+            for j in 0..=k {
+                whiten[i + j * size] -= below * whiten[k + j * size];
+            }
+        }
+    }
+}

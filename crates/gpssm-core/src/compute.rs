@@ -1,0 +1,103 @@
+//! Where and in which precision tensors live, and moving numbers there and back.
+
+use burn::tensor::{DType, Device, Tensor, TensorData};
+use nalgebra::DMatrix;
+
+use crate::{Error, fused};
+
+/// A device, a precision, and whether the fused CPU path may be used.
+///
+/// The precision travels with every tensor that gpssm creates, so nothing here calls
+/// `Device::configure`, which belongs to the application.
+#[derive(Clone, Debug)]
+pub struct Compute {
+    device: Device,
+    dtype: DType,
+    fused: bool,
+}
+
+impl Compute {
+    /// On ndarray and flex: f64 and the fused path. On any other device: f32 and the tensor path.
+    pub fn new(device: Device) -> Self {
+        let fused = fused::supports(&device);
+        Self { device, dtype: if fused { DType::F64 } else { DType::F32 }, fused }
+    }
+
+    /// The device and precision of `tensor`.
+    pub fn of<const D: usize>(tensor: &Tensor<D>) -> Self {
+        Self::new(tensor.device()).with_dtype(tensor.dtype())
+    }
+
+    /// Sets the precision of new tensors.
+    #[must_use]
+    pub fn with_dtype(self, dtype: DType) -> Self {
+        Self { dtype, ..self }
+    }
+
+    /// With `false`, takes the tensor path even where the fused one exists.
+    #[must_use]
+    pub fn with_fused(self, fused: bool) -> Self {
+        Self { fused: fused && fused::supports(&self.device), ..self }
+    }
+
+    /// Turns burn's autograd on or off for new tensors.
+    #[must_use]
+    pub fn with_autodiff(self, autodiff: bool) -> Self {
+        let device = match (autodiff, self.device.is_autodiff()) {
+            (true, false) => self.device.autodiff(),
+            (false, true) => self.device.without_autodiff(),
+            _ => self.device,
+        };
+        Self { device, ..self }
+    }
+
+    /// The device.
+    pub fn device(&self) -> &Device {
+        &self.device
+    }
+
+    /// The precision.
+    pub fn dtype(&self) -> DType {
+        self.dtype
+    }
+
+    /// Whether the fused CPU path is in use.
+    pub fn is_fused(&self) -> bool {
+        self.fused
+    }
+
+    /// A tensor from values in row-major order.
+    ///
+    /// # Panics
+    ///
+    /// If the number of values is not the product of `shape`.
+    pub fn tensor<const D: usize>(&self, values: Vec<f64>, shape: [usize; D]) -> Tensor<D> {
+        Tensor::from_data(TensorData::new(values, shape), (&self.device, self.dtype))
+    }
+
+    /// A tensor filled with one value.
+    pub fn full<const D: usize>(&self, value: f64, shape: [usize; D]) -> Tensor<D> {
+        self.tensor(vec![value; shape.iter().product()], shape)
+    }
+
+    /// A tensor with a host matrix's shape and values.
+    pub fn matrix(&self, matrix: &DMatrix<f64>) -> Tensor<2> {
+        self.tensor(matrix.transpose().data.into(), [matrix.nrows(), matrix.ncols()])
+    }
+
+    /// The identity matrix.
+    pub fn identity(&self, size: usize) -> Tensor<2> {
+        self.matrix(&DMatrix::identity(size, size))
+    }
+}
+
+/// Reads a tensor back from its device, in row-major order.
+pub fn to_values<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>, Error> {
+    tensor.try_into_vec_as().map_err(|error| Error::Device { reason: error.to_string() })
+}
+
+/// Reads a matrix back from its device.
+pub fn to_matrix(tensor: Tensor<2>) -> Result<DMatrix<f64>, Error> {
+    let [rows, columns] = tensor.dims();
+    Ok(DMatrix::from_row_slice(rows, columns, &to_values(tensor)?))
+}

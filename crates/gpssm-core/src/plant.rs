@@ -1,0 +1,112 @@
+//! The traits through which the filter and the planner see a plant.
+
+use burn::tensor::Tensor;
+use nalgebra::{DMatrix, DVector};
+
+use crate::{Compute, batch};
+
+/// A noisy map near a batch of points: N(`mean` + `jacobian` δ, `noise`) at an offset δ.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Linearization {
+    /// `[batch, out]`
+    pub mean: Tensor<2>,
+    /// `[batch, out, in]`
+    pub jacobian: Tensor<3>,
+    /// `[batch, out, out]`
+    pub noise: Tensor<3>,
+}
+
+impl Linearization {
+    /// From its three parts. A `noise` with a batch size of one serves every point.
+    pub fn new(mean: Tensor<2>, jacobian: Tensor<3>, noise: Tensor<3>) -> Self {
+        let [batch, size] = mean.dims();
+        Self { mean, jacobian, noise: noise.expand([batch, size, size]) }
+    }
+
+    /// Linearises `map`, a function of each row of `points`, with burn's autograd.
+    pub fn of(
+        points: Tensor<2>,
+        noise: &DMatrix<f64>,
+        map: impl FnOnce(Tensor<2>) -> Tensor<2>,
+    ) -> Self {
+        let (mean, jacobian) = batch::jacobian(points, noise.nrows(), map);
+        let noise = Compute::of(&mean).matrix(noise).unsqueeze();
+        Self::new(mean, jacobian, noise)
+    }
+}
+
+/// A [`Linearization`] at one point, on the host. It is reused, so that a step allocates nothing.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HostLinearization {
+    /// `out`
+    pub mean: DVector<f64>,
+    /// `out × in`
+    pub jacobian: DMatrix<f64>,
+    /// `out × out`
+    pub noise: DMatrix<f64>,
+    /// Working memory for the map, which may leave anything in it.
+    pub scratch: Vec<f64>,
+}
+
+impl HostLinearization {
+    /// Room for a map from `inputs` numbers to `outputs` numbers.
+    pub fn new(inputs: usize, outputs: usize) -> Self {
+        Self {
+            mean: DVector::zeros(outputs),
+            jacobian: DMatrix::zeros(outputs, inputs),
+            noise: DMatrix::zeros(outputs, outputs),
+            scratch: Vec::new(),
+        }
+    }
+}
+
+/// The host form of a [`Transition`] or a [`Measurement`], which the fused CPU path calls.
+pub trait HostMap: Sync {
+    /// Overwrites the mean, the Jacobian and the noise in `out` with those at `point`.
+    fn linearize_into(&self, point: &[f64], out: &mut HostLinearization);
+}
+
+/// How the state moves: x′ ~ N(f(x, u), Q(x, u)).
+pub trait Transition {
+    /// The size of x.
+    fn states(&self) -> usize;
+
+    /// The size of u, which may be zero.
+    fn inputs(&self) -> usize;
+
+    /// f, its Jacobian in (x, u), and Q, at each row (x, u) of `points`.
+    fn linearize(&self, points: Tensor<2>) -> Linearization;
+
+    /// The same map on the host. Without one, the tensor path is taken.
+    fn host(&self) -> Option<&dyn HostMap> {
+        None
+    }
+}
+
+/// What the sensors report: y ~ N(g(x), R(x)).
+pub trait Measurement {
+    /// The size of y.
+    fn outputs(&self) -> usize;
+
+    /// g, its Jacobian, and R, at each row of `states`.
+    fn linearize(&self, states: Tensor<2>) -> Linearization;
+
+    /// One full turn of an output that is an angle, whose errors are then taken the short way round.
+    fn period(&self, _output: usize) -> Option<f64> {
+        None
+    }
+
+    /// The same map on the host. Without one, the tensor path is taken.
+    fn host(&self) -> Option<&dyn HostMap> {
+        None
+    }
+}
+
+/// Brings an angle, or a difference of angles, within half a period of zero. With no period, it is
+/// the identity.
+#[inline]
+pub fn wrap(value: f64, period: Option<f64>) -> f64 {
+    period.map_or(value, |period| value - period * (value / period).round())
+}

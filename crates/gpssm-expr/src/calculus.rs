@@ -1,0 +1,131 @@
+//! Exact derivatives, and Runge–Kutta steps of differential equations.
+
+use std::collections::HashMap;
+
+use crate::Binary::{self, Add, Div, Mul, Pow, Sub};
+use crate::graph::Node;
+use crate::{Expr, Graph, Unary};
+
+impl Graph {
+    /// The derivative of each of `roots` by the input with this number.
+    pub fn derivatives(&mut self, roots: &[Expr], input: usize) -> Vec<Expr> {
+        let mut slopes = HashMap::from([(self.input(input), Expr::from(1.0))]);
+        for (expr, node) in self.reachable(roots) {
+            let mut slope = None;
+            let operands = match node {
+                Node::Unary(_, a) => [Some(a), None],
+                Node::Binary(_, a, b) => [Some(a), Some(b)],
+            };
+            for (side, operand) in operands.into_iter().enumerate() {
+                let Some(&inner) = operand.and_then(|operand| slopes.get(&operand)) else {
+                    continue;
+                };
+                let outer = match node {
+                    Node::Unary(operation, a) => self.unary_slope(operation, a, expr),
+                    Node::Binary(operation, a, b) => {
+                        self.binary_slope(operation, [a, b], expr, side == 0)
+                    }
+                };
+                slope = Some(self.mul_add(outer, inner, slope.unwrap_or(0.0.into())));
+            }
+            slopes.extend(slope.map(|slope| (expr, slope)));
+        }
+        roots.iter().map(|root| slopes.get(root).copied().unwrap_or(0.0.into())).collect()
+    }
+
+    /// d `result` / d `a`, where `result` = `operation(a)`.
+    fn unary_slope(&mut self, operation: Unary, a: Expr, result: Expr) -> Expr {
+        match operation {
+            Unary::Neg => (-1.0).into(),
+            Unary::Abs => self.unary(Unary::Sign, a),
+            Unary::Sqrt => self.binary(Div, 0.5, result),
+            Unary::Exp => result,
+            Unary::Log => self.binary(Div, 1.0, a),
+            Unary::Sin => self.unary(Unary::Cos, a),
+            Unary::Cos => {
+                let sine = self.unary(Unary::Sin, a);
+                self.unary(Unary::Neg, sine)
+            }
+            Unary::Tan => self.mul_add(result, result, 1.0),
+            Unary::Asin | Unary::Acos => {
+                let rest = self.one_minus_square(a);
+                let root = self.unary(Unary::Sqrt, rest);
+                self.binary(Div, if operation == Unary::Asin { 1.0 } else { -1.0 }, root)
+            }
+            Unary::Atan => {
+                let sum = self.mul_add(a, a, 1.0);
+                self.binary(Div, 1.0, sum)
+            }
+            Unary::Sinh => self.unary(Unary::Cosh, a),
+            Unary::Cosh => self.unary(Unary::Sinh, a),
+            Unary::Tanh => self.one_minus_square(result),
+            Unary::Floor | Unary::Sign | Unary::Step => 0.0.into(),
+        }
+    }
+
+    /// The derivative of `result` = `operation(a, b)` by `a` if `first`, and by `b` otherwise.
+    fn binary_slope(
+        &mut self,
+        operation: Binary,
+        [a, b]: [Expr; 2],
+        result: Expr,
+        first: bool,
+    ) -> Expr {
+        match (operation, first) {
+            (Add, _) | (Sub, true) => 1.0.into(),
+            (Sub, false) => (-1.0).into(),
+            (Mul, true) => b,
+            (Mul, false) => a,
+            (Div, true) => self.binary(Div, 1.0, b),
+            (Div, false) => {
+                let ratio = self.binary(Div, result, b);
+                self.unary(Unary::Neg, ratio)
+            }
+            (Pow, true) => {
+                let lower = self.binary(Sub, b, 1.0);
+                let power = self.binary(Pow, a, lower);
+                self.binary(Mul, b, power)
+            }
+            (Pow, false) => {
+                let log = self.unary(Unary::Log, a);
+                self.binary(Mul, result, log)
+            }
+            (Binary::Atan2, _) => {
+                let square = self.binary(Mul, a, a);
+                let radius = self.mul_add(b, b, square);
+                let top = if first { b } else { self.unary(Unary::Neg, a) };
+                self.binary(Div, top, radius)
+            }
+            (Binary::Min | Binary::Max, _) => {
+                let (high, low) = if operation == Binary::Max { (a, b) } else { (b, a) };
+                let lead = self.binary(Sub, high, low);
+                let first_wins = self.unary(Unary::Step, lead);
+                if first { first_wins } else { self.binary(Sub, 1.0, first_wins) }
+            }
+        }
+    }
+
+    fn one_minus_square(&mut self, a: Expr) -> Expr {
+        let square = self.binary(Mul, a, a);
+        self.binary(Sub, 1.0, square)
+    }
+
+    /// One classical Runge–Kutta step of length `dt`, where input i changes at `rates[i]` and the
+    /// later inputs are held.
+    pub fn runge_kutta(&mut self, rates: &[Expr], dt: f64) -> Vec<Expr> {
+        let start: Vec<Expr> = (0..rates.len()).map(|i| self.input(i)).collect();
+        let (mut slope, mut end) = (rates.to_vec(), start.clone());
+        for (weight, reach) in [(1.0, Some(0.5)), (2.0, Some(0.5)), (2.0, Some(1.0)), (1.0, None)] {
+            end = self.advance(&end, &slope, weight * dt / 6.0);
+            if let Some(reach) = reach {
+                let trial = self.advance(&start, &slope, reach * dt);
+                slope = self.substitute(rates, &trial);
+            }
+        }
+        end
+    }
+
+    fn advance(&mut self, from: &[Expr], rates: &[Expr], time: f64) -> Vec<Expr> {
+        from.iter().zip(rates).map(|(&x, &rate)| self.mul_add(rate, time, x)).collect()
+    }
+}

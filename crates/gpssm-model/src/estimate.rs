@@ -1,0 +1,97 @@
+//! Everything that has been learned, in the model's units.
+
+use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::{Error, Gaussian};
+use serde::{Deserialize, Serialize};
+
+use crate::parameters::{Parameters, log_row};
+use crate::structure::Structure;
+
+/// The noise that the filter and forecasts use, as standard deviations.
+///
+/// Where noise is learned, this differs from the bound's. The bound has no term that holds the
+/// process noise up, and its measurement noise absorbs the rollouts' drift; this is fitted to the
+/// filter's likelihood instead.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Noise {
+    pub(crate) process: Vec<f64>,
+    pub(crate) measurement: Vec<f64>,
+    /// The typical size of each state, then of each output. Learned noise stays within fixed
+    /// multiples of it.
+    pub(crate) sizes: Vec<f64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Estimate {
+    pub(crate) parameters: Parameters,
+    pub(crate) noise: Noise,
+    /// p(x₀), for a recording's first row.
+    pub(crate) initial: Gaussian,
+    /// The belief about the state at the row after the last.
+    pub(crate) belief: Gaussian,
+    /// The prior mean of θ.
+    pub(crate) constant_prior: Vec<f64>,
+    /// The precision that data has added to θ's prior, in units of its standard deviations.
+    pub(crate) information: DMatrix<f64>,
+    /// The factor on each output's standard deviation in a free run.
+    pub(crate) widening: Vec<f64>,
+}
+
+impl Estimate {
+    /// The parameters with the filter's noise in place of the bound's.
+    pub(crate) fn for_filter(&self) -> Parameters {
+        Parameters {
+            log_process_sd: log_row(&self.noise.process),
+            log_measurement_sd: log_row(&self.noise.measurement),
+            ..self.parameters.clone()
+        }
+    }
+
+    /// Checks every size against `structure`, so that a stored estimate cannot cause a panic.
+    pub(crate) fn check(&self, structure: &Structure) -> Result<(), Error> {
+        let (states, outputs, constants) =
+            (structure.states(), structure.outputs(), structure.constants);
+        let (features, driven) = (structure.feature_names.len(), structure.layout.driven.len());
+        let (points, starts) =
+            (self.parameters.inducing.nrows().max(1), self.parameters.start_mean.nrows().max(1));
+        let shapes = [
+            (1, features),
+            (points, features),
+            (points, driven),
+            (points, points),
+            (driven, driven),
+            (1, constants),
+            (1, states),
+            (1, outputs),
+            (starts, states),
+            (starts, states),
+        ];
+        for (block, shape) in self
+            .parameters
+            .blocks()
+            .into_iter()
+            .zip(shapes)
+            .chain([(&self.information, (constants, constants))])
+        {
+            Error::check_size("a parameter's column", shape.0, block.nrows())?;
+            Error::check_size("a parameter's row", shape.1, block.ncols())?;
+        }
+        check_belief(&self.initial, states)?;
+        check_belief(&self.belief, states)?;
+        [
+            (states, &self.noise.process),
+            (outputs, &self.noise.measurement),
+            (states + outputs, &self.noise.sizes),
+            (constants, &self.constant_prior),
+            (outputs, &self.widening),
+        ]
+        .into_iter()
+        .try_for_each(|(size, list)| Error::check_size("a list of parameters", size, list.len()))
+    }
+}
+
+pub(crate) fn check_belief(belief: &Gaussian, size: usize) -> Result<(), Error> {
+    [belief.mean.len(), belief.covariance.nrows(), belief.covariance.ncols()]
+        .into_iter()
+        .try_for_each(|found| Error::check_size("a belief", size, found))
+}

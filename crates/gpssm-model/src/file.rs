@@ -1,0 +1,147 @@
+//! The model file: one JSON document with a format version and a checksum.
+//!
+//! Files of every released version must keep opening. Before a change to any type that is
+//! serialised here, raise [`VERSION`], migrate the older content in [`parse`], and add a file of the
+//! new version to the tests.
+
+use std::io::Write;
+use std::path::Path;
+
+use gpssm_core::{Compute, Error as CoreError};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::estimate::Estimate;
+use crate::learn::Context;
+use crate::learner::{Phase, Seen};
+use crate::scaling::Scaling;
+use crate::structure::Structure;
+use crate::{Error, FileProblem, Learner, Model, Setup};
+
+const VERSION: u64 = 1;
+const FORMAT: &str = "gpssm-model";
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<'a> {
+    format: &'a str,
+    version: u64,
+    /// Of the content's exact text.
+    crc32: u32,
+    #[serde(borrow)]
+    content: &'a RawValue,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Content {
+    setup: Setup,
+    seen: Seen,
+    notes: IndexMap<String, String>,
+    /// The model as of the last row, and its units.
+    scaling: Scaling,
+    model: Estimate,
+    /// What learning goes on from. Past its warm-up, it is in the model's units.
+    learner: Phase,
+}
+
+/// Writes `bytes` beside `path` and then renames them onto it, so that a crash or a full disk leaves
+/// any earlier file whole. Missing folders are made.
+pub fn write_atomically(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    std::fs::create_dir_all(folder)?;
+    // Opened as any other file is, so that it gets the usual permissions and not private ones.
+    let open = |path: &Path| std::fs::File::create_new(path);
+    let mut file = tempfile::Builder::new().prefix(".gpssm-").make_in(folder, open)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    file.persist(path).map(drop).map_err(|error| error.error)
+}
+
+pub(crate) fn write(path: &Path, learner: &Learner, model: &Model) -> Result<(), Error> {
+    let content = Content {
+        setup: learner.setup().clone(),
+        seen: learner.seen.clone(),
+        notes: learner.notes.clone(),
+        scaling: model.context.structure.scaling.clone(),
+        model: model.estimate.clone(),
+        learner: learner.phase.clone(),
+    };
+    let save = || {
+        let content = serde_json::value::to_raw_value(&content)?;
+        // JSON writes a number that is not finite as null. Such a file must not replace a good one.
+        serde_json::from_str::<Content>(content.get())
+            .map_err(|_| std::io::Error::other("the model holds a number that is not finite"))?;
+        let envelope = Envelope {
+            format: FORMAT,
+            version: VERSION,
+            crc32: crc32fast::hash(content.get().as_bytes()),
+            content: &content,
+        };
+        write_atomically(path, (serde_json::to_string(&envelope)? + "\n").as_bytes())
+    };
+    save()
+        .map_err(|error| Error::File { path: path.to_owned(), problem: FileProblem::Write(error) })
+}
+
+pub(crate) fn read(path: &Path, compute: &Compute) -> Result<(Learner, Model), Error> {
+    let content = std::fs::read(path).map_err(FileProblem::Read).and_then(|bytes| parse(&bytes));
+    let restored = content.and_then(|content| {
+        restore(content, compute).map_err(|error| FileProblem::Corrupt(error.to_string()))
+    });
+    restored.map_err(|problem| Error::File { path: path.to_owned(), problem })
+}
+
+fn parse(bytes: &[u8]) -> Result<Content, FileProblem> {
+    // Every version starts so, whatever follows.
+    let opening = format!("{{\"format\":\"{FORMAT}\",\"version\":");
+    let Some(rest) = bytes.strip_prefix(opening.as_bytes()) else {
+        return Err(if opening.as_bytes().starts_with(bytes) {
+            FileProblem::Truncated
+        } else {
+            FileProblem::Foreign
+        });
+    };
+    let digits = rest.iter().take_while(|byte| byte.is_ascii_digit());
+    let found = digits.fold(0u64, |number, digit| {
+        number.saturating_mul(10).saturating_add(u64::from(digit - b'0'))
+    });
+    if found > VERSION {
+        return Err(FileProblem::Newer { found, known: VERSION });
+    }
+    let unreadable = |error: serde_json::Error| {
+        if error.is_eof() {
+            FileProblem::Truncated
+        } else {
+            FileProblem::Corrupt(error.to_string())
+        }
+    };
+    // Read once as plain JSON: skipping over raw content reports a cut number as a bad one.
+    serde_json::from_slice::<serde_json::Value>(bytes).map_err(unreadable)?;
+    let envelope: Envelope = serde_json::from_slice(bytes).map_err(unreadable)?;
+    if found == 0 || crc32fast::hash(envelope.content.get().as_bytes()) != envelope.crc32 {
+        return Err(FileProblem::Corrupt("its checksum does not match".into()));
+    }
+    serde_json::from_str(envelope.content.get()).map_err(unreadable)
+}
+
+fn restore(content: Content, compute: &Compute) -> Result<(Learner, Model), Error> {
+    let Content { setup, seen, notes, scaling, model, learner } = content;
+    let unscaled = Structure::unscaled(&setup)?;
+    CoreError::check_size("the inputs' scaling", unscaled.inputs(), scaling.inputs.len())?;
+    CoreError::check_size("the outputs' scaling", unscaled.outputs(), scaling.outputs.len())?;
+    CoreError::check_size("the states' scaling", unscaled.states(), scaling.states.len())?;
+    let context = Context::new(Structure::new(&setup, scaling)?, compute);
+    let structure = &context.structure;
+    model.check(structure)?;
+    match &learner {
+        Phase::WarmUp(held) => held
+            .iter()
+            .try_for_each(|series| series.check(structure.inputs(), structure.outputs()))?,
+        Phase::Settled(estimate) => estimate.check(structure)?,
+        Phase::Online(online) => online.check(structure)?,
+        Phase::Recursive(recursive) => recursive.check(structure)?,
+    }
+    let model = Model::new(context.clone(), model, seen.clone())?;
+    Ok((Learner { context, phase: learner, seen, notes }, model))
+}

@@ -1,0 +1,194 @@
+//! Predicting each row of a recording from the rows before it.
+
+use std::ops::Range;
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Gaussian, Series, dense, wrap};
+use rand_distr::{Distribution, StandardNormal};
+
+use crate::dynamics::Dynamics;
+use crate::scaling::moments;
+use crate::{Error, random};
+
+const PARTICLES: usize = 256;
+/// The filter bridges shorter gaps in the measurements as well as particles would.
+const SHORTEST_FREE_RUN: usize = 5;
+/// The filter takes this many rows at once, which bounds its memory.
+const ROWS_PER_PASS: usize = 2048;
+/// A band takes on its calibrated widening over about this many rows without a measurement.
+const WIDENING_ROWS: f64 = 10.0;
+
+/// How a forecast crosses rows that have no measurements.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Propagation {
+    /// By sampling rollouts, whose spread gives the band.
+    #[default]
+    Samples,
+    /// By following the mean alone, with a band from the linearised model.
+    Mean,
+}
+
+/// Each output at each row, predicted before that row's measurement was used.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Forecast {
+    /// `rows × outputs`
+    pub mean: DMatrix<f64>,
+    /// `rows × outputs`, measurement noise included.
+    pub sd: DMatrix<f64>,
+}
+
+impl Forecast {
+    /// In the model's units, and before any widening.
+    pub(crate) fn new(
+        dynamics: &Dynamics,
+        prior: &Gaussian,
+        series: &Series,
+        propagation: Propagation,
+    ) -> Result<Self, Error> {
+        let empty = DMatrix::zeros(series.len(), series.output_count());
+        let mut forecast = Self { mean: empty.clone(), sd: empty };
+        let (mut belief, mut row) = (prior.clone(), 0);
+        let free_runs =
+            if propagation == Propagation::Samples { free_runs(series) } else { Vec::new() };
+        for run in free_runs.into_iter().chain(std::iter::once(series.len()..series.len())) {
+            for first in (row..run.start).step_by(ROWS_PER_PASS) {
+                belief = forecast.filter(
+                    dynamics,
+                    &belief,
+                    series,
+                    first..run.start.min(first + ROWS_PER_PASS),
+                )?;
+            }
+            if !run.is_empty() {
+                belief = forecast.sample(dynamics, &belief, series, run.clone())?;
+            }
+            row = run.end;
+        }
+        Ok(forecast)
+    }
+
+    fn filter(
+        &mut self,
+        dynamics: &Dynamics,
+        belief: &Gaussian,
+        series: &Series,
+        rows: Range<usize>,
+    ) -> Result<Gaussian, Error> {
+        let filtered =
+            dynamics.filter(belief, &series.slice(rows.clone())).map_err(|error| match error {
+                gpssm_control::Error::Diverged { row } => Error::Forecast { row: rows.start + row },
+                other => other.into(),
+            })?;
+        for (row, output) in rows.zip(&filtered.outputs) {
+            self.mean.set_row(row, &output.mean.transpose());
+            self.sd.set_row(row, &output.covariance.diagonal().map(f64::sqrt).transpose());
+        }
+        Ok(filtered.next)
+    }
+
+    /// Rolls particles from `belief` through `rows`, and returns their moments after the last.
+    fn sample(
+        &mut self,
+        dynamics: &Dynamics,
+        belief: &Gaussian,
+        series: &Series,
+        rows: Range<usize>,
+    ) -> Result<Gaussian, Error> {
+        let (host, structure) = (&dynamics.host, &*dynamics.host.structure);
+        let mut generator = random::stream(structure.setup.seed, rows.start as u64);
+        let mut noise = |size: usize| {
+            let half = DMatrix::<f64>::from_fn(size, PARTICLES / 2, |_, _| {
+                StandardNormal.sample(&mut generator)
+            });
+            DMatrix::from_fn(size, PARTICLES, |i, p| {
+                if p % 2 == 0 { half[(i, p / 2)] } else { -half[(i, p / 2)] }
+            })
+        };
+        let states = structure.states();
+        let mut particles = dense::cholesky(&belief.covariance)? * noise(states);
+        particles.column_iter_mut().for_each(|mut particle| particle += &belief.mean);
+        let (mut scratch, mut point) = (Vec::new(), Vec::new());
+        let mut work = host.workings(&mut scratch);
+        for row in rows.clone() {
+            self.summarize(dynamics, &particles, row)?;
+            let (signal, process) =
+                (&host.output_factor * noise(structure.layout.driven.len()), noise(states));
+            for (p, particle) in particles.as_mut_slice().chunks_exact_mut(states).enumerate() {
+                point.clear();
+                point.extend(particle.iter().chain(series.input(row)));
+                let sd = host.moments(&point, &mut work, particle, false).sqrt();
+                for (g, &state) in structure.layout.driven.iter().enumerate() {
+                    particle[state] += sd * signal[(g, p)];
+                }
+                for (i, value) in particle.iter_mut().enumerate() {
+                    *value += host.process_sd[i] * process[(i, p)];
+                }
+            }
+        }
+        let mean: DVector<f64> = particles.column_mean();
+        particles.column_iter_mut().for_each(|mut particle| particle -= &mean);
+        Gaussian::new(mean, &particles * particles.transpose() / PARTICLES as f64)
+            .map_err(|_| Error::Forecast { row: rows.end - 1 })
+    }
+
+    fn summarize(
+        &mut self,
+        dynamics: &Dynamics,
+        particles: &DMatrix<f64>,
+        row: usize,
+    ) -> Result<(), Error> {
+        let structure = &*dynamics.host.structure;
+        let (mut outputs, mut registers) =
+            (DMatrix::zeros(PARTICLES, structure.outputs()), Vec::new());
+        for (p, particle) in particles.as_slice().chunks_exact(structure.states()).enumerate() {
+            structure.measurement.run_on(
+                &[particle, &dynamics.host.constants],
+                &mut registers,
+                false,
+            );
+            for (output, &register) in structure.measurement.outputs().iter().enumerate() {
+                outputs[(p, output)] = registers[register];
+            }
+        }
+        for (output, values) in outputs.as_slice().chunks_exact(PARTICLES).enumerate() {
+            let period = structure.periods[output];
+            let centre = period.map_or(0.0, |period| circular_mean(values, period));
+            let (mean, sd) = moments(values.iter().map(|value| wrap(value - centre, period)));
+            if !sd.is_finite() {
+                return Err(Error::Forecast { row });
+            }
+            self.mean[(row, output)] = centre + mean;
+            self.sd[(row, output)] = (sd * sd + dynamics.sensor.noise()[(output, output)]).sqrt();
+        }
+        Ok(())
+    }
+
+    /// Multiplies each band by its factor, phased in as the last measurement recedes.
+    pub(crate) fn widen(&mut self, series: &Series, factors: &[f64]) {
+        let mut gap = 0.0;
+        for (row, (_, outputs)) in series.iter().enumerate() {
+            for (output, factor) in factors.iter().enumerate() {
+                self.sd[(row, output)] *= factor + (1.0 - factor) * (-gap / WIDENING_ROWS).exp();
+            }
+            gap = if outputs.iter().any(Option::is_some) { 0.0 } else { gap + 1.0 };
+        }
+    }
+}
+
+fn circular_mean(values: &[f64], period: f64) -> f64 {
+    let turn = std::f64::consts::TAU / period;
+    let (sine, cosine) =
+        values.iter().fold((0.0, 0.0), |(s, c), v| (s + (v * turn).sin(), c + (v * turn).cos()));
+    sine.atan2(cosine) / turn
+}
+
+/// The long stretches of rows that have no measurement.
+fn free_runs(series: &Series) -> Vec<Range<usize>> {
+    let measured = (0..series.len()).filter(|&row| series.output(row).iter().any(Option::is_some));
+    let mut start = 0;
+    let gaps =
+        measured.chain([series.len()]).map(|row| std::mem::replace(&mut start, row + 1)..row);
+    gaps.filter(|gap| gap.len() >= SHORTEST_FREE_RUN).collect()
+}

@@ -1,0 +1,169 @@
+//! Arithmetic on eight particles at once.
+//!
+//! Everything is `inline(always)`: a function gets the instruction set that was chosen at run time
+//! only by being inlined into the dispatch.
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Simd, f64x8};
+use gpssm_core::nalgebra::DMatrix;
+
+use crate::KernelKind;
+use crate::gp::kernel::LEAST_SQUARE;
+
+pub(super) type Lanes<S> = f64x8<S>;
+
+/// Products work on this many rows at once, which keeps the multipliers busy.
+const BLOCK: usize = 4;
+
+/// `size`, rounded up to whole blocks.
+pub(super) fn padded(size: usize) -> usize {
+    size.next_multiple_of(BLOCK)
+}
+
+/// eˣ for x ≤ 0, to about 1e-15, as 2ⁿ times a Taylor polynomial on |r| ≤ ½ ln 2.
+#[inline(always)]
+fn exp<S: Simd>(x: Lanes<S>) -> Lanes<S> {
+    // Adding this leaves the nearest integer, plus the exponent's bias, in a double's low bits.
+    const ROUND: f64 = 6_755_399_441_055_744.0 + 1023.0;
+    const LN_2_HIGH: f64 = 0.693_147_180_369_123_8;
+    const LN_2_LOW: f64 = 1.908_214_929_270_587_7e-10;
+    const TAYLOR: [f64; 13] = {
+        let (mut terms, mut k) = ([1.0; 13], 1);
+        while k < 13 {
+            terms[k] = terms[k - 1] / k as f64;
+            k += 1;
+        }
+        terms
+    };
+    // The floor keeps products of two results clear of slow subnormal numbers.
+    let x = x.max(-300.0);
+    let shifted = x.mul_add(std::f64::consts::LOG2_E, ROUND);
+    let n = shifted - ROUND;
+    let r = n.mul_add(-LN_2_LOW, n.mul_add(-LN_2_HIGH, x));
+    let mut sum = r.mul_add(TAYLOR[12], TAYLOR[11]);
+    for k in (0..11).rev() {
+        sum = sum.mul_add(r, TAYLOR[k]);
+    }
+    sum * Lanes::from_bits(shifted.to_bits() << 52)
+}
+
+/// [`KernelKind::profile`]: replaces each s in `values` by k, and writes dk/ds to `slopes`.
+#[inline(always)]
+pub(super) fn profile<S: Simd>(kind: KernelKind, values: &mut [Lanes<S>], slopes: &mut [Lanes<S>]) {
+    let pairs = values.iter_mut().zip(slopes);
+    match kind {
+        KernelKind::SquaredExponential => {
+            for (value, slope) in pairs {
+                *value = exp(*value);
+                *slope = *value;
+            }
+        }
+        KernelKind::Matern32 => {
+            for (value, slope) in pairs {
+                let d = (*value * -6.0).max(LEAST_SQUARE).sqrt();
+                let decay = exp(-d);
+                (*value, *slope) = ((d + 1.0) * decay, decay * 3.0);
+            }
+        }
+        KernelKind::Matern52 => {
+            for (value, slope) in pairs {
+                let d = (*value * -10.0).max(LEAST_SQUARE).sqrt();
+                let decay = exp(-d);
+                (*value, *slope) =
+                    ((d * d).mul_add(1.0 / 3.0, d + 1.0) * decay, (d + 1.0) * decay * (5.0 / 3.0));
+            }
+        }
+    }
+}
+
+/// A matrix of plain numbers, laid out in blocks of rows and padded with zeros.
+pub(super) struct Packed {
+    columns: usize,
+    blocks: Vec<[f64; BLOCK]>,
+}
+
+impl Packed {
+    pub(super) fn new(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
+        let block = |i: usize| {
+            let (first, column) = (i / columns * BLOCK, i % columns);
+            std::array::from_fn(|k| if first + k < rows { entry(first + k, column) } else { 0.0 })
+        };
+        Self { columns, blocks: (0..rows.div_ceil(BLOCK) * columns).map(block).collect() }
+    }
+
+    pub(super) fn of(matrix: &DMatrix<f64>) -> Self {
+        Self::new(matrix.nrows(), matrix.ncols(), |i, j| matrix[(i, j)])
+    }
+
+    /// `out` = `self` · `vector`. `out` must be padded.
+    #[inline(always)]
+    pub(super) fn apply<S: Simd>(&self, simd: S, vector: &[Lanes<S>], out: &mut [Lanes<S>]) {
+        let (out, _) = out.as_chunks_mut::<BLOCK>();
+        let mut rest = self.blocks.as_slice();
+        for out in out {
+            let Some((rows, later)) = rest.split_at_checked(self.columns) else { break };
+            rest = later;
+            let mut sums = [Lanes::splat(simd, 0.0); BLOCK];
+            for (weights, &value) in rows.iter().zip(vector) {
+                for k in 0..BLOCK {
+                    sums[k] = value.mul_add(weights[k], sums[k]);
+                }
+            }
+            *out = sums;
+        }
+    }
+}
+
+/// A sum of outer products a bᵀ, kept per lane until the end.
+pub(super) struct OuterSum<S: Simd> {
+    column_blocks: usize,
+    /// Whether the sum is symmetric, so that the blocks above the diagonal are skipped.
+    symmetric: bool,
+    tiles: Vec<[[Lanes<S>; BLOCK]; BLOCK]>,
+}
+
+impl<S: Simd> OuterSum<S> {
+    #[inline(always)]
+    pub(super) fn new(simd: S, rows: usize, columns: usize, symmetric: bool) -> Self {
+        let column_blocks = columns.div_ceil(BLOCK);
+        let tile = [[Lanes::splat(simd, 0.0); BLOCK]; BLOCK];
+        Self { column_blocks, symmetric, tiles: vec![tile; rows.div_ceil(BLOCK) * column_blocks] }
+    }
+
+    /// Adds a bᵀ for each record of `stride` lanes in `tape`, where a and b start at these offsets.
+    /// The offsets and the stride are whole blocks.
+    #[inline(always)]
+    pub(super) fn add(&mut self, tape: &[Lanes<S>], stride: usize, a: usize, b: usize) {
+        let (tape, _) = tape.as_chunks::<BLOCK>();
+        for (i, tiles) in self.tiles.chunks_exact_mut(self.column_blocks).enumerate() {
+            let needed = if self.symmetric { i + 1 } else { tiles.len() };
+            for (j, tile) in tiles[..needed].iter_mut().enumerate() {
+                let mut sums = *tile;
+                for record in tape.chunks_exact(stride / BLOCK) {
+                    let (left, right) = (&record[a / BLOCK + i], &record[b / BLOCK + j]);
+                    for r in 0..BLOCK {
+                        for c in 0..BLOCK {
+                            sums[r][c] = left[r].mul_add(right[c], sums[r][c]);
+                        }
+                    }
+                }
+                *tile = sums;
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn total(&self, rows: usize, columns: usize) -> DMatrix<f64> {
+        let mut total = DMatrix::zeros(rows, columns);
+        for j in 0..columns {
+            for i in if self.symmetric { j } else { 0 }..rows {
+                let tile = &self.tiles[i / BLOCK * self.column_blocks + j / BLOCK];
+                total[(i, j)] = tile[i % BLOCK][j % BLOCK].reduce_sum();
+            }
+        }
+        if self.symmetric {
+            total.fill_upper_triangle_with_lower_triangle();
+        }
+        total
+    }
+}

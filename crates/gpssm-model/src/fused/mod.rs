@@ -1,0 +1,168 @@
+//! The bound and its gradient in one pass on the CPU, with hand-written adjoints.
+//!
+//! The equations are those of [`gp`](crate::gp), and tests hold the two equal.
+
+mod lanes;
+mod rollout;
+
+use gpssm_core::dense;
+use gpssm_core::nalgebra::DMatrix;
+
+use crate::basis::{Basis, Gram, scaled};
+use crate::parameters::{Parameters, factor};
+use crate::structure::Structure;
+use crate::{Error, Objective, OldPosterior};
+
+/// q(z) in the forms that the terms use.
+pub(crate) struct Factors {
+    pub(crate) basis: Basis,
+    /// L⁻ᵀ.
+    whiten_transposed: DMatrix<f64>,
+    q_factor: DMatrix<f64>,
+    pub(crate) output_factor: DMatrix<f64>,
+    /// Ŵ = W L_Vᵀ.
+    signal: DMatrix<f64>,
+    /// B = I − L_q L_qᵀ.
+    shrunk: DMatrix<f64>,
+}
+
+impl Factors {
+    pub(crate) fn new(structure: &Structure, parameters: &Parameters) -> Result<Self, Error> {
+        let basis = Basis::new(structure, parameters)?;
+        let (q_factor, output_factor) =
+            (factor(&parameters.q_factor), factor(&parameters.output_factor));
+        Ok(Self {
+            whiten_transposed: basis.whiten.transpose(),
+            signal: &parameters.q_mean * output_factor.transpose(),
+            shrunk: DMatrix::identity(basis.len(), basis.len()) - &q_factor * q_factor.transpose(),
+            basis,
+            q_factor,
+            output_factor,
+        })
+    }
+
+    /// α = L⁻ᵀ Ŵ, so that the GP's mean is αᵀ k.
+    pub(crate) fn weights(&self) -> DMatrix<f64> {
+        &self.whiten_transposed * &self.signal
+    }
+
+    /// E = L⁻ᵀ B L⁻¹, so that the GP's variance is 1 − kᵀ E k.
+    pub(crate) fn explained(&self) -> DMatrix<f64> {
+        &self.whiten_transposed * &self.shrunk * &self.basis.whiten
+    }
+}
+
+/// A value, and its gradient on the way back to the parameters.
+struct Adjoint {
+    value: f64,
+    /// What has arrived. The two factors' blocks hold gradients for L_q and L_V themselves.
+    parameters: Parameters,
+    /// For Ŵ.
+    signal: DMatrix<f64>,
+    /// For B.
+    shrunk: DMatrix<f64>,
+    /// For the scaled inducing points, one in each column.
+    points: DMatrix<f64>,
+}
+
+pub(crate) fn negative_bound(
+    structure: &Structure,
+    parameters: &Parameters,
+    objective: &Objective,
+) -> Result<(f64, Parameters), Error> {
+    let factors = Factors::new(structure, parameters)?;
+    let mut adjoint = rollout::expected_misfit(structure, parameters, &factors, objective);
+    if let Some(old) = objective.old {
+        adjoint.add_memory_kl(&factors, old);
+    }
+    adjoint.add_start_kl(parameters, objective);
+    adjoint.add_inducing_kl(parameters, &factors);
+    Ok(adjoint.finish(parameters, &factors))
+}
+
+impl Adjoint {
+    fn add_start_kl(&mut self, parameters: &Parameters, objective: &Objective) {
+        let (starts, states) = parameters.start_mean.shape();
+        for (start, weight) in objective.start_weights(starts).into_iter().enumerate() {
+            for at in (0..states).map(|state| (start, state)) {
+                let (mean, log_sd) = (parameters.start_mean[at], parameters.start_log_sd[at]);
+                let excess = (2.0 * log_sd).exp() - 1.0;
+                self.value += weight * (0.5 * (mean * mean + excess) - log_sd);
+                self.parameters.start_mean[at] += weight * mean;
+                self.parameters.start_log_sd[at] += weight * excess;
+            }
+        }
+    }
+
+    fn add_inducing_kl(&mut self, parameters: &Parameters, factors: &Factors) {
+        let (points, outputs) = (parameters.q_mean.nrows(), parameters.q_mean.ncols() as f64);
+        let rows =
+            0.5 * (factors.q_factor.norm_squared() - points as f64) - parameters.q_factor.trace();
+        self.value += 0.5 * parameters.q_mean.norm_squared() + outputs * rows;
+        self.parameters.q_mean += &parameters.q_mean;
+        self.parameters.q_factor += &factors.q_factor * outputs;
+        for i in 0..points {
+            self.parameters.q_factor[(i, i)] -= outputs / factors.q_factor[(i, i)];
+        }
+    }
+
+    /// With Λ = Σ⁻¹ − I: tr(Λ S) = tr(L_old⁻ᵀ Λ L_old⁻¹ K(η, η)) − tr(Cᵀ Λ C B).
+    fn add_memory_kl(&mut self, factors: &Factors, old: &OldPosterior) {
+        let basis = &factors.basis;
+        let old_points = scaled(&old.inducing, &basis.scales);
+        let within = Gram::new(basis.kind, &old_points, &old_points);
+        let between = Gram::new(basis.kind, &old_points, &basis.points);
+        let cross = &old.whiten * &between.values * &factors.whiten_transposed;
+        let (cross_transposed, gained_cross) = (cross.transpose(), &old.gained * &cross);
+        let gained_here = &cross_transposed * &gained_cross;
+        let trace = old.gained_unwhitened.dot(&within.values) - gained_here.dot(&factors.shrunk);
+        let ratio = &old.whiten_outputs * &factors.output_factor;
+        let size = ratio.norm_squared();
+        let mean = &cross * &factors.signal * old.whiten_outputs.transpose();
+        let shift = &mean - &old.mean;
+        let pull = &old.gained * &shift + &shift;
+        self.value +=
+            0.5 * (size * trace + shift.dot(&pull) - mean.norm_squared()) + old.log_det_term;
+
+        let for_product = (pull - mean) * &old.whiten_outputs;
+        self.signal += cross_transposed * &for_product;
+        self.shrunk -= gained_here * (0.5 * size);
+        self.parameters.output_factor += old.whiten_outputs.tr_mul(&ratio) * trace;
+        let for_cross =
+            for_product * factors.signal.transpose() - gained_cross * &factors.shrunk * size;
+        let for_between = old.whiten.transpose() * for_cross * &basis.whiten;
+        let for_scales = self.parameters.log_lengthscale.as_mut_slice();
+        self.points += between.adjoint(&for_between, &old_points, &basis.points, for_scales);
+        within.adjoint(
+            &(&old.gained_unwhitened * (0.5 * size)),
+            &old_points,
+            &old_points,
+            for_scales,
+        );
+    }
+
+    /// Every term sees L only through L⁻ᵀ Ŵ and L⁻ᵀ B L⁻¹, so Lᵀ L̄ = −Ŵ Ŵ̄ᵀ − 2 B B̄.
+    fn finish(self, parameters: &Parameters, factors: &Factors) -> (f64, Parameters) {
+        let (basis, mut gradient) = (&factors.basis, self.parameters);
+        let local =
+            &factors.signal * self.signal.transpose() + &factors.shrunk * &self.shrunk * 2.0;
+        let for_gram = dense::cholesky_adjoint(&basis.whiten, -local);
+        let for_scales = gradient.log_lengthscale.as_mut_slice();
+        let points = self.points
+            + basis.gram.adjoint(&for_gram, &basis.points, &basis.points, for_scales) * 2.0;
+        gradient.inducing =
+            DMatrix::from_fn(basis.len(), points.nrows(), |m, f| points[(f, m)] * basis.scales[f]);
+
+        gradient.q_mean += &self.signal * &factors.output_factor;
+        gradient.output_factor += self.signal.tr_mul(&parameters.q_mean);
+        gradient.q_factor -= self.shrunk * &factors.q_factor * 2.0;
+        for (block, factor) in [
+            (&mut gradient.q_factor, &factors.q_factor),
+            (&mut gradient.output_factor, &factors.output_factor),
+        ] {
+            block.fill_upper_triangle(0.0, 1);
+            block.set_diagonal(&block.diagonal().component_mul(&factor.diagonal()));
+        }
+        (self.value, gradient)
+    }
+}

@@ -1,0 +1,107 @@
+//! Covariance functions.
+
+use burn::module::{Module, ModuleDisplay, Param};
+use burn::tensor::Tensor;
+use gpssm_core::Compute;
+use serde::{Deserialize, Serialize};
+
+/// Keeps the Matérn kernels' square root differentiable where two points meet.
+pub(crate) const LEAST_SQUARE: f64 = 1e-24;
+
+/// A covariance function between the GP's inputs. The covariance between outputs, V, carries the
+/// scale, so a kernel needs no variance of its own.
+pub trait Kernel: Module + ModuleDisplay {
+    /// k(a, b) for every pair of rows.
+    ///
+    /// # Shapes
+    ///
+    /// `[n, features]`, `[m, features]` → `[n, m]`
+    fn covariance(&self, a: Tensor<2>, b: Tensor<2>) -> Tensor<2>;
+
+    /// k(a, a) for each row. The default is 1.
+    ///
+    /// # Shapes
+    ///
+    /// `[n, features]` → `[n, 1]`
+    fn variance(&self, a: Tensor<2>) -> Tensor<2> {
+        Compute::of(&a).full(1.0, [a.dims()[0], 1])
+    }
+
+    /// The built-in kernel that this one equals, if any. Only those have a fused form.
+    fn as_stationary(&self) -> Option<&Stationary> {
+        None
+    }
+}
+
+/// The built-in kernels, as functions of the scaled distance r.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum KernelKind {
+    /// exp(−r²/2).
+    #[default]
+    SquaredExponential,
+    /// (1 + √3 r) exp(−√3 r).
+    Matern32,
+    /// (1 + √5 r + 5r²/3) exp(−√5 r).
+    Matern52,
+}
+
+impl KernelKind {
+    /// k and dk/ds at s = −r²/2.
+    #[inline(always)]
+    pub(crate) fn profile(self, s: f64) -> (f64, f64) {
+        let root = |order: f64| (-2.0 * order * s).max(LEAST_SQUARE).sqrt();
+        match self {
+            Self::SquaredExponential => {
+                let k = s.exp();
+                (k, k)
+            }
+            Self::Matern32 => {
+                let (d, decay) = (root(3.0), (-root(3.0)).exp());
+                ((1.0 + d) * decay, 3.0 * decay)
+            }
+            Self::Matern52 => {
+                let (d, decay) = (root(5.0), (-root(5.0)).exp());
+                ((1.0 + d + d * d / 3.0) * decay, 5.0 / 3.0 * (1.0 + d) * decay)
+            }
+        }
+    }
+}
+
+/// A built-in kernel with a lengthscale for each input.
+#[derive(Module, Debug)]
+pub struct Stationary {
+    /// `[1, features]`
+    pub(crate) log_lengthscale: Param<Tensor<2>>,
+    #[module(skip)]
+    pub(crate) kind: KernelKind,
+}
+
+impl Kernel for Stationary {
+    fn covariance(&self, a: Tensor<2>, b: Tensor<2>) -> Tensor<2> {
+        // Centring keeps the expanded square accurate for inputs far from zero.
+        let centre = b.clone().mean_dim(0).detach();
+        let scale = (-self.log_lengthscale.val()).exp();
+        let (a, b) = ((a - centre.clone()) * scale.clone(), (b - centre) * scale);
+        let squares = a.clone().square().sum_dim(1) + b.clone().square().sum_dim(1).transpose();
+        let squares = squares - a.matmul(b.transpose()) * 2.0;
+        let root = |order: f64| (squares.clone() * order).clamp_min(LEAST_SQUARE).sqrt();
+        match self.kind {
+            KernelKind::SquaredExponential => (squares * -0.5).exp(),
+            KernelKind::Matern32 => {
+                let d = root(3.0);
+                (d.clone() + 1.0) * (-d).exp()
+            }
+            KernelKind::Matern52 => {
+                let d = root(5.0);
+                // burn rounds the gradient of a division by a scalar to f32.
+                (d.clone().square() * (1.0 / 3.0) + d.clone() + 1.0) * (-d).exp()
+            }
+        }
+    }
+
+    fn as_stationary(&self) -> Option<&Stationary> {
+        Some(self)
+    }
+}

@@ -1,0 +1,195 @@
+//! The model as a burn module, and its bounds on the tensor path.
+
+mod bound;
+mod divergence;
+pub(crate) mod kernel;
+mod memory;
+mod objective;
+mod posterior;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use std::sync::Arc;
+
+use burn::module::{Module, ModuleDisplay, Param};
+use burn::tensor::Tensor;
+use gpssm_core::{Compute, to_matrix};
+pub use kernel::{Kernel, KernelKind, Stationary};
+pub use memory::OldPosterior;
+pub(crate) use objective::{LANES, draws};
+pub use objective::{Objective, Window};
+pub use posterior::Posterior;
+
+use crate::Error;
+use crate::parameters::{BLOCKS, Parameters};
+use crate::structure::Structure;
+
+/// Added to the diagonal of the inducing points' covariance. It is part of the model, and large
+/// enough for f32, so that a model means the same in every precision.
+pub(crate) const JITTER: f64 = 1e-5;
+
+/// A learned part of the prior mean, such as a neural network. It is added to the configured mean.
+pub trait MeanFunction: Module + ModuleDisplay {
+    /// The addition to the next state, or `None` if there is none.
+    ///
+    /// # Shapes
+    ///
+    /// `[n, states + inputs]` → `[n, states]`
+    fn forward(&self, points: Tensor<2>) -> Option<Tensor<2>>;
+
+    /// Whether [`forward`](Self::forward) always gives `None`, which the fused path needs.
+    fn is_absent(&self) -> bool {
+        false
+    }
+}
+
+/// No addition to the configured mean.
+#[derive(Module, Debug)]
+pub struct NoMean {}
+
+impl MeanFunction for NoMean {
+    fn forward(&self, _points: Tensor<2>) -> Option<Tensor<2>> {
+        None
+    }
+
+    fn is_absent(&self) -> bool {
+        true
+    }
+}
+
+/// A Gaussian-process state-space model with a matrix-variate sparse transition.
+///
+/// q(z) is held whitened: z − m(η) = L W L_Vᵀ, where L Lᵀ = K(η, η) and L_V L_Vᵀ = V, and
+/// q(W) = MN(`q_mean`, L_q L_qᵀ, I). A factor is stored with the logarithm of its diagonal.
+///
+/// Get one from [`Model::module`](crate::Model::module). It works in the model's units:
+/// see [`Model::scale`](crate::Model::scale).
+#[derive(Module, Debug)]
+pub struct GpSsm<K, M> {
+    kernel: K,
+    mean: M,
+    /// η, `[points, features]`
+    inducing: Param<Tensor<2>>,
+    /// `[points, driven states]`
+    q_mean: Param<Tensor<2>>,
+    /// L_q, `[points, points]`
+    q_factor: Param<Tensor<2>>,
+    /// L_V, `[driven states, driven states]`
+    output_factor: Param<Tensor<2>>,
+    /// θ, `[1, constants]`
+    constants: Param<Tensor<2>>,
+    /// `[1, states]`
+    log_process_sd: Param<Tensor<2>>,
+    /// `[1, outputs]`
+    log_measurement_sd: Param<Tensor<2>>,
+    /// q(x₀) of each start, whitened by its prior, `[starts, states]`
+    start_mean: Param<Tensor<2>>,
+    /// `[starts, states]`
+    start_log_sd: Param<Tensor<2>>,
+    #[module(skip)]
+    structure: Arc<Structure>,
+    fused: bool,
+}
+
+impl GpSsm<Stationary, NoMean> {
+    pub(crate) fn new(
+        structure: &Arc<Structure>,
+        parameters: &Parameters,
+        compute: &Compute,
+    ) -> Self {
+        let model = &structure.setup.model;
+        let learned = |values| Param::from_tensor(compute.matrix(values));
+        Self {
+            kernel: Stationary {
+                log_lengthscale: learned(&parameters.log_lengthscale),
+                kind: model.kernel,
+            },
+            mean: NoMean {},
+            inducing: learned(&parameters.inducing),
+            q_mean: learned(&parameters.q_mean),
+            q_factor: learned(&parameters.q_factor),
+            output_factor: learned(&parameters.output_factor),
+            constants: learned(&parameters.constants),
+            log_process_sd: learned(&parameters.log_process_sd)
+                .set_require_grad(model.process_noise.is_learned()),
+            log_measurement_sd: learned(&parameters.log_measurement_sd)
+                .set_require_grad(model.measurement_noise.is_learned()),
+            start_mean: learned(&parameters.start_mean),
+            start_log_sd: learned(&parameters.start_log_sd),
+            structure: structure.clone(),
+            fused: compute.is_fused(),
+        }
+    }
+
+    /// The negative bound and its gradient, which is zero for what is fixed.
+    pub(crate) fn bound_and_gradient(
+        &self,
+        objective: &Objective,
+    ) -> Result<(f64, Parameters), Error> {
+        let bound = self.negative_bound(objective)?;
+        let mut gradients = bound.backward();
+        let blocks = self.tensors(&self.kernel).map(|tensor| {
+            tensor
+                .grad_remove(&mut gradients)
+                .unwrap_or_else(|| Compute::of(&tensor).full(0.0, tensor.dims()))
+        });
+        Ok((to_matrix(bound.unsqueeze())?[0], Parameters::read(blocks)?))
+    }
+}
+
+impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
+    /// The same model with another kernel. It takes the tensor path.
+    pub fn with_kernel<New: Kernel>(self, kernel: New) -> GpSsm<New, M> {
+        self.with_parts(|_, mean| (kernel, mean))
+    }
+
+    /// The same model with `mean` added to its prior mean. It takes the tensor path.
+    pub fn with_mean<New: MeanFunction>(self, mean: New) -> GpSsm<K, New> {
+        self.with_parts(|kernel, _| (kernel, mean))
+    }
+
+    fn with_parts<K2, M2>(self, replace: impl FnOnce(K, M) -> (K2, M2)) -> GpSsm<K2, M2> {
+        let (kernel, mean) = replace(self.kernel, self.mean);
+        GpSsm {
+            kernel,
+            mean,
+            inducing: self.inducing,
+            q_mean: self.q_mean,
+            q_factor: self.q_factor,
+            output_factor: self.output_factor,
+            constants: self.constants,
+            log_process_sd: self.log_process_sd,
+            log_measurement_sd: self.log_measurement_sd,
+            start_mean: self.start_mean,
+            start_log_sd: self.start_log_sd,
+            structure: self.structure,
+            fused: self.fused,
+        }
+    }
+
+    /// The kernel.
+    pub fn kernel(&self) -> &K {
+        &self.kernel
+    }
+
+    fn compute(&self) -> Compute {
+        Compute::of(&self.inducing.val()).with_fused(self.fused)
+    }
+
+    /// In the order of [`Parameters::blocks`].
+    fn tensors(&self, kernel: &Stationary) -> [Tensor<2>; BLOCKS] {
+        [
+            &kernel.log_lengthscale,
+            &self.inducing,
+            &self.q_mean,
+            &self.q_factor,
+            &self.output_factor,
+            &self.constants,
+            &self.log_process_sd,
+            &self.log_measurement_sd,
+            &self.start_mean,
+            &self.start_log_sd,
+        ]
+        .map(Param::val)
+    }
+}

@@ -1,0 +1,149 @@
+//! The data and the random draws that one evaluation of a bound uses.
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Error as CoreError, Gaussian, Series, dense};
+use rand_distr::{Distribution, StandardNormal};
+
+use crate::structure::Structure;
+use crate::{Error, OldPosterior, random};
+
+/// Particles are drawn, and fused, in groups of this many.
+pub(crate) const LANES: usize = 8;
+
+/// Consecutive rows, and the prior belief about the state at the first of them.
+#[derive(Clone, Debug)]
+pub struct Window {
+    pub(crate) rows: Series,
+    pub(crate) prior_mean: DVector<f64>,
+    pub(crate) prior_factor: DMatrix<f64>,
+    pub(crate) start: Option<usize>,
+    pub(crate) weight: f64,
+}
+
+impl Window {
+    /// A window whose rollouts start from `prior`.
+    pub fn new(rows: Series, prior: &Gaussian) -> Result<Self, Error> {
+        let prior_factor = dense::cholesky(&prior.covariance)?;
+        Ok(Self { rows, prior_mean: prior.mean.clone(), prior_factor, start: None, weight: 1.0 })
+    }
+
+    /// Starts the rollouts from the model's q(x₀) with this number, and adds its KL from the prior.
+    /// A model has one for each recording that it was started on.
+    #[must_use]
+    pub fn with_learned_start(self, start: usize) -> Self {
+        Self { start: Some(start), ..self }
+    }
+
+    /// Multiplies the window's share of the bound.
+    #[must_use]
+    pub fn with_weight(self, weight: f64) -> Self {
+        Self { weight, ..self }
+    }
+
+    /// The input at `row`; the last one is held for a window that is shorter than its neighbours.
+    #[inline(always)]
+    pub(crate) fn input(&self, row: usize, column: usize) -> f64 {
+        self.rows.input(row.min(self.rows.len() - 1))[column]
+    }
+
+    #[inline(always)]
+    pub(crate) fn output(&self, row: usize, column: usize) -> Option<f64> {
+        if row < self.rows.len() { self.rows.output(row)[column] } else { None }
+    }
+}
+
+/// What [`GpSsm::negative_bound`](crate::GpSsm::negative_bound) is evaluated on.
+#[derive(Clone, Copy, Debug)]
+pub struct Objective<'a> {
+    pub(crate) windows: &'a [Window],
+    pub(crate) particles: usize,
+    pub(crate) seed: u64,
+    pub(crate) old: Option<&'a OldPosterior>,
+}
+
+impl<'a> Objective<'a> {
+    /// The ELBO of these windows, with 16 particles each. `seed` sets the particles' noise: give
+    /// each optimiser step its own.
+    pub fn new(windows: &'a [Window], seed: u64) -> Self {
+        Self { windows, particles: 16, seed, old: None }
+    }
+
+    /// Sets the number of rollouts per window.
+    #[must_use]
+    pub fn with_particles(self, particles: usize) -> Self {
+        Self { particles, ..self }
+    }
+
+    /// Makes it the online bound, which remembers earlier data through `old`.
+    #[must_use]
+    pub fn with_old_posterior(self, old: &'a OldPosterior) -> Self {
+        Self { old: Some(old), ..self }
+    }
+
+    /// The number of rollouts.
+    pub(crate) fn rollouts(&self) -> usize {
+        self.windows.len() * self.particles
+    }
+
+    /// The window of a rollout.
+    pub(crate) fn window(&self, rollout: usize) -> &'a Window {
+        &self.windows[rollout / self.particles]
+    }
+
+    pub(crate) fn longest(&self) -> usize {
+        self.windows.iter().map(|window| window.rows.len()).max().unwrap_or(0)
+    }
+
+    pub(crate) fn check(&self, structure: &Structure, starts: usize) -> Result<(), CoreError> {
+        CoreError::check_size("the set of rollouts", self.rollouts().max(1), self.rollouts())?;
+        for window in self.windows {
+            CoreError::check_size("a window", window.rows.len().max(1), window.rows.len())?;
+            CoreError::check_size("a window's prior", structure.states(), window.prior_mean.len())?;
+            CoreError::check_size("a row's input", structure.inputs(), window.rows.input_count())?;
+            CoreError::check_size(
+                "a row's output",
+                structure.outputs(),
+                window.rows.output_count(),
+            )?;
+            let needed = window.start.map_or(starts, |start| starts.max(start + 1));
+            CoreError::check_size("the model's list of starts", needed, starts)?;
+        }
+        self.old.map_or(Ok(()), |old| {
+            CoreError::check_size(
+                "an old inducing point",
+                structure.feature_names.len(),
+                old.inducing.ncols(),
+            )?;
+            CoreError::check_size(
+                "an old inducing output",
+                structure.layout.driven.len(),
+                old.mean.ncols(),
+            )
+        })
+    }
+
+    /// The total weight of the windows that use each q(x₀).
+    pub(crate) fn start_weights(&self, starts: usize) -> Vec<f64> {
+        let mut weights = vec![0.0; starts];
+        for window in self.windows {
+            window.start.into_iter().for_each(|start| weights[start] += window.weight);
+        }
+        weights
+    }
+}
+
+/// Standard normal draws for one group of particles: first one per state for the start, then for
+/// each step one per driven state and one per state. Neighbours get opposite draws, which halves
+/// the cost and cancels the part of the gradient's noise that is linear in them.
+pub(crate) fn draws(seed: u64, group: usize) -> impl FnMut() -> [f64; LANES] {
+    let mut generator = random::stream(seed, group as u64);
+    #[inline(always)]
+    move || {
+        let mut lanes = [0.0; LANES];
+        for pair in lanes.chunks_exact_mut(2) {
+            pair[0] = StandardNormal.sample(&mut generator);
+            pair[1] = -pair[0];
+        }
+        lanes
+    }
+}

@@ -1,0 +1,152 @@
+//! The GP's prediction on tensors.
+
+use burn::module::Module;
+use burn::tensor::Tensor;
+use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::{Compute, Linearization, Measurement, Transition, batch, linalg};
+
+use super::{GpSsm, JITTER, Kernel, MeanFunction};
+use crate::Error;
+
+/// A model with its factorisations done, ready to predict. It is a [`Transition`] and a
+/// [`Measurement`], in the model's units.
+#[derive(Clone, Debug)]
+pub struct Posterior<K: Kernel, M: MeanFunction> {
+    pub(super) model: GpSsm<K, M>,
+    /// L.
+    pub(super) prior_factor: Tensor<2>,
+    /// L⁻¹.
+    pub(super) whiten: Tensor<2>,
+    /// L_q.
+    pub(super) q_factor: Tensor<2>,
+    /// L_V.
+    pub(super) output_factor: Tensor<2>,
+    /// L_Vᵀ Sᵀ, where S puts the GP's outputs on the states that they drive.
+    pub(super) to_states: Tensor<2>,
+}
+
+impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
+    /// The model as a plant for the filter or the planner. No gradient flows back through it.
+    pub fn posterior(&self) -> Result<Posterior<K, M>, Error> {
+        self.valid().factorize()
+    }
+
+    pub(super) fn factorize(self) -> Result<Posterior<K, M>, Error> {
+        let compute = self.compute();
+        let inducing = self.inducing.val();
+        let identity = compute.identity(inducing.dims()[0]);
+        let covariance = self.kernel.covariance(inducing.clone(), inducing);
+        let prior_factor = linalg::cholesky(covariance + identity.clone() * JITTER)?;
+        let output_factor = factor(self.output_factor.val());
+        let driven = &self.structure.layout.driven;
+        let select = DMatrix::from_fn(driven.len(), self.structure.states(), |g, i| {
+            f64::from(driven[g] == i)
+        });
+        Ok(Posterior {
+            whiten: linalg::solve_lower(prior_factor.clone(), identity)?,
+            q_factor: factor(self.q_factor.val()),
+            to_states: output_factor.clone().transpose().matmul(compute.matrix(&select)),
+            prior_factor,
+            output_factor,
+            model: self,
+        })
+    }
+}
+
+/// The lower-triangular matrix that `stored` holds with the logarithm of its diagonal.
+fn factor(stored: Tensor<2>) -> Tensor<2> {
+    let (size, compute) = (stored.dims()[0], Compute::of(&stored));
+    let below = compute.matrix(&DMatrix::from_fn(size, size, |i, j| f64::from(i > j)));
+    let diagonal = compute.identity(size);
+    stored.clone() * below + (stored * diagonal.clone()).exp() * diagonal
+}
+
+impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
+    /// The next state's mean `[n, states]`, and the factor v `[n, 1]` in the GP's covariance v V.
+    ///
+    /// With a = L⁻¹ k(η, φ): the mean is m + S L_V Wᵀ a, and v = k(φ, φ) − aᵀa + aᵀ L_q L_qᵀ a.
+    pub(super) fn moments(&self, points: Tensor<2>) -> (Tensor<2>, Tensor<2>) {
+        let model = &self.model;
+        let features = model.structure.features.forward(points.clone());
+        let cross = model.kernel.covariance(features.clone(), model.inducing.val());
+        let a = cross.matmul(self.whiten.clone().transpose());
+        let explained =
+            (a.clone().square() - a.clone().matmul(self.q_factor.clone()).square()).sum_dim(1);
+        let variance =
+            (model.kernel.variance(features) - explained + JITTER).clamp_min(0.5 * JITTER);
+        let learned = a.matmul(model.q_mean.val()).matmul(self.to_states.clone());
+        (self.prior_mean(points) + learned, variance)
+    }
+
+    fn prior_mean(&self, points: Tensor<2>) -> Tensor<2> {
+        let structure = &self.model.structure;
+        let (states, width) = (structure.states(), structure.width());
+        let configured = match structure.plain_linear() {
+            Some(first) => {
+                let weights = self.model.constants.val().narrow(1, first, states * (width + 1));
+                let weights = weights.reshape([states, width + 1]).transpose();
+                points.clone().matmul(weights.clone().narrow(0, 0, width))
+                    + weights.narrow(0, width, 1)
+            }
+            None => structure.mean.forward(self.with_constants(points.clone())),
+        };
+        self.model.mean.forward(points).into_iter().fold(configured, |sum, added| sum + added)
+    }
+
+    /// g(x) at each row.
+    pub(super) fn measure(&self, states: Tensor<2>) -> Tensor<2> {
+        let structure = &self.model.structure;
+        let plain = structure.layout.observed.iter().copied().eq(0..structure.outputs());
+        structure.measurement.forward(if plain { states } else { self.with_constants(states) })
+    }
+
+    fn with_constants(&self, points: Tensor<2>) -> Tensor<2> {
+        let constants = self.model.constants.val().repeat_dim(0, points.dims()[0]);
+        Tensor::cat(vec![points, constants], 1)
+    }
+}
+
+/// `[1, n]` of log standard deviations → `[1, n, n]`
+fn noise_covariance(log_sd: Tensor<2>) -> Tensor<3> {
+    (Compute::of(&log_sd).identity(log_sd.dims()[1]) * (log_sd * 2.0).exp()).unsqueeze()
+}
+
+impl<K: Kernel, M: MeanFunction> Transition for Posterior<K, M> {
+    fn states(&self) -> usize {
+        self.model.structure.states()
+    }
+
+    fn inputs(&self) -> usize {
+        self.model.structure.inputs()
+    }
+
+    fn linearize(&self, points: Tensor<2>) -> Linearization {
+        let variance = self.moments(points.clone()).1.unsqueeze_dim::<3>(2);
+        let (mean, jacobian) =
+            batch::jacobian(points, self.states(), |points| self.moments(points).0);
+        let signal = self.to_states.clone().transpose().matmul(self.to_states.clone()).unsqueeze();
+        Linearization::new(
+            mean,
+            jacobian,
+            variance * signal + noise_covariance(self.model.log_process_sd.val()),
+        )
+    }
+}
+
+impl<K: Kernel, M: MeanFunction> Measurement for Posterior<K, M> {
+    fn outputs(&self) -> usize {
+        self.model.structure.outputs()
+    }
+
+    fn linearize(&self, states: Tensor<2>) -> Linearization {
+        let structure = &self.model.structure;
+        let (mean, jacobian) = structure
+            .measurement
+            .forward_with_jacobian(self.with_constants(states), structure.states());
+        Linearization::new(mean, jacobian, noise_covariance(self.model.log_measurement_sd.val()))
+    }
+
+    fn period(&self, output: usize) -> Option<f64> {
+        self.model.structure.periods[output]
+    }
+}

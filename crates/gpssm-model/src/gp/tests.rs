@@ -1,0 +1,338 @@
+//! The bounds against finite differences and dense algebra, and the two paths against each other.
+
+use std::sync::Arc;
+
+use burn::tensor::{DType, Device, Tensor};
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Compute, Gaussian, HostLinearization, HostMap, Series, Transition, to_values};
+use rand::RngExt;
+use serde_json::json;
+
+use super::*;
+use crate::Setup;
+use crate::dynamics::Dynamics;
+use crate::parameters::factor;
+use crate::random::{Generator, stream};
+
+fn compute(fused: bool) -> Compute {
+    #[allow(deprecated)]
+    Compute::new(Device::ndarray()).with_fused(fused).with_autodiff(true)
+}
+
+fn structure(inputs: &[&str], model: serde_json::Value) -> Arc<Structure> {
+    let mut setup = Setup::new(inputs, &["y", "z"]);
+    setup.model = serde_json::from_value(model).unwrap();
+    Arc::new(Structure::unscaled(&setup).unwrap())
+}
+
+/// Every kernel and every kind of mean, with and without inputs and angles.
+fn structures() -> Vec<Arc<Structure>> {
+    let physics = json!({
+        "dt": 0.1,
+        "constants": { "k": { "value": 1.0, "learn": true }, "gain": { "value": 1.0, "learn": true }, "c": 0.3 },
+        "rates": { "a": "b", "b": "-k*sin(a) - c*b*abs(b) + max(u, v)", "w": "atan2(a, 2 + w^2)" },
+        "measure": { "y": "gain*cos(a) + w", "z": "3*a" },
+        "gp_inputs": ["sin(a)", "b*u"],
+        "gp_outputs": ["w", "b"],
+        "angles": ["z"],
+    });
+    vec![
+        structure(&["u"], json!({ "states": 3 })),
+        structure(&[], json!({ "states": 2, "mean": "zero", "kernel": "matern32" })),
+        structure(&["u", "v"], json!({ "states": 5, "mean": "identity", "kernel": "matern52" })),
+        structure(&["u"], json!({ "states": ["p", "z", "y"], "angles": ["y"] })),
+        structure(&["u", "v"], physics),
+    ]
+}
+
+fn uniform(
+    generator: &mut Generator,
+    rows: usize,
+    columns: usize,
+    centre: f64,
+    spread: f64,
+) -> DMatrix<f64> {
+    DMatrix::from_fn(rows, columns, |_, _| centre + generator.random_range(-spread..spread))
+}
+
+fn parameters(structure: &Structure, points: usize, seed: u64) -> Parameters {
+    let g = &mut stream(seed, 0);
+    let (states, features, driven) =
+        (structure.states(), structure.feature_names.len(), structure.layout.driven.len());
+    let triangle = |g: &mut Generator, size, log_sd| {
+        uniform(g, size, size, 0.0, 0.1).lower_triangle() + DMatrix::identity(size, size) * log_sd
+    };
+    Parameters {
+        log_lengthscale: uniform(g, 1, features, 0.0, 0.3),
+        inducing: uniform(g, points, features, 0.0, 1.5),
+        q_mean: uniform(g, points, driven, 0.0, 1.0),
+        q_factor: triangle(g, points, -0.8),
+        output_factor: triangle(g, driven, -1.0),
+        constants: uniform(g, 1, structure.constants, 0.1, 0.3),
+        log_process_sd: uniform(g, 1, states, -2.0, 0.3),
+        log_measurement_sd: uniform(g, 1, 2, -0.5, 0.3),
+        start_mean: uniform(g, 2, states, 0.0, 0.5),
+        start_log_sd: uniform(g, 2, states, -0.3, 0.3),
+    }
+}
+
+/// Windows of unequal lengths and weights, with missing outputs and with and without learned starts.
+fn windows(structure: &Structure, rows: usize) -> Vec<Window> {
+    let g = &mut stream(7, 0);
+    let mut window = |rows: usize| {
+        let mut series = Series::new(structure.inputs(), 2);
+        for row in 0..rows {
+            let outputs = [
+                (row % 3 != 1).then(|| g.random_range(-1.0..1.0)),
+                Some(g.random_range(-4.0..4.0)),
+            ];
+            series.push(uniform(g, 1, structure.inputs(), 0.0, 1.0).as_slice(), &outputs).unwrap();
+        }
+        let root = uniform(g, structure.states(), structure.states(), 0.0, 0.3);
+        let mean = uniform(g, structure.states(), 1, 0.0, 0.5).column(0).into();
+        Window::new(series, &Gaussian::new(mean, &root * root.transpose()).unwrap()).unwrap()
+    };
+    vec![
+        window(rows).with_learned_start(1),
+        window(1).with_learned_start(0),
+        window(rows - 2).with_weight(0.3),
+    ]
+}
+
+fn old_posterior(structure: &Arc<Structure>, parameters: &Parameters) -> OldPosterior {
+    GpSsm::new(structure, parameters, &compute(false)).old_posterior().unwrap()
+}
+
+fn number(tensor: Tensor<1>) -> f64 {
+    to_values(tensor).unwrap()[0]
+}
+
+#[track_caller]
+fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
+    assert_eq!(found.len(), expected.len());
+    for (i, (a, b)) in found.iter().zip(expected).enumerate() {
+        assert!((a - b).abs() <= tolerance * (1.0 + b.abs()), "entry {i}: {a} against {b}");
+    }
+}
+
+#[test]
+fn every_gradient_matches_finite_differences() {
+    for structure in structures() {
+        let (start, windows) = (parameters(&structure, 6, 1), windows(&structure, 5));
+        let old = old_posterior(&structure, &parameters(&structure, 4, 2));
+        let objective = Objective::new(&windows, 3).with_particles(3).with_old_posterior(&old);
+        let value =
+            |p: &Parameters| crate::fused::negative_bound(&structure, p, &objective).unwrap().0;
+        for fused in [false, true] {
+            let (_, gradient) = GpSsm::new(&structure, &start, &compute(fused))
+                .bound_and_gradient(&objective)
+                .unwrap();
+            for (block, found) in gradient.blocks().into_iter().enumerate() {
+                let slope = |entry: usize| {
+                    let [up, down] = [1e-6, -1e-6].map(|step| {
+                        let mut moved = start.clone();
+                        moved.blocks_mut()[block][entry] += step;
+                        value(&moved)
+                    });
+                    (up - down) / 2e-6
+                };
+                assert_close(
+                    found.as_slice(),
+                    &(0..found.len()).map(slope).collect::<Vec<_>>(),
+                    1e-4,
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_fused_bound_equals_the_tensor_bound() {
+    for structure in structures() {
+        // The larger case is split across threads.
+        for (points, rows, particles) in [(1, 3, 1), (7, 9, 5), (21, 30, 96)] {
+            let (start, windows) = (parameters(&structure, points, 4), windows(&structure, rows));
+            let old = old_posterior(&structure, &parameters(&structure, 9, 5));
+            let objective =
+                Objective::new(&windows, 6).with_particles(particles).with_old_posterior(&old);
+            let [fused, tensor] = [true, false].map(|fused| {
+                GpSsm::new(&structure, &start, &compute(fused))
+                    .bound_and_gradient(&objective)
+                    .unwrap()
+            });
+            assert_close(&[fused.0], &[tensor.0], 1e-9);
+            for (fused, tensor) in fused.1.blocks().into_iter().zip(tensor.1.blocks()) {
+                assert!(
+                    (fused - tensor).norm() <= 1e-7 * (1.0 + tensor.norm()),
+                    "{fused} against {tensor}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn single_precision_agrees_on_both_paths() {
+    let structure = &structures()[0];
+    let (start, windows) = (parameters(structure, 10, 1), windows(structure, 10));
+    let old = old_posterior(structure, &parameters(structure, 8, 2));
+    let objective = Objective::new(&windows, 1).with_old_posterior(&old);
+    let run =
+        |compute| GpSsm::new(structure, &start, &compute).bound_and_gradient(&objective).unwrap();
+    let exact = run(compute(true));
+    for fused in [true, false] {
+        let rounded = run(compute(fused).with_dtype(DType::F32));
+        assert_close(&[rounded.0], &[exact.0], 1e-4);
+        assert!((rounded.1.inducing - &exact.1.inducing).norm() < 1e-3 * exact.1.inducing.norm());
+    }
+}
+
+#[test]
+fn fixed_noise_gets_no_gradient() {
+    let structure = structure(&["u"], json!({ "process_noise": { "variance": 0.1 } }));
+    let windows = windows(&structure, 5);
+    let module = GpSsm::new(&structure, &parameters(&structure, 4, 1), &compute(true));
+    let (_, gradient) = module.bound_and_gradient(&Objective::new(&windows, 1)).unwrap();
+    assert_eq!(gradient.log_process_sd.norm(), 0.0);
+    assert!(gradient.log_measurement_sd.norm() > 0.0);
+}
+
+/// The squared-exponential kernel from its definition, with the jitter of equal indices.
+fn dense_kernel(p: &Parameters, a: &DMatrix<f64>, b: &DMatrix<f64>) -> DMatrix<f64> {
+    DMatrix::from_fn(a.nrows(), b.nrows(), |i, j| {
+        let distance = (a.row(i) - b.row(j)).component_div(&p.log_lengthscale.map(f64::exp));
+        (-0.5 * distance.norm_squared()).exp() + if i == j { JITTER } else { 0.0 }
+    })
+}
+
+/// A matrix normal's mean, row covariance and column covariance.
+type MatrixNormal = (DMatrix<f64>, DMatrix<f64>, DMatrix<f64>);
+
+/// q(z) and p(z), unwhitened.
+fn dense_pair(p: &Parameters) -> (MatrixNormal, MatrixNormal) {
+    let prior = dense_kernel(p, &p.inducing, &p.inducing);
+    let (root, outputs) = (prior.clone().cholesky().unwrap().unpack(), factor(&p.output_factor));
+    let (spread, v) = (&root * factor(&p.q_factor), &outputs * outputs.transpose());
+    let mean = root * &p.q_mean * outputs.transpose();
+    ((mean.clone(), &spread * spread.transpose(), v.clone()), (mean * 0.0, prior, v))
+}
+
+/// The KL between the vectorised normals, whose covariances are V ⊗ K.
+fn dense_kl(q: &MatrixNormal, p: &MatrixNormal) -> f64 {
+    let (from, to) = (q.2.kronecker(&q.1), p.2.kronecker(&p.1));
+    let shift = DVector::from_column_slice((&q.0 - &p.0).as_slice());
+    let precision = to.clone().try_inverse().unwrap();
+    let log_ratio = (to.determinant() / from.determinant()).ln();
+    0.5 * ((&precision * &from).trace() + shift.dot(&(precision * &shift)) - shift.len() as f64
+        + log_ratio)
+}
+
+fn posterior(structure: &Arc<Structure>, p: &Parameters) -> Posterior<Stationary, NoMean> {
+    GpSsm::new(structure, p, &compute(false)).posterior().unwrap()
+}
+
+#[test]
+fn the_inducing_kl_equals_its_kronecker_form() {
+    let structure = &structures()[0];
+    let p = parameters(structure, 5, 1);
+    let (q, prior) = dense_pair(&p);
+    assert_close(&[number(posterior(structure, &p).inducing_kl())], &[dense_kl(&q, &prior)], 1e-9);
+}
+
+#[test]
+fn the_start_kl_equals_its_dense_form() {
+    let structure = &structures()[0];
+    let (p, windows) = (parameters(structure, 5, 1), windows(structure, 4));
+    let (root, one) = (&windows[0].prior_factor, DMatrix::identity(1, 1));
+    let spread = root * DMatrix::from_diagonal(&p.start_log_sd.row(1).transpose().map(f64::exp));
+    let q = (root * p.start_mean.rows(1, 1).transpose(), &spread * spread.transpose(), one.clone());
+    let expected = dense_kl(&q, &(DMatrix::zeros(3, 1), root * root.transpose(), one));
+    let found =
+        GpSsm::new(structure, &p, &compute(false)).start_kl(&Objective::new(&windows[..1], 0));
+    assert_close(&[number(found)], &[expected], 1e-8);
+}
+
+#[test]
+fn the_old_posterior_terms_equal_their_kronecker_forms() {
+    let structure = &structures()[0];
+    for (before, after) in [(4, 6), (6, 3), (5, 5)] {
+        let (old, new) = (parameters(structure, before, 1), parameters(structure, after, 2));
+        let ((old_q, old_prior), (q, prior)) = (dense_pair(&old), dense_pair(&new));
+        let cross = dense_kernel(&new, &old.inducing, &new.inducing);
+        let a = &cross * prior.1.try_inverse().unwrap();
+        let s = dense_kernel(&new, &old.inducing, &old.inducing) - &a * cross.transpose()
+            + &a * q.1 * a.transpose();
+        let at_old = (a * q.0, s, q.2);
+        let found = posterior(structure, &new).memory_kl(&old_posterior(structure, &old));
+        assert_close(
+            &[number(found)],
+            &[dense_kl(&at_old, &old_q) - dense_kl(&at_old, &old_prior)],
+            1e-8,
+        );
+    }
+}
+
+#[test]
+fn with_fixed_hyperparameters_the_z_terms_are_the_kl_from_the_old_posterior() {
+    let structure = &structures()[0];
+    let (old, other) = (parameters(structure, 6, 1), parameters(structure, 6, 2));
+    let new = Parameters { q_mean: other.q_mean, q_factor: other.q_factor, ..old.clone() };
+    let now = posterior(structure, &new);
+    let found = now.inducing_kl() + now.memory_kl(&old_posterior(structure, &old));
+    assert_close(&[number(found)], &[dense_kl(&dense_pair(&new).0, &dense_pair(&old).0)], 1e-8);
+}
+
+#[test]
+fn the_misfit_of_a_linear_gaussian_model_has_its_closed_form() {
+    let model = json!({ "next": { "y": "0.8*y + u", "z": "0.5*z" } });
+    let structure = structure(&["u"], model);
+    let mut p = parameters(&structure, 3, 1);
+    p.reset_points(p.inducing.clone());
+    let window = [Window { start: None, ..windows(&structure, 6).remove(0) }];
+    // With q(z) at its prior, the GP only adds V to the process noise.
+    let noise = factor(&p.output_factor) * factor(&p.output_factor).transpose();
+    let mut expected = 0.0;
+    for (i, pole) in [0.8, 0.5].into_iter().enumerate() {
+        let (mut mean, mut variance) =
+            (window[0].prior_mean[i], window[0].prior_factor.row(i).norm_squared());
+        let sensor = (2.0 * p.log_measurement_sd[i]).exp();
+        for (input, output) in window[0].rows.iter() {
+            expected += output[i].map_or(0.0, |y| {
+                0.5 * (((y - mean).powi(2) + variance) / sensor
+                    + (std::f64::consts::TAU * sensor).ln())
+            });
+            mean = pole * mean + if i == 0 { input[0] } else { 0.0 };
+            variance = pole * pole * variance + noise[(i, i)] + (2.0 * p.log_process_sd[i]).exp();
+        }
+    }
+    let found = posterior(&structure, &p)
+        .expected_misfit(&Objective::new(&window, 1).with_particles(20_000));
+    assert_close(&[number(found)], &[expected], 3e-3);
+}
+
+#[test]
+fn the_kernels_have_their_textbook_values() {
+    let at = |kind: KernelKind| kind.profile(-0.5 * 1.5 * 1.5).0;
+    let found =
+        [KernelKind::SquaredExponential, KernelKind::Matern32, KernelKind::Matern52].map(at);
+    assert_close(&found, &[0.324_652_467, 0.267_756_607, 0.283_163_271], 1e-8);
+}
+
+#[test]
+fn the_host_transition_equals_the_tensor_one() {
+    for structure in structures() {
+        let dynamics =
+            Dynamics::new(&structure, &parameters(&structure, 7, 1), &compute(true)).unwrap();
+        let point = uniform(&mut stream(1, 1), 1, structure.width(), 0.0, 1.0);
+        let tensor = dynamics.linearize(dynamics.compute.matrix(&point));
+        let mut host = HostLinearization::new(structure.width(), structure.states());
+        dynamics.host.linearize_into(point.as_slice(), &mut host);
+        assert_close(host.mean.as_slice(), &to_values(tensor.mean).unwrap(), 1e-10);
+        assert_close(
+            host.jacobian.transpose().as_slice(),
+            &to_values(tensor.jacobian).unwrap(),
+            1e-10,
+        );
+        assert_close(host.noise.as_slice(), &to_values(tensor.noise).unwrap(), 1e-10);
+    }
+}

@@ -1,0 +1,71 @@
+//! The ways of learning, and what they share.
+
+pub(crate) mod batch;
+mod calibrate;
+pub(crate) mod online;
+mod optimizer;
+pub(crate) mod recursive;
+mod schedule;
+mod selection;
+mod stability;
+pub(crate) mod start;
+mod subspace;
+
+use std::sync::Arc;
+
+use gpssm_core::Compute;
+
+use crate::Error;
+use crate::dynamics::Dynamics;
+use crate::estimate::Estimate;
+use crate::structure::Structure;
+
+/// How far [`Learner::train`](crate::Learner::train) has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// From 0 to 1.
+    pub fraction: f64,
+}
+
+/// How a training run went.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Training {
+    /// The optimiser steps taken, over all restarts and updates.
+    pub iterations: usize,
+    /// The negative bound per row: at each step of the chosen `batch` fit, or after each `online`
+    /// update.
+    pub losses: Vec<f64>,
+    /// Whether `batch` kept the linear mean alone, because the GP did not forecast better.
+    pub linear_only: bool,
+}
+
+/// What every learner works with.
+#[derive(Clone, Debug)]
+pub(crate) struct Context {
+    pub(crate) structure: Arc<Structure>,
+    pub(crate) compute: Compute,
+}
+
+impl Context {
+    pub(crate) fn new(structure: Structure, compute: &Compute) -> Self {
+        Self { structure: Arc::new(structure), compute: compute.clone().with_autodiff(true) }
+    }
+
+    /// `estimate` as the filter sees it.
+    pub(crate) fn dynamics(&self, estimate: &Estimate) -> Result<Dynamics, Error> {
+        Dynamics::new(&self.structure, &estimate.for_filter(), &self.compute)
+    }
+}
+
+/// Refuses a measurement that is this many standard deviations out, if no plant could have made it.
+fn check_outlier(structure: &Structure, output: usize, distance: f64) -> Result<(), Error> {
+    if distance.abs() < 1e6 {
+        return Ok(());
+    }
+    Err(Error::Outlier {
+        column: structure.setup.outputs[output].clone(),
+        distance: distance.abs(),
+    })
+}

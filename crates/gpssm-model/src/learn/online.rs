@@ -1,0 +1,283 @@
+//! `online`: the paper's update, one batch of rows at a time.
+
+use std::collections::VecDeque;
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Gaussian, Series, dense};
+use rand::RngExt;
+use serde::{Deserialize, Serialize};
+
+use super::calibrate::{follow_noise, information};
+use super::optimizer::{Optimizer, Steps};
+use super::schedule::Schedule;
+use super::start::Start;
+use super::{Context, Training};
+use crate::basis::{Basis, Placement, appended};
+use crate::estimate::{Estimate, check_belief};
+use crate::parameters::{Parameters, factor, stored};
+use crate::structure::Structure;
+use crate::{Error, GpSsm, Objective, Window, knob, random};
+
+/// The weight on each update's squared change of a log-hyperparameter, once a stream has this many
+/// rows. Each posterior is the next prior, so without it the optimiser's noise adds up to drift.
+const ANCHOR: f64 = 200.0;
+
+/// Rows, and the filter's belief about the state at the first of them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Batch {
+    rows: Series,
+    prior: Gaussian,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Online {
+    pub(crate) estimate: Estimate,
+    /// The rows that wait for their batch to fill.
+    pending: Series,
+    /// The last row of the batch before, with its measurement already in the belief. It leads the
+    /// next window, so that the step between two batches is learned from, and a batch of one row too.
+    lead: Option<Batch>,
+    replay: VecDeque<Batch>,
+    /// The rows that have been learned from.
+    seen: u64,
+}
+
+impl Online {
+    /// Goes on from an estimate that `seen` rows made.
+    pub(crate) fn new(structure: &Structure, estimate: Estimate, seen: u64) -> Self {
+        let pending = Series::new(structure.inputs(), structure.outputs());
+        Self { estimate, pending, lead: None, replay: VecDeque::new(), seen }
+    }
+
+    /// Starts from the prior, which `data` only sizes.
+    pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
+        let start = Start::new(context, data, 10)?;
+        let mut estimate = start.estimate.clone();
+        start.switch_on(&mut estimate.parameters);
+        Ok(Self::new(&context.structure, estimate, 0))
+    }
+
+    pub(crate) fn check(&self, structure: &Structure) -> Result<(), gpssm_core::Error> {
+        self.estimate.check(structure)?;
+        self.pending.check(structure.inputs(), structure.outputs())?;
+        self.lead.iter().chain(&self.replay).try_for_each(|batch| {
+            batch.rows.check(structure.inputs(), structure.outputs())?;
+            check_belief(&batch.prior, structure.states())
+        })
+    }
+
+    pub(crate) fn push(
+        &mut self,
+        context: &Context,
+        input: &[f64],
+        output: &[Option<f64>],
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        self.pending.push(input, output)?;
+        if self.pending.len() < context.structure.setup.learn.batch_size {
+            Ok(())
+        } else {
+            self.flush(context, training)
+        }
+    }
+
+    /// Learns from the pending rows, however few. If that fails they are dropped, and the model stays.
+    pub(crate) fn flush(
+        &mut self,
+        context: &Context,
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        if self.pending.is_empty() {
+            return Ok(());
+        }
+        let empty = self.pending.slice(0..0);
+        let rows = std::mem::replace(&mut self.pending, empty);
+        let mut next = self.clone();
+        let result = next.update(context, &rows, training);
+        match result {
+            Ok(()) => *self = next,
+            Err(_) => self.restart(),
+        }
+        result
+    }
+
+    /// The next row starts a new recording.
+    pub(crate) fn restart(&mut self) {
+        (self.estimate.belief, self.lead) = (self.estimate.initial.clone(), None);
+    }
+
+    fn update(
+        &mut self,
+        context: &Context,
+        rows: &Series,
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        let (structure, learn) = (&*context.structure, &context.structure.setup.learn);
+        let retention = structure.retention(rows.len());
+        self.estimate.information *= retention;
+        temper(&mut self.estimate.parameters, retention)?;
+
+        let filtered = context.dynamics(&self.estimate)?.filter(&self.estimate.belief, rows)?;
+        for ((_, output), expected) in rows.iter().zip(&filtered.outputs) {
+            for (i, error) in
+                output.iter().enumerate().filter_map(|(i, y)| Some((i, (*y)? - expected.mean[i])))
+            {
+                super::check_outlier(
+                    structure,
+                    i,
+                    gpssm_core::wrap(error, structure.periods[i])
+                        / expected.covariance[(i, i)].sqrt(),
+                )?;
+            }
+        }
+        let visited =
+            filtered.updated.iter().enumerate().map(|(row, belief)| {
+                structure.features_at(belief.mean.as_slice(), rows.input(row))
+            });
+        place_points(structure, &mut self.estimate.parameters, &visited.collect::<Vec<_>>())?;
+
+        let mut batch = self
+            .lead
+            .take()
+            .unwrap_or(Batch { rows: rows.slice(0..0), prior: self.estimate.belief.clone() });
+        rows.iter().try_for_each(|(input, output)| batch.rows.push(input, output))?;
+        self.replay.push_back(batch);
+        let kept = (learn.memory / learn.batch_size).max(1);
+        self.replay.drain(..self.replay.len().saturating_sub(kept));
+        self.descend(context, kept, training)?;
+
+        let dynamics = context.dynamics(&self.estimate)?;
+        let mut filtered = dynamics.filter(&self.estimate.belief, rows)?;
+        follow_noise(&dynamics, &filtered, rows, &mut self.estimate.noise, self.seen)?;
+        self.estimate.information += information(&dynamics, &filtered, rows)?;
+        let last = rows.slice(rows.len() - 1..rows.len()).hide_outputs_from(0);
+        self.lead = filtered.updated.pop().map(|prior| Batch { rows: last, prior });
+        self.estimate.belief = filtered.next;
+        self.seen += rows.len() as u64;
+        Ok(())
+    }
+
+    /// Minimises the online bound on the replayed batches. Each stays for `kept` updates, and so
+    /// enters each at that fraction of its weight.
+    fn descend(
+        &mut self,
+        context: &Context,
+        kept: usize,
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        let (structure, learn) = (&context.structure, &context.structure.setup.learn);
+        let window = |(start, batch): (usize, &Batch)| {
+            Ok(Window::new(batch.rows.clone(), &batch.prior)?
+                .with_learned_start(start)
+                .with_weight(1.0 / kept as f64))
+        };
+        let windows: Vec<Window> =
+            self.replay.iter().enumerate().map(window).collect::<Result<_, Error>>()?;
+        let parameters = &mut self.estimate.parameters;
+        parameters.reset_starts(windows.len());
+        let before = parameters.clone();
+        let old = GpSsm::new(structure, &before, &context.compute).old_posterior()?;
+
+        let sds = DMatrix::from_diagonal(&DVector::from_vec(structure.constant_sds()));
+        let precision = &self.estimate.information + DMatrix::identity(sds.nrows(), sds.nrows());
+        let unscale = sds.map(|sd| if sd == 0.0 { 0.0 } else { 1.0 / sd });
+        let constant_pull = &unscale * &precision * &unscale;
+        let anchor = (self.seen as f64 * knob("AK", 0.1)).clamp(knob("AMIN", 1.0), ANCHOR);
+        let penalty = |now: &Parameters, gradient: &mut Parameters| {
+            gradient.constants += (&now.constants - &before.constants) * &constant_pull;
+            gradient.log_lengthscale += (&now.log_lengthscale - &before.log_lengthscale) * anchor;
+            gradient.log_process_sd += (&now.log_process_sd - &before.log_process_sd) * anchor;
+            gradient.log_measurement_sd +=
+                (&now.log_measurement_sd - &before.log_measurement_sd) * anchor;
+            let moved = now.output_factor.diagonal() - before.output_factor.diagonal();
+            gradient.output_factor += DMatrix::from_diagonal(&moved) * anchor;
+        };
+        let calm = 1.0 / (1.0 + self.seen as f64 / knob("CALM", 100.0));
+        let steps = Steps {
+            hyperparameters: f64::from(learn.hyperparameters) * calm * knob("OHYP", 1.0),
+            posterior: 5.0,
+            process_noise: 1.0,
+            starts: 3.0,
+            mean_axes: Some(factor(&before.q_factor)),
+            constant_axes: sds * dense::cholesky(&dense::invert(&precision)?)? * 2.0,
+        };
+        let mut optimizer = Optimizer::new(context, parameters, steps);
+        let mut schedule = Schedule::new(
+            learn.iterations,
+            knob("OBLOCK", 25.0) as usize,
+            knob("OMOST", 1000.0) as usize,
+        );
+        let mut generator = random::stream(structure.setup.seed, u64::MAX - self.seen);
+        while let Some(rate) = schedule.rate() {
+            let objective = Objective::new(&windows, generator.random())
+                .with_particles(learn.particles.unwrap_or(16))
+                .with_old_posterior(&old);
+            schedule.record(optimizer.step(parameters, &objective, rate, penalty)?);
+        }
+        optimizer.finish(parameters)?;
+        training.iterations += schedule.losses.len();
+        let rows =
+            windows.iter().map(|window| window.weight * window.rows.len() as f64).sum::<f64>();
+        training.losses.extend(schedule.losses.last().map(|loss| loss / rows));
+        Ok(())
+    }
+}
+
+/// Raises the likelihood that q(z) implies to the power `retention`, after dropping any negative
+/// precision that the optimiser's noise left in it. That keeps the online bound bounded below.
+pub(super) fn temper(parameters: &mut Parameters, retention: f64) -> Result<(), Error> {
+    let q_factor = factor(&parameters.q_factor);
+    let eigen = (&q_factor * q_factor.transpose()).symmetric_eigen();
+    let precision = eigen.eigenvalues.map(|variance| 1.0 / variance.clamp(1e-14, 1.0));
+    let variance = precision.map(|precision| 1.0 / (1.0 + retention * (precision - 1.0)));
+    let along = |values: DVector<f64>| {
+        &eigen.eigenvectors * DMatrix::from_diagonal(&values) * eigen.eigenvectors.transpose()
+    };
+    parameters.q_mean = along(variance.component_mul(&precision) * retention) * &parameters.q_mean;
+    parameters.q_factor = stored(dense::cholesky(&along(variance))?);
+    Ok(())
+}
+
+/// Adds inducing points at the most novel of the `visited` inputs, within the budget. A new point
+/// joins at its prior and a dropped one is marginalised, so q(z) stays consistent.
+fn place_points(
+    structure: &Structure,
+    parameters: &mut Parameters,
+    visited: &[Vec<f64>],
+) -> Result<(), Error> {
+    let budget = structure.setup.model.inducing_points;
+    let mut basis = Basis::new(structure, parameters)?;
+    while basis.len() > budget {
+        basis = drop_point(structure, parameters, &basis, basis.cheapest(&parameters.q_mean).0)?;
+    }
+    for _ in 0..budget {
+        let novelties = visited.iter().map(|features| (basis.novelty(features), features));
+        let Some((novelty, features)) = novelties.max_by(|a, b| a.0.total_cmp(&b.0)) else { break };
+        match basis.placement(novelty, &parameters.q_mean, budget) {
+            Placement::Keep => break,
+            Placement::Add => {}
+            Placement::Replace(point) => drop(drop_point(structure, parameters, &basis, point)?),
+        }
+        let count = parameters.inducing.nrows() + 1;
+        parameters.inducing = appended(&parameters.inducing, features);
+        parameters.q_mean.resize_vertically_mut(count, 0.0);
+        parameters.q_factor.resize_mut(count, count, 0.0);
+        basis = Basis::new(structure, parameters)?;
+    }
+    Ok(())
+}
+
+fn drop_point(
+    structure: &Structure,
+    parameters: &mut Parameters,
+    basis: &Basis,
+    point: usize,
+) -> Result<Basis, Error> {
+    parameters.inducing = parameters.inducing.clone().remove_row(point);
+    let rest = Basis::new(structure, parameters)?;
+    let carry = basis.carry_over(&rest, point);
+    let spread = &carry * factor(&parameters.q_factor);
+    parameters.q_mean = carry * &parameters.q_mean;
+    parameters.q_factor = stored(dense::cholesky(&(&spread * spread.transpose()))?);
+    Ok(rest)
+}

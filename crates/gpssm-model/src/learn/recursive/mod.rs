@@ -1,0 +1,361 @@
+//! `recursive`: one extended Kalman filter over the state, the inducing outputs and θ together.
+//!
+//! Keeping the covariance between state and function tells an error in one from an error in the
+//! other, and needs no optimiser. Adding and dropping points, and swapping the prior under a fixed
+//! likelihood to adapt the kernel, follow Zheng et al.'s recursive GP-SSM (arXiv 2411.14679).
+
+mod joint;
+mod upkeep;
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Gaussian, HostLinearization, HostMap, Series, dense, wrap};
+use joint::{Joint, Term};
+use serde::{Deserialize, Serialize};
+
+use super::start::Start;
+use super::{Context, check_outlier, online};
+use crate::basis::{Basis, Placement, appended};
+use crate::dynamics::{HostTransition, dot};
+use crate::estimate::{Estimate, check_belief};
+use crate::parameters::{factor, stored};
+use crate::structure::Structure;
+use crate::{Error, knob};
+
+/// An error beyond this many standard deviations moves the belief only as far as one of this size.
+const HUBER: f64 = 4.0;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Recursive {
+    /// The hyperparameters and the noise. Its q(z), θ and belief are stale: the joint has them.
+    estimate: Estimate,
+    joint: Joint,
+    /// The rows since the last upkeep, and the belief at the first of them.
+    recent: Series,
+    recent_prior: Gaussian,
+    /// The log-lengthscales at the start, which adaptation is gently drawn back to.
+    home: Vec<f64>,
+    seen: u64,
+    #[serde(skip)]
+    work: Option<Box<Work>>,
+}
+
+/// What follows from the stored state, and memory that rows reuse.
+#[derive(Clone, Debug)]
+struct Work {
+    /// Its variance is only what the inducing outputs leave unexplained.
+    transition: HostTransition,
+    constant_sds: Vec<f64>,
+    step: HostLinearization,
+    registers: Vec<f64>,
+    point: Vec<f64>,
+    rows: Vec<Vec<Term>>,
+    cross: Vec<f64>,
+}
+
+impl Recursive {
+    /// Goes on from an estimate that `seen` rows made.
+    pub(crate) fn new(
+        structure: &Structure,
+        mut estimate: Estimate,
+        seen: u64,
+    ) -> Result<Self, Error> {
+        online::temper(&mut estimate.parameters, 1.0)?;
+        let parameters = &estimate.parameters;
+        let (constants, driven, states) =
+            (structure.constants, parameters.q_mean.ncols(), structure.states());
+        let offsets =
+            parameters.constants.iter().zip(&estimate.constant_prior).zip(structure.constant_sds());
+        let mean: Vec<f64> = offsets.map(|((value, prior), sd)| (value - prior) / sd).collect();
+        let mean = DVector::from_vec(
+            [&mean, parameters.q_mean.transpose().as_slice(), &vec![0.0; states]].concat(),
+        );
+        let mut covariance = DMatrix::zeros(mean.len(), mean.len());
+        let precision = &estimate.information + DMatrix::identity(constants, constants);
+        covariance.view_mut((0, 0), precision.shape()).copy_from(&dense::invert(&precision)?);
+        let q_factor = factor(&parameters.q_factor);
+        let outputs =
+            (&q_factor * q_factor.transpose()).kronecker(&DMatrix::<f64>::identity(driven, driven));
+        covariance.view_mut((constants, constants), outputs.shape()).copy_from(&outputs);
+        dense::symmetrize(&mut covariance);
+        let mut joint =
+            Joint { belief: Gaussian::new(mean, covariance)?, constants, driven, states };
+        joint.set_state(&estimate.belief);
+        Ok(Self {
+            recent: Series::new(structure.inputs(), structure.outputs()),
+            recent_prior: estimate.belief.clone(),
+            home: parameters.log_lengthscale.as_slice().to_vec(),
+            estimate,
+            joint,
+            seen,
+            work: None,
+        })
+    }
+
+    /// Starts from the prior, which `data` only sizes and gives a linear mean.
+    pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
+        let start = Start::new(context, data, knob("RH", 10.0) as usize)?;
+        let mut estimate = start.estimate.clone();
+        start.switch_on(&mut estimate.parameters);
+        Self::new(&context.structure, estimate, 0)
+    }
+
+    pub(crate) fn check(&self, structure: &Structure) -> Result<(), gpssm_core::Error> {
+        self.estimate.check(structure)?;
+        self.recent.check(structure.inputs(), structure.outputs())?;
+        check_belief(&self.recent_prior, structure.states())?;
+        check_belief(
+            &self.joint.belief,
+            structure.constants + self.estimate.parameters.q_mean.len() + structure.states(),
+        )?;
+        [
+            (structure.constants, self.joint.constants),
+            (structure.layout.driven.len(), self.joint.driven),
+            (structure.states(), self.joint.states),
+            (structure.feature_names.len(), self.home.len()),
+        ]
+        .into_iter()
+        .try_for_each(|(expected, found)| {
+            gpssm_core::Error::check_size("a part of the joint belief", expected, found)
+        })
+    }
+
+    /// The joint in the form that the other methods share. The mean is exact; the covariance of
+    /// q(z) becomes matrix-normal, averaged over the GP's outputs.
+    pub(crate) fn estimate(&self, structure: &Structure) -> Result<Estimate, Error> {
+        let mut estimate = self.estimate.clone();
+        let constants = self.joint.constants;
+        self.write_constants(
+            &structure.constant_sds(),
+            estimate.parameters.constants.as_mut_slice(),
+        );
+        super::stability::stabilize(
+            structure,
+            estimate.parameters.constants.as_mut_slice(),
+            1.0 - knob("DAMP", 0.0) / (self.seen as f64 + 100.0),
+        );
+        estimate.parameters.q_mean = self.joint.q_mean();
+        estimate.parameters.q_factor = stored(dense::cholesky(&self.joint.row_covariance())?);
+        let covariance = self.joint.belief.covariance.view((0, 0), (constants, constants));
+        estimate.information =
+            dense::invert(&covariance.into())? - DMatrix::identity(constants, constants);
+        estimate.belief = self.joint.state()?;
+        estimate.parameters = estimate.for_filter();
+        Ok(estimate)
+    }
+
+    fn write_constants(&self, sds: &[f64], constants: &mut [f64]) {
+        for (k, constant) in constants.iter_mut().enumerate() {
+            *constant = self.estimate.constant_prior[k] + sds[k] * self.joint.belief.mean[k];
+        }
+    }
+
+    /// The next row starts a new recording.
+    pub(crate) fn restart(&mut self) {
+        self.joint.set_state(&self.estimate.initial);
+        (self.recent, self.recent_prior) = (self.recent.slice(0..0), self.estimate.initial.clone());
+    }
+
+    /// Learns from a row. Each step is checked before it changes the joint, so a failure loses only
+    /// the belief about the state.
+    pub(crate) fn push(
+        &mut self,
+        context: &Context,
+        input: &[f64],
+        output: &[Option<f64>],
+    ) -> Result<(), Error> {
+        self.recent.push(input, output)?;
+        self.seen += 1;
+        let result = self.learn(context, input, output);
+        if result.is_err() {
+            self.restart();
+        }
+        result
+    }
+
+    fn learn(
+        &mut self,
+        context: &Context,
+        input: &[f64],
+        output: &[Option<f64>],
+    ) -> Result<(), Error> {
+        let mut work = self.work.take().map_or_else(|| self.prepare(context), Ok)?;
+        self.update(&context.structure, &mut work, output)?;
+        self.linearize(&mut work, input)?;
+        if self.place_point(&context.structure, &mut work, input)? {
+            work = self.prepare(context)?;
+            self.linearize(&mut work, input)?;
+        }
+        self.predict(&context.structure, &mut work)?;
+        if self.upkeep_is_due(&context.structure) {
+            return self.upkeep(context, &work.transition.basis);
+        }
+        self.work = Some(work);
+        Ok(())
+    }
+
+    fn prepare(&self, context: &Context) -> Result<Box<Work>, Error> {
+        let structure = &context.structure;
+        let mut transition = HostTransition::new(structure, &self.estimate.for_filter())?;
+        transition.process_sd.iter_mut().for_each(|sd| {
+            *sd = (*sd * knob("RQ", 1.0)).clamp(knob("RQMIN", 0.0), knob("RQMAX", 9.0))
+        });
+        transition.explained = transition.basis.whiten.transpose() * &transition.basis.whiten;
+        Ok(Box::new(Work {
+            transition,
+            constant_sds: structure.constant_sds(),
+            step: HostLinearization::new(structure.width(), structure.states()),
+            registers: Vec::new(),
+            point: Vec::new(),
+            rows: vec![Vec::new(); structure.states()],
+            cross: vec![0.0; self.joint.len() * structure.states()],
+        }))
+    }
+
+    /// Uses the row's measurements one at a time, each linearised at the mean so far.
+    fn update(
+        &mut self,
+        structure: &Structure,
+        work: &mut Work,
+        output: &[Option<f64>],
+    ) -> Result<(), Error> {
+        let (first, size, g) = (self.joint.first_state(), self.joint.len(), &structure.measurement);
+        for (i, measured) in output.iter().enumerate().filter_map(|(i, y)| Some((i, (*y)?))) {
+            self.write_constants(&work.constant_sds, &mut work.transition.constants);
+            g.run_on(
+                &[&self.joint.belief.mean.as_slice()[first..], &work.transition.constants],
+                &mut work.registers,
+                true,
+            );
+            let terms = &mut work.rows[0];
+            terms.clear();
+            terms.extend(g.partials().iter().filter(|partial| partial.output == i).map(
+                |partial| {
+                    let slope = work.registers[partial.register];
+                    match partial.input.checked_sub(structure.states()) {
+                        None => (first + partial.input, slope),
+                        Some(k) => (k, slope * work.constant_sds[k]),
+                    }
+                },
+            ));
+            let cross = &mut work.cross[..size];
+            self.joint.times(terms, cross);
+            let spread = terms.iter().map(|&(at, slope)| slope * cross[at]).sum::<f64>().max(0.0);
+            let sd =
+                (spread + self.estimate.noise.measurement[i].max(knob("RR", 0.0)).powi(2)).sqrt();
+            let error = wrap(measured - work.registers[g.outputs()[i]], structure.periods[i]);
+            gpssm_core::Error::check_finite("the measurement function or its slope", &[error, sd])?;
+            check_outlier(structure, i, error / sd)?;
+            let sd = sd * ((error / sd).abs() / knob("HUBER", HUBER)).max(1.0).sqrt();
+            cross.iter_mut().for_each(|value| *value /= sd);
+            self.joint.condition(cross, error / sd);
+        }
+        Ok(())
+    }
+
+    /// Linearises the transition at the joint's mean.
+    fn linearize(&self, work: &mut Work, input: &[f64]) -> Result<(), Error> {
+        let transition = &mut work.transition;
+        self.write_constants(&work.constant_sds, &mut transition.constants);
+        let signal = self.joint.q_mean() * transition.output_factor.transpose();
+        let points = signal.nrows();
+        for (weights, signal) in transition
+            .weights
+            .as_mut_slice()
+            .chunks_exact_mut(points)
+            .zip(signal.as_slice().chunks_exact(points))
+        {
+            for (weight, column) in
+                weights.iter_mut().zip(transition.basis.whiten.as_slice().chunks_exact(points))
+            {
+                *weight = dot(column, signal);
+            }
+        }
+        work.point.clear();
+        work.point.extend(
+            self.joint.belief.mean.as_slice()[self.joint.first_state()..].iter().chain(input),
+        );
+        transition.linearize_into(&work.point, &mut work.step);
+        gpssm_core::Error::check_finite("the next state", work.step.mean.as_slice())?;
+        Ok(gpssm_core::Error::check_finite(
+            "the transition's slope",
+            work.step.jacobian.as_slice(),
+        )?)
+    }
+
+    /// a = L⁻¹ k at the last linearisation.
+    fn projection(work: &mut Work) -> DVector<f64> {
+        &work.transition.basis.whiten
+            * DVector::from_column_slice(work.transition.workings(&mut work.step.scratch).kernel)
+    }
+
+    /// Adds an inducing point at the current input if it is new, or drops one that is over the
+    /// budget. Returns whether the points changed.
+    fn place_point(
+        &mut self,
+        structure: &Structure,
+        work: &mut Work,
+        input: &[f64],
+    ) -> Result<bool, Error> {
+        let novelty = 1.0 - Self::projection(work).norm_squared();
+        let (basis, budget, q_mean) =
+            (&work.transition.basis, structure.setup.model.inducing_points, self.joint.q_mean());
+        let (dropped, add) = match basis.placement(novelty, &q_mean, budget) {
+            _ if basis.len() > budget => (Some(basis.cheapest(&q_mean).0), false),
+            Placement::Keep => return Ok(false),
+            Placement::Add => (None, true),
+            Placement::Replace(point) => (Some(point), true),
+        };
+        let mut parameters = self.estimate.parameters.clone();
+        if let Some(point) = dropped {
+            parameters.inducing = parameters.inducing.remove_row(point);
+            self.joint.carry_over(&basis.carry_over(&Basis::new(structure, &parameters)?, point));
+        }
+        if add {
+            let features = structure.features_at(&work.point[..structure.states()], input);
+            parameters.inducing = appended(&parameters.inducing, &features);
+            self.joint.add_point();
+        }
+        self.estimate.parameters.reset_points(parameters.inducing);
+        Ok(true)
+    }
+
+    /// x′ = m(x, u, θ) + S L_V Wᵀ a, linearised in all of x, θ and W.
+    fn predict(&mut self, structure: &Structure, work: &mut Work) -> Result<(), Error> {
+        let (first, size) = (self.joint.first_state(), self.joint.len());
+        let projection = Self::projection(work);
+        for (i, row) in work.rows.iter_mut().enumerate() {
+            row.clear();
+            row.extend((0..structure.states()).map(|j| (first + j, work.step.jacobian[(i, j)])));
+        }
+        let registers = work.transition.workings(&mut work.step.scratch).mean;
+        for partial in structure.mean.partials() {
+            if let Some(k) = partial.input.checked_sub(structure.width()) {
+                work.rows[partial.output]
+                    .push((k, registers[partial.register] * work.constant_sds[k]));
+            }
+        }
+        for (g, &state) in structure.layout.driven.iter().enumerate() {
+            for (h, &mix) in work
+                .transition
+                .output_factor
+                .row(g)
+                .iter()
+                .enumerate()
+                .filter(|(_, mix)| **mix != 0.0)
+            {
+                work.rows[state].extend(
+                    projection.iter().enumerate().map(|(m, a)| (self.joint.at(m, h), mix * a)),
+                );
+            }
+        }
+        for (row, cross) in work.rows.iter().zip(work.cross.chunks_exact_mut(size)) {
+            self.joint.times(row, cross);
+        }
+        gpssm_core::Error::check_finite(
+            "the next state's covariance",
+            &[dot(&work.cross, &work.cross)],
+        )?;
+        self.joint.advance(&work.step.mean, &work.rows, &work.cross, &work.step.noise);
+        Ok(())
+    }
+}

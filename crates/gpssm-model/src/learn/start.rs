@@ -1,0 +1,397 @@
+//! A first estimate, from the config and the first rows.
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Gaussian, HostLinearization, HostMap, Series, dense};
+use rand::RngExt;
+use rand_distr::{Distribution, StandardNormal};
+
+use super::stability::stabilize;
+use super::subspace::{self, Transitions, regress};
+use super::{Context, calibrate};
+use crate::basis::{Basis, exponent};
+use crate::estimate::{Estimate, Noise};
+use crate::parameters::{Parameters, factor, log_row, stored};
+use crate::random::Generator;
+use crate::scaling::{Affine, bridged, measured, moments};
+use crate::structure::Structure;
+use crate::{Error, MeanKind, Method};
+
+/// A GP that is switched off has this share of its states' size as its own.
+const SILENT: f64 = 1e-9;
+/// The rows of each recording that a start under equations looks at.
+const SURVEY_ROWS: usize = 2000;
+
+/// An estimate whose GP is switched off, and what is needed to switch it on.
+pub(crate) struct Start {
+    pub(crate) estimate: Estimate,
+    /// The states that the rows suggest, if there were rows.
+    transitions: Option<Transitions>,
+    signal_sd: Vec<f64>,
+}
+
+/// Whether the config gives every size, so that a model can start before any row.
+pub(crate) fn needs_no_rows(structure: &Structure) -> bool {
+    let (given, setup) = (&structure.given, &structure.setup);
+    let gp = setup.learn.method == Method::None
+        || given.lengthscale.is_some() && given.signal_sd.is_some();
+    let noise = given.process_sd.is_some() && given.measurement_sd.is_some();
+    gp && noise
+        && given.initial.is_some()
+        && !structure.layout.is_linear()
+        && setup.model.has_equations()
+}
+
+/// Fails if some output has too few values to start from.
+pub(crate) fn check_rows(structure: &Structure, data: &[Series]) -> Result<(), Error> {
+    let needed = match structure.setup.model.has_equations() {
+        _ if needs_no_rows(structure) => 0,
+        true => 5,
+        false => 2 * structure.width() + 6,
+    };
+    let counts = structure
+        .setup
+        .outputs
+        .iter()
+        .enumerate()
+        .map(|(output, name)| (measured(data, output).count(), name));
+    match counts.min() {
+        Some((found, name)) if found < needed => {
+            Err(Error::TooFewRows { column: name.clone(), found, needed })
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Start {
+    /// `horizon` is that of the subspace fit, which starts a model that has no equations.
+    pub(crate) fn new(context: &Context, data: &[Series], horizon: usize) -> Result<Self, Error> {
+        let structure = &*context.structure;
+        let mut estimate = rough_estimate(structure, data)?;
+        let transitions = if !structure.setup.model.has_equations() {
+            Some(start_from_subspace(structure, &mut estimate, data, horizon)?)
+        } else if data.iter().any(|series| series.len() > 1) {
+            Some(survey(context, &mut estimate, data)?)
+        } else {
+            None
+        };
+
+        let driven = structure.layout.driven.iter();
+        let unexplained = driven.map(|&state| {
+            let least = crate::knob("SIG", 0.02)
+                * estimate.noise.sizes[state]
+                * f64::from(!structure.setup.model.has_equations());
+            (crate::knob("SIGK", 1.0) * estimate.noise.process[state]).max(least)
+        });
+        let signal_sd = structure.given.signal_sd.clone().unwrap_or_else(|| unexplained.collect());
+        if let Some(transitions) = &transitions {
+            describe(structure, &mut estimate, transitions)?;
+        }
+        if let Some(given) = &structure.given.process_sd {
+            estimate.noise.process.clone_from(given);
+        }
+        estimate.parameters = estimate.for_filter();
+        estimate.parameters.reset_starts(data.len().max(1));
+        estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
+        estimate.belief = estimate.initial.clone();
+        Ok(Self { estimate, transitions, signal_sd })
+    }
+
+    /// Gives the GP its prior size, with the one inducing point that it has.
+    pub(crate) fn switch_on(&self, parameters: &mut Parameters) {
+        parameters.output_factor =
+            DMatrix::from_diagonal(&log_row(&self.signal_sd).row(0).transpose());
+    }
+
+    /// Spreads the inducing points over the rows, each drawn with a chance that grows with the square
+    /// of its distance from those before, as k-means++ does.
+    pub(super) fn spread_points(
+        &self,
+        structure: &Structure,
+        parameters: &mut Parameters,
+        generator: &mut Generator,
+    ) {
+        let scales: Vec<f64> = parameters.log_lengthscale.iter().map(|log| log.exp()).collect();
+        let candidates = self
+            .transitions
+            .as_ref()
+            .map_or_else(|| parameters.inducing.transpose(), |t| features(structure, t));
+        let scaled = DMatrix::from_fn(scales.len(), candidates.ncols(), |f, i| {
+            candidates[(f, i)] / scales[f]
+        });
+        let mut chances = vec![1e6; scaled.ncols()];
+        let mut points = DMatrix::zeros(structure.setup.model.inducing_points, scales.len());
+        for mut point in points.row_iter_mut() {
+            let mut left = generator.random::<f64>() * chances.iter().sum::<f64>();
+            let chosen = chances.iter().take_while(|&&chance| {
+                left -= chance;
+                left > 0.0
+            });
+            let chosen = scaled.column(chosen.count().min(chances.len() - 1));
+            for (chance, other) in chances.iter_mut().zip(scaled.column_iter()) {
+                *chance = chance.min(-exponent(other.as_slice(), chosen.as_slice()));
+            }
+            // The scatter parts points that a short or resting log would put in one place.
+            for (f, value) in point.iter_mut().enumerate() {
+                let scatter: f64 = StandardNormal.sample(generator);
+                *value = (chosen[f] + 0.02 * scatter) * scales[f];
+            }
+        }
+        parameters.reset_points(points);
+    }
+
+    /// Sets q(z) by regression on the suggested states. A zero or identity mean leaves the GP the
+    /// whole of the dynamics, which rollouts from its prior would be slow to find.
+    pub(super) fn regress_posterior(
+        &self,
+        structure: &Structure,
+        parameters: &mut Parameters,
+    ) -> Result<(), Error> {
+        let plain = matches!(structure.layout.mean, Some(MeanKind::Zero | MeanKind::Identity));
+        let Some(transitions) = self.transitions.as_ref().filter(|_| plain) else { return Ok(()) };
+        let basis = Basis::new(structure, parameters)?;
+        let features = features(structure, transitions);
+        let design: Vec<DVector<f64>> =
+            features.column_iter().map(|at| basis.project(at.as_slice())).collect();
+        let design = DMatrix::from_columns(&design);
+        let residuals =
+            residuals(structure, parameters, transitions).select_rows(&structure.layout.driven);
+        let targets = dense::invert_lower(&factor(&parameters.output_factor))? * residuals;
+        let noise = 0.05;
+        parameters.q_mean = regress(&targets, &design, noise)?.transpose();
+        let precision =
+            &design * design.transpose() / noise + DMatrix::identity(basis.len(), basis.len());
+        parameters.q_factor = stored(dense::cholesky(&dense::invert(&precision)?)?);
+        Ok(())
+    }
+}
+
+fn features(structure: &Structure, transitions: &Transitions) -> DMatrix<f64> {
+    let values = transitions
+        .points
+        .column_iter()
+        .flat_map(|point| structure.features.call(point.as_slice()));
+    DMatrix::from_iterator(structure.feature_names.len(), transitions.points.ncols(), values)
+}
+
+/// x′ − m(x, u) at each step.
+fn residuals(
+    structure: &Structure,
+    parameters: &Parameters,
+    transitions: &Transitions,
+) -> DMatrix<f64> {
+    let mean =
+        |point: &[f64]| structure.mean.call(&[point, parameters.constants.as_slice()].concat());
+    let means = transitions.points.as_slice().chunks_exact(structure.width()).flat_map(mean);
+    &transitions.next - DMatrix::from_iterator(structure.states(), transitions.next.ncols(), means)
+}
+
+/// The config's values, and guesses from each output's size and roughness for the rest.
+fn rough_estimate(structure: &Structure, data: &[Series]) -> Result<Estimate, Error> {
+    let (states, given) = (structure.states(), &structure.given);
+    let spread =
+        |output: usize| match (Affine::of(measured(data, output)).scale, &given.measurement_sd) {
+            (scale, Some(noise)) => scale.max(noise[output]),
+            (scale, None) => scale,
+        };
+    let output_sizes: Vec<f64> = (0..structure.outputs()).map(spread).collect();
+    let roughness = |output: usize| {
+        let curves = data.iter().map(|series| bridged(series, output, structure.periods[output]));
+        let bends: Vec<f64> = curves
+            .flat_map(|y| y.windows(3).map(|w| w[0] - 2.0 * w[1] + w[2]).collect::<Vec<_>>())
+            .collect();
+        // White noise of variance σ² has second differences of variance 6σ².
+        (moments(bends.into_iter()).1 / 6f64.sqrt()).max(0.003 * output_sizes[output])
+    };
+    let measurement = given
+        .measurement_sd
+        .clone()
+        .unwrap_or_else(|| (0..structure.outputs()).map(roughness).collect());
+
+    let mut constants = DMatrix::zeros(1, structure.constants);
+    structure
+        .layout
+        .unknowns
+        .iter()
+        .enumerate()
+        .for_each(|(k, unknown)| constants[k] = unknown.guess);
+    if structure.layout.is_linear() {
+        (0..states).for_each(|i| {
+            constants[structure.layout.unknowns.len() + i * (structure.width() + 2)] = 0.9
+        });
+    }
+    let mut parameters = Parameters {
+        log_lengthscale: log_row(
+            given.lengthscale.as_ref().unwrap_or(&vec![1.0; structure.feature_names.len()]),
+        ),
+        log_process_sd: DMatrix::zeros(1, states),
+        log_measurement_sd: log_row(&measurement),
+        output_factor: DMatrix::zeros(structure.layout.driven.len(), structure.layout.driven.len()),
+        constants,
+        ..Parameters::default()
+    };
+    let (centre, state_sizes) = state_ranges(structure, &parameters, data, &output_sizes)?;
+    for (g, &state) in structure.layout.driven.iter().enumerate() {
+        parameters.output_factor[(g, g)] = (SILENT * state_sizes[state]).ln();
+    }
+    let broad = Gaussian::diagonal(
+        &centre,
+        &state_sizes.iter().map(|size| 4.0 * size * size).collect::<Vec<_>>(),
+    )?;
+    let initial = given.initial.clone().unwrap_or(broad);
+    let first_input = data
+        .iter()
+        .find(|series| !series.is_empty())
+        .map_or(vec![0.0; structure.inputs()], |s| s.input(0).to_vec());
+    let first_point = structure.features_at(initial.mean.as_slice(), &first_input);
+    parameters.reset_points(DMatrix::from_row_slice(1, first_point.len(), &first_point));
+    parameters.reset_starts(1);
+    Ok(Estimate {
+        parameters,
+        noise: Noise {
+            process: state_sizes.iter().map(|size| 0.05 * size).collect(),
+            measurement,
+            sizes: [state_sizes, output_sizes].concat(),
+        },
+        belief: initial.clone(),
+        initial,
+        constant_prior: Vec::new(),
+        information: DMatrix::zeros(structure.constants, structure.constants),
+        widening: vec![1.0; structure.outputs()],
+    })
+}
+
+/// Each state's centre and size as the outputs suggest them through g's slope. A state that no
+/// output sees is as large as the mean of those that one does.
+fn state_ranges(
+    structure: &Structure,
+    parameters: &Parameters,
+    data: &[Series],
+    output_sizes: &[f64],
+) -> Result<(Vec<f64>, Vec<f64>), Error> {
+    let mut centre = structure
+        .given
+        .initial
+        .as_ref()
+        .map_or(DVector::zeros(structure.states()), |given| given.mean.clone());
+    let mut sensor = HostLinearization::new(structure.states(), structure.outputs());
+    crate::dynamics::sensor(structure, parameters)?.linearize_into(centre.as_slice(), &mut sensor);
+    if !sensor.mean.iter().chain(sensor.jacobian.iter()).all(|value| value.is_finite()) {
+        let message = "model.measure or its slope is not finite at the initial mean; give a mean where both are";
+        return Err(gpssm_expr::ConfigError::new("model.initial", message).into());
+    }
+    let size = |state: usize| {
+        let ratios = output_sizes
+            .iter()
+            .zip(sensor.jacobian.column(state))
+            .map(|(size, slope)| size / slope.abs());
+        Some(ratios.fold(f64::INFINITY, f64::min)).filter(|size| *size < 1e100)
+    };
+    let seen: Vec<Option<f64>> = (0..structure.states()).map(size).collect();
+    let usual =
+        Some(moments(seen.iter().flatten().copied()).0).filter(|&size| size > 0.0).unwrap_or(1.0);
+    let errors = DMatrix::from_fn(1, structure.outputs(), |_, o| {
+        moments(measured(data, o)).0 - sensor.mean[o]
+    });
+    centre += regress(&errors, &sensor.jacobian.transpose(), 1e-12)?.row(0).transpose();
+    Ok((centre.data.into(), seen.into_iter().map(|size| size.unwrap_or(usual)).collect()))
+}
+
+fn start_from_subspace(
+    structure: &Structure,
+    estimate: &mut Estimate,
+    data: &[Series],
+    horizon: usize,
+) -> Result<Transitions, Error> {
+    let transitions = subspace::transitions(structure, data, horizon)?;
+    if structure.layout.is_linear() {
+        let weights = subspace::linear_weights(structure, &transitions)?.transpose();
+        let constants = estimate.parameters.constants.as_mut_slice();
+        constants[structure.layout.unknowns.len()..].copy_from_slice(weights.as_slice());
+        stabilize(structure, constants, 1.0);
+    }
+    let residuals = residuals(structure, &estimate.parameters, &transitions);
+    let rms = |state: usize| {
+        (residuals.row(state).norm_squared() / residuals.ncols() as f64).sqrt().max(1e-3)
+    };
+    estimate.noise.process = (0..structure.states()).map(rms).collect();
+    Ok(transitions)
+}
+
+/// Filters the rows under the prior mean, with as much process noise as that takes. The noise
+/// measures what the GP will have to explain.
+fn survey(
+    context: &Context,
+    estimate: &mut Estimate,
+    data: &[Series],
+) -> Result<Transitions, Error> {
+    let structure = &*context.structure;
+    let data: Vec<Series> = data.iter().map(|series| series.slice(0..SURVEY_ROWS)).collect();
+    // Learned measurement noise could otherwise pass a poor mean's errors off as its own.
+    calibrate::fit_noise(context, estimate, &data.iter().collect::<Vec<_>>(), [true, false], 12)?;
+    let dynamics = context.dynamics(estimate)?;
+    let (mut points, mut next) = (Vec::new(), Vec::new());
+    for series in &data {
+        for (row, pair) in
+            dynamics.filter(&estimate.initial, series)?.updated.windows(2).enumerate()
+        {
+            points.extend(pair[0].mean.iter().chain(series.input(row)));
+            next.extend(pair[1].mean.iter());
+        }
+    }
+    let steps = next.len() / structure.states();
+    Ok(Transitions {
+        points: DMatrix::from_vec(structure.width(), steps, points),
+        next: DMatrix::from_vec(structure.states(), steps, next),
+    })
+}
+
+/// Sets what the config left open from where the states went: lengthscales, and a p(x₀) that is
+/// wider than their range.
+fn describe(
+    structure: &Structure,
+    estimate: &mut Estimate,
+    transitions: &Transitions,
+) -> Result<(), Error> {
+    let features = features(structure, transitions);
+    gpssm_core::Error::check_finite("model.gp_inputs on the first rows", features.as_slice())?;
+    if structure.given.lengthscale.is_none() {
+        let lengthscale =
+            |f: usize| crate::knob("LS", 3.0) * Affine::of(features.row(f).iter().copied()).scale;
+        estimate.parameters.log_lengthscale =
+            log_row(&(0..features.nrows()).map(lengthscale).collect::<Vec<_>>());
+    }
+    estimate.parameters.reset_points(features.columns(0, 1).transpose());
+    if structure.given.initial.is_none() {
+        let (mean, variances): (Vec<f64>, Vec<f64>) = (0..structure.states())
+            .map(|state| {
+                let (mean, sd) = moments(transitions.next.row(state).iter().copied());
+                match structure.layout.state_periods[state] {
+                    Some(period) => {
+                        (0.0, (0.3 * period / structure.scaling.states[state].scale).powi(2))
+                    }
+                    None => (mean, 2.0 * sd.max(0.1 * estimate.noise.sizes[state]).powi(2)),
+                }
+            })
+            .unzip();
+        estimate.initial = Gaussian::diagonal(&mean, &variances)?;
+    }
+    Ok(())
+}
+
+/// `estimate` ready for a stream: a GP that was switched off gets the size of the process noise, or
+/// the config's, so that it can learn what later rows show.
+pub(crate) fn awakened(structure: &Structure, estimate: &Estimate) -> Estimate {
+    let mut estimate = estimate.clone();
+    let parameters = &mut estimate.parameters;
+    if parameters.q_mean.iter().all(|&value| value == 0.0) {
+        for (g, &state) in structure.layout.driven.iter().enumerate() {
+            let sd = structure
+                .given
+                .signal_sd
+                .as_ref()
+                .map_or(estimate.noise.process[state], |given| given[g]);
+            parameters.output_factor[(g, g)] = sd.ln();
+        }
+    }
+    estimate
+}

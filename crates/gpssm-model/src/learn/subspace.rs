@@ -1,0 +1,169 @@
+//! States and a linear model from a log alone, by a subspace fit in the manner of N4SID.
+//!
+//! The outputs' future is regressed on the past and on the future inputs. The part that the past
+//! explains spans the state. Its first coordinates are the predicted outputs, and the others are the
+//! principal components of what is left.
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Series, dense};
+
+use crate::Error;
+use crate::scaling::bridged;
+use crate::structure::Structure;
+
+/// Rows beyond this many add little, and are thinned out.
+const MOST_ROWS: usize = 8000;
+const MOST_REGRESSORS: usize = 400;
+
+/// Steps of a trajectory, one in each column.
+pub(super) struct Transitions {
+    /// (x, u).
+    pub(super) points: DMatrix<f64>,
+    pub(super) next: DMatrix<f64>,
+}
+
+/// The W that minimises |targets − W regressors|², with a ridge against collinear regressors.
+pub(super) fn regress(
+    targets: &DMatrix<f64>,
+    regressors: &DMatrix<f64>,
+    ridge: f64,
+) -> Result<DMatrix<f64>, Error> {
+    let transposed = regressors.transpose();
+    let mut gram = regressors * &transposed;
+    gram.set_diagonal(&gram.diagonal().add_scalar(ridge));
+    Ok(targets * transposed * dense::invert(&gram)?)
+}
+
+struct Recording<'a> {
+    series: &'a Series,
+    outputs: Vec<Vec<f64>>,
+}
+
+/// Estimates the states from `horizon` rows of past and of future, or fewer if the data is short.
+pub(super) fn transitions(
+    structure: &Structure,
+    data: &[Series],
+    horizon: usize,
+) -> Result<Transitions, Error> {
+    let (inputs, outputs) = (structure.inputs(), structure.outputs());
+    let usable =
+        |h: usize| data.iter().map(|series| series.len().saturating_sub(2 * h)).sum::<usize>();
+    let fits = |&h: &usize| h * (2 * inputs + outputs) <= MOST_REGRESSORS.min(usable(h) / 3);
+    let horizon =
+        (1..=horizon.max(structure.states().div_ceil(outputs))).rev().find(fits).unwrap_or(1);
+    let bridge = |series| Recording {
+        series,
+        outputs: (0..outputs).map(|o| bridged(series, o, structure.periods[o])).collect(),
+    };
+    let recordings: Vec<Recording> = data.iter().map(bridge).collect();
+    let rows = recordings
+        .iter()
+        .flat_map(|r| (horizon..r.series.len().saturating_sub(horizon)).map(move |row| (r, row)));
+    let rows: Vec<_> = rows.step_by(usable(horizon).div_ceil(MOST_ROWS).max(1)).collect();
+    if rows.is_empty() {
+        let found = data.iter().map(Series::len).max().unwrap_or(0);
+        return Err(Error::TooFewRows {
+            column: structure.setup.outputs[0].clone(),
+            found,
+            needed: 3,
+        });
+    }
+
+    // An angle is taken relative to its last value, since only its changes carry dynamics.
+    let origin = |r: &Recording, row: usize, o: usize| {
+        structure.periods[o].map_or(0.0, |_| r.outputs[o][row - 1])
+    };
+    let table = |size: usize, cell: &dyn Fn(&Recording, usize, usize) -> f64| {
+        DMatrix::from_fn(size, rows.len(), |i, column| cell(rows[column].0, rows[column].1, i))
+    };
+    let past_size = 1 + horizon * (outputs + inputs);
+    let past = |r: &Recording, row: usize, i: usize| {
+        let Some(i) = i.checked_sub(1) else { return 1.0 };
+        let (then, column) = (row - 1 - i % horizon, i / horizon);
+        if column < outputs {
+            r.outputs[column][then] - origin(r, row, column)
+        } else {
+            r.series.input(then)[column - outputs]
+        }
+    };
+    let regressors =
+        table(past_size + horizon * inputs, &|r, row, i| match i.checked_sub(past_size) {
+            None => past(r, row, i),
+            Some(i) => r.series.input(row + i % horizon)[i / horizon],
+        });
+    let future = table(horizon * outputs, &|r, row, i| {
+        r.outputs[i % outputs][row + i / outputs] - origin(r, row, i % outputs)
+    });
+    let ridge = 1e-5 * rows.len() as f64;
+    let before = regressors.rows(0, past_size).into_owned();
+    let mut explained = regress(&future, &regressors, ridge)?.columns(0, past_size).into_owned();
+    // No future input can reach the present output, whatever feedback makes it seem.
+    explained.rows_mut(0, outputs).copy_from(&regress(
+        &future.rows(0, outputs).into_owned(),
+        &before,
+        ridge,
+    )?);
+
+    let to_states = state_map(structure, &explained, &before)?;
+    let states = |shift: usize| {
+        let mut states = &to_states * table(past_size, &|r, row, i| past(r, row + shift, i));
+        for (o, &state) in structure.layout.observed.iter().enumerate() {
+            rows.iter().enumerate().for_each(|(column, &(r, row))| {
+                states[(state, column)] += origin(r, row + shift, o)
+            });
+        }
+        states
+    };
+    let mut points = states(0).resize_vertically(structure.width(), 0.0);
+    points
+        .rows_mut(structure.states(), inputs)
+        .copy_from(&table(inputs, &|r, row, i| r.series.input(row)[i]));
+    Ok(Transitions { points, next: states(1) })
+}
+
+/// The matrix from the past to the state, given the one from the past to the future.
+fn state_map(
+    structure: &Structure,
+    explained: &DMatrix<f64>,
+    past: &DMatrix<f64>,
+) -> Result<DMatrix<f64>, Error> {
+    let (outputs, count) = (structure.outputs(), past.ncols() as f64);
+    let mut known = explained.rows(0, outputs).into_owned().insert_row(outputs, 0.0);
+    known[(outputs, 0)] = 1.0;
+    let rest = explained - regress(&(explained * past), &(&known * past), 1e-9 * count)? * &known;
+    let values = &rest * past;
+    let eigen = (&values * values.transpose() / count).symmetric_eigen();
+    let mut order: Vec<usize> =
+        (0..eigen.eigenvalues.len()).filter(|&i| eigen.eigenvalues[i] > 1e-10).collect();
+    order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
+
+    let mut map = DMatrix::zeros(structure.states(), past.nrows());
+    let observed = &structure.layout.observed;
+    for (output, &state) in observed.iter().enumerate() {
+        map.set_row(state, &known.row(output));
+    }
+    for (state, component) in
+        (0..structure.states()).filter(|state| !observed.contains(state)).zip(order)
+    {
+        let direction: DVector<f64> =
+            eigen.eigenvectors.column(component) / eigen.eigenvalues[component].sqrt();
+        map.set_row(state, &direction.tr_mul(&rest));
+    }
+    Ok(map)
+}
+
+/// \[A B c\] by least squares. An angle integrates, and is no regressor.
+pub(super) fn linear_weights(
+    structure: &Structure,
+    transitions: &Transitions,
+) -> Result<DMatrix<f64>, Error> {
+    let mut regressors = transitions.points.clone().insert_row(structure.width(), 1.0);
+    let mut targets = transitions.next.clone();
+    for state in
+        (0..structure.states()).filter(|&state| structure.layout.state_periods[state].is_some())
+    {
+        targets.set_row(state, &(targets.row(state) - regressors.row(state)));
+        regressors.fill_row(state, 0.0);
+    }
+    regress(&targets, &regressors, 1e-6 * targets.ncols() as f64)
+}

@@ -1,0 +1,337 @@
+//! Takes rows, by any method, and gives the model so far.
+
+use std::path::Path;
+
+use gpssm_core::{Compute, Series};
+use gpssm_expr::ConfigError;
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+
+use crate::estimate::Estimate;
+use crate::learn::online::Online;
+use crate::learn::recursive::Recursive;
+use crate::learn::start::{Start, check_rows, needs_no_rows};
+use crate::learn::{Context, batch};
+use crate::scaling::Scaling;
+use crate::structure::Structure;
+use crate::{Error, Method, Model, Progress, Setup, Training, file};
+
+/// The rows that a stream holds back by default: to start a linear mean, and only to size a model.
+const LINEAR_WARM_UP: usize = 128;
+const SIZING_WARM_UP: usize = 20;
+/// A warm-up that still lacks measurements at this many times its length is dropped.
+const LONGEST_WARM_UP: usize = 100;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Phase {
+    /// Recordings held back, in the user's units, until there are enough rows to start from.
+    WarmUp(Vec<Series>),
+    /// A `batch` fit, or the prior of `none`.
+    Settled(Box<Estimate>),
+    Online(Box<Online>),
+    Recursive(Box<Recursive>),
+}
+
+/// What has been seen of the data itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Seen {
+    pub(crate) rows: u64,
+    /// The least and the greatest value of each input, once there is a row.
+    pub(crate) input_ranges: Vec<(f64, f64)>,
+}
+
+impl Seen {
+    fn add(&mut self, input: &[f64]) {
+        self.rows += 1;
+        if self.input_ranges.is_empty() {
+            self.input_ranges.extend(input.iter().map(|&value| (value, value)));
+        }
+        for (range, &value) in self.input_ranges.iter_mut().zip(input) {
+            *range = (range.0.min(value), range.1.max(value));
+        }
+    }
+}
+
+/// Learns a plant from recordings or from a stream of rows.
+///
+/// A stream's state depends only on its rows and its [`Setup`]: saving it, loading it or asking for
+/// its [`model`](Self::model) at any row changes nothing that follows.
+#[derive(Clone, Debug)]
+pub struct Learner {
+    pub(crate) context: Context,
+    pub(crate) phase: Phase,
+    pub(crate) seen: Seen,
+    /// Text that the application keeps with the model.
+    pub(crate) notes: IndexMap<String, String>,
+}
+
+impl Learner {
+    /// A learner that has seen nothing. Every setting and equation is checked here.
+    pub fn new(setup: Setup, compute: &Compute) -> Result<Self, Error> {
+        let context = Context::new(Structure::unscaled(&setup)?, compute);
+        Ok(Self {
+            context,
+            phase: Phase::WarmUp(Vec::new()),
+            seen: Seen::default(),
+            notes: IndexMap::new(),
+        })
+    }
+
+    /// Reads a model file onto any device, in any precision: the learner, and its model as saved.
+    pub fn load(path: &Path, compute: &Compute) -> Result<(Self, Model), Error> {
+        file::read(path, compute)
+    }
+
+    /// Writes the learner and its model to one file, atomically, and returns that model.
+    pub fn save(&self, path: &Path) -> Result<Model, Error> {
+        let model = self.model()?;
+        file::write(path, self, &model)?;
+        Ok(model)
+    }
+
+    /// The settings.
+    pub fn setup(&self) -> &Setup {
+        &self.context.structure.setup
+    }
+
+    /// Text that the application has kept with the model under `key`.
+    pub fn note(&self, key: &str) -> Option<&str> {
+        self.notes.get(key).map(String::as_str)
+    }
+
+    /// Keeps text with the model, in its file too. Learning never reads it.
+    pub fn set_note(&mut self, key: &str, text: String) {
+        self.notes.insert(key.to_owned(), text);
+    }
+
+    /// The rows taken so far.
+    pub fn rows(&self) -> u64 {
+        self.seen.rows
+    }
+
+    /// Changes how learning goes on: the seed, `learn`, and `model.inducing_points`. The rest of the
+    /// setup is what the model is, and must stay. A change of method converts what has been learned.
+    pub fn reconfigure(&mut self, setup: Setup) -> Result<(), Error> {
+        let mut allowed =
+            Setup { learn: setup.learn.clone(), seed: setup.seed, ..self.setup().clone() };
+        allowed.model.inducing_points = setup.model.inducing_points;
+        if allowed != setup {
+            return Err(ConfigError::new(
+                "model",
+                "of a trained model, only model.inducing_points and learn can change",
+            )
+            .into());
+        }
+        let context = Context::new(
+            Structure::new(&setup, self.context.structure.scaling.clone())?,
+            &self.context.compute,
+        );
+        if setup.learn.method != self.setup().learn.method
+            && !matches!(self.phase, Phase::WarmUp(_))
+        {
+            self.phase = Phase::Settled(Box::new(self.model()?.estimate));
+        }
+        self.context = context;
+        Ok(())
+    }
+
+    /// Learns from whole recordings, each a separate experiment on the plant.
+    ///
+    /// `batch` fits them afresh. The other methods add them to their stream.
+    pub fn train(
+        &mut self,
+        data: &[Series],
+        progress: &(dyn Fn(Progress) + Sync),
+    ) -> Result<Training, Error> {
+        data.iter().try_for_each(|series| {
+            series.check(self.setup().inputs.len(), self.setup().outputs.len())
+        })?;
+        if self.setup().learn.method == Method::Batch {
+            let (context, scaled) = self.scaled_for(data)?;
+            let (estimate, training) = batch::fit(&context, &scaled, progress)?;
+            (self.context, self.phase) = (context, Phase::Settled(Box::new(estimate)));
+            self.seen = Seen::default();
+            data.iter().flat_map(Series::iter).for_each(|(input, _)| self.seen.add(input));
+            return Ok(training);
+        }
+        let (mut training, mut done) = (Training::default(), 0);
+        let total: usize = data.iter().map(Series::len).sum();
+        for series in data {
+            self.next_recording(&mut training)?;
+            for (input, output) in series.iter() {
+                self.take(input, output, &mut training)?;
+                done += 1;
+                progress(Progress { fraction: done as f64 / total as f64 });
+            }
+        }
+        Ok(training)
+    }
+
+    /// Takes the next row of a stream. A `batch` fit goes on as `recursive`.
+    ///
+    /// After [`Error::Update`] the learner holds its last good model, and takes more rows.
+    pub fn push(&mut self, input: &[f64], output: &[Option<f64>]) -> Result<(), Error> {
+        Series::new(self.setup().inputs.len(), self.setup().outputs.len()).push(input, output)?;
+        if self.setup().learn.method == Method::Batch {
+            let mut setup = self.setup().clone();
+            setup.learn.method = Method::Recursive;
+            self.reconfigure(setup)?;
+        }
+        self.take(input, output, &mut Training::default())
+    }
+
+    /// The next row starts a new recording, from the initial belief.
+    pub fn restart(&mut self) -> Result<(), Error> {
+        self.next_recording(&mut Training::default())
+    }
+
+    /// The model as of the last row. Rows that still wait for a warm-up or a batch to fill are
+    /// learned from in a copy, so this can take as long as an update.
+    pub fn model(&self) -> Result<Model, Error> {
+        let estimate = match &self.phase {
+            Phase::WarmUp(held) => return self.started(held, &mut Training::default())?.model(),
+            Phase::Settled(estimate) => (**estimate).clone(),
+            Phase::Recursive(recursive) => recursive.estimate(&self.context.structure)?,
+            Phase::Online(online) => {
+                let mut copy = online.clone();
+                // A failure leaves the last good model, and comes again when the batch fills.
+                let _ = copy.flush(&self.context, &mut Training::default());
+                copy.estimate
+            }
+        };
+        Model::new(self.context.clone(), estimate, self.seen.clone())
+    }
+
+    fn next_recording(&mut self, training: &mut Training) -> Result<(), Error> {
+        let mut result = Ok(());
+        match &mut self.phase {
+            Phase::WarmUp(held) => held
+                .extend(held.last().filter(|last| !last.is_empty()).map(|last| last.slice(0..0))),
+            Phase::Settled(estimate) => estimate.belief = estimate.initial.clone(),
+            Phase::Recursive(recursive) => recursive.restart(),
+            Phase::Online(online) => {
+                result = online.flush(&self.context, training);
+                online.restart();
+            }
+        }
+        result.map_err(|error| self.failed(error))
+    }
+
+    fn take(
+        &mut self,
+        input: &[f64],
+        output: &[Option<f64>],
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        self.seen.add(input);
+        let warm_up = self.warm_up();
+        let Phase::WarmUp(held) = &mut self.phase else {
+            return self.learn(input, output, training).map_err(|error| self.failed(error));
+        };
+        if held.is_empty() {
+            held.push(Series::new(input.len(), output.len()));
+        }
+        held.last_mut().map_or(Ok(()), |series| series.push(input, output))?;
+        let rows: usize = held.iter().map(Series::len).sum();
+        let lacking = || {
+            check_rows(&self.context.structure, held).is_err()
+                && rows < LONGEST_WARM_UP * warm_up.max(SIZING_WARM_UP)
+        };
+        if rows < warm_up || lacking() {
+            return Ok(());
+        }
+        let held = std::mem::take(held);
+        *self = self.started(&held, training).map_err(|error| self.failed(error))?;
+        Ok(())
+    }
+
+    fn failed(&self, error: Error) -> Error {
+        Error::Update { row: self.seen.rows, source: Box::new(error) }
+    }
+
+    fn warm_up(&self) -> usize {
+        let (structure, learn) = (&self.context.structure, &self.setup().learn);
+        learn.warm_up.unwrap_or(match learn.method {
+            _ if needs_no_rows(structure) => 0,
+            _ if structure.layout.is_linear() => LINEAR_WARM_UP,
+            Method::Online => learn.batch_size.max(SIZING_WARM_UP),
+            _ => LINEAR_WARM_UP,
+        })
+    }
+
+    /// The context with its scaling taken from `data`, and the recordings in its units.
+    fn scaled_for(&self, data: &[Series]) -> Result<(Context, Vec<Series>), Error> {
+        check_rows(&self.context.structure, data)?;
+        let scaling = Scaling::new(self.setup(), &self.context.structure.layout, data)?;
+        let scaled =
+            data.iter().filter(|series| !series.is_empty()).map(|series| scaling.series(series));
+        let scaled = scaled.collect::<Result<_, _>>()?;
+        Ok((Context::new(Structure::new(self.setup(), scaling)?, &self.context.compute), scaled))
+    }
+
+    /// The learner that the `held` recordings start and are then learned by.
+    fn started(&self, held: &[Series], training: &mut Training) -> Result<Self, Error> {
+        let (context, scaled) = self.scaled_for(held)?;
+        let phase = match self.setup().learn.method {
+            Method::Online if context.structure.layout.is_linear() => {
+                let (estimate, fit) = batch::fit(&context, &scaled, &|_| ())?;
+                training.iterations += fit.iterations;
+                return Ok(Self {
+                    context,
+                    phase: Phase::Settled(Box::new(estimate)),
+                    seen: self.seen.clone(),
+                    notes: self.notes.clone(),
+                });
+            }
+            Method::Online => Phase::Online(Box::new(Online::start(&context, &scaled)?)),
+            Method::Recursive => Phase::Recursive(Box::new(Recursive::start(&context, &scaled)?)),
+            Method::Batch | Method::None => {
+                Phase::Settled(Box::new(Start::new(&context, &scaled, 10)?.estimate))
+            }
+        };
+        let mut started =
+            Self { context, phase, seen: self.seen.clone(), notes: self.notes.clone() };
+        for series in held {
+            started.next_recording(training)?;
+            series.iter().try_for_each(|(input, output)| started.learn(input, output, training))?;
+        }
+        Ok(started)
+    }
+
+    fn learn(
+        &mut self,
+        input: &[f64],
+        output: &[Option<f64>],
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        let (context, structure) = (&self.context, &*self.context.structure);
+        if let Phase::Settled(estimate) = &self.phase {
+            let (seen, estimate) =
+                (self.seen.rows - 1, || crate::learn::start::awakened(structure, estimate));
+            match structure.setup.learn.method {
+                Method::Online => {
+                    self.phase = Phase::Online(Box::new(Online::new(structure, estimate(), seen)))
+                }
+                Method::Recursive => {
+                    self.phase =
+                        Phase::Recursive(Box::new(Recursive::new(structure, estimate(), seen)?))
+                }
+                Method::Batch | Method::None => {}
+            }
+        }
+        let (input, output) = structure.scaling.row(input, output);
+        match &mut self.phase {
+            Phase::Online(online) => online.push(context, &input, &output, training),
+            Phase::Recursive(recursive) => recursive.push(context, &input, &output),
+            Phase::Settled(estimate) => {
+                let mut row = Series::new(input.len(), output.len());
+                row.push(&input, &output)?;
+                let belief = std::mem::replace(&mut estimate.belief, estimate.initial.clone());
+                estimate.belief = context.dynamics(estimate)?.filter(&belief, &row)?.next;
+                Ok(())
+            }
+            Phase::WarmUp(_) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Gaussian-process state-space models, learned in batch, online or row by row.
+//!
+//! A [`Learner`] takes rows and gives a [`Model`], which forecasts. [`GpSsm`] is the same model as
+//! a burn module, for training inside your own.
+//!
+//! ```
+//! use burn::tensor::Device;
+//! use gpssm_core::{Compute, Series};
+//! use gpssm_model::{Learner, Propagation, Setup};
+//!
+//! let mut log = Series::new(1, 1);
+//! let mut level = 0.0;
+//! for row in 0..200 {
+//!     let valve = (0.2 * row as f64).sin() + (0.07 * row as f64).cos();
+//!     log.push(&[valve], &[Some(level)])?;
+//!     level = 0.8 * level + valve.tanh();
+//! }
+//!
+//! let mut setup = Setup::new(&["valve"], &["level"]);
+//! setup.learn.iterations = Some(300);
+//! # #[allow(deprecated)]
+//! let mut learner = Learner::new(setup, &Compute::new(Device::ndarray()))?;
+//! learner.train(&[log.slice(0..150)], &|_| ())?;
+//!
+//! let forecast = learner.model()?.predict(&log.hide_outputs_from(150), Propagation::Mean)?;
+//! assert!((forecast.mean[(199, 0)] - log.output(199)[0].unwrap()).abs() < 0.5);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod basis;
+mod config;
+mod dynamics;
+mod error;
+mod estimate;
+mod file;
+mod forecast;
+mod fused;
+mod gp;
+mod layout;
+mod learn;
+mod learner;
+mod model;
+mod parameters;
+mod random;
+mod scaling;
+mod structure;
+
+pub use config::{
+    Constant, InitialConfig, LearnConfig, MeanKind, Method, ModelConfig, NoiseConfig, Setup, States,
+};
+pub use error::{Error, FileProblem};
+pub use file::write_atomically;
+pub use forecast::{Forecast, Propagation};
+pub use gp::{
+    GpSsm, Kernel, KernelKind, MeanFunction, NoMean, Objective, OldPosterior, Posterior,
+    Stationary, Window,
+};
+pub use learn::{Progress, Training};
+pub use learner::Learner;
+pub use model::{Description, Model};
+
+pub(crate) fn knob(name: &str, default: f64) -> f64 {
+    static ALL: std::sync::OnceLock<Vec<(String, f64)>> = std::sync::OnceLock::new();
+    let all = ALL.get_or_init(|| {
+        std::env::vars()
+            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
+            .collect()
+    });
+    all.iter().find(|(k, _)| k == name).map_or(default, |x| x.1)
+}

@@ -1,0 +1,30 @@
+//! What can end a run.
+
+use gpssm_expr::ConfigError;
+
+use crate::PlantError;
+
+/// A failure of a run.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting cannot be used.
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    /// The model could not be built.
+    #[error(transparent)]
+    Model(#[from] gpssm_model::Error),
+    /// A numerical routine failed.
+    #[error(transparent)]
+    Core(#[from] gpssm_core::Error),
+    /// The plant failed.
+    #[error("the plant failed at row {row} of episode {episode}: {source}")]
+    Plant {
+        /// The episode, from 1.
+        episode: usize,
+        /// The row whose measurement was awaited, from 1.
+        row: usize,
+        /// The cause.
+        source: PlantError,
+    },
+}

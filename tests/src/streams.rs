@@ -1,0 +1,201 @@
+//! Learning that never ends: physics, resuming, forgetting and failures.
+
+use gpssm_core::Series;
+use gpssm_model::{Error, Learner, Method, Model, Propagation};
+
+use crate::support::*;
+
+/// A cart with a known spring of unknown stiffness, and a drag that the model is not told of.
+const CART: &str = r#"
+[plant]
+dt = 0.1
+rates = { p = "v", v = "-2*p - 0.6*v*abs(v) + u" }
+measure.y = "p"
+measurement_noise = 1e-4
+drive.u = "1.5*sin(0.9*t) + 1.2*sin(2.1*t) + sin(0.23*t)"
+
+[model]
+dt = 0.1
+constants.k = { value = 1.2, learn = true }
+rates = { p = "v", v = "-k*p + u" }
+measure.y = "p"
+gp_inputs = ["v"]
+gp_outputs = ["v"]
+"#;
+
+/// A first-order plant whose state is all but measured.
+const LAG: &str = r#"
+[plant]
+next.x = "0.7*x + u + GAIN*sin(x)"
+measure.y = "x"
+process_noise = 1e-4
+measurement_noise = 1e-3
+drive.u = "DRIVE"
+
+[model]
+next.x = "0.7*x + u"
+measure.y = "x"
+gp_inputs = ["x"]
+lengthscale = 1.5
+signal_sd = 0.5
+process_noise.variance = 1e-4
+measurement_noise.variance = 1e-3
+initial = { mean = 0, variance = 1 }
+"#;
+const SWEEP: &str = "0.6*sin(0.21*t) + 0.5*sin(0.047*t)";
+
+fn lag(gain: &str, drive: &str) -> String {
+    LAG.replace("GAIN", gain).replace("DRIVE", drive)
+}
+
+fn pushed(mut learner: Learner, log: &Series) -> Learner {
+    log.iter().for_each(|(input, output)| learner.push(input, output).unwrap());
+    learner
+}
+
+fn stream(config: &str, learn: &str, log: &Series) -> Model {
+    trained(setup(&format!("{config}\n[learn]\n{learn}")), std::slice::from_ref(log))
+        .model()
+        .unwrap()
+}
+
+#[test]
+fn a_constant_and_an_unknown_term_are_recovered() {
+    let log = simulate(CART, 1800, 1).0;
+    for learn in
+        ["method = 'batch'\niterations = 1000", "method = 'online'", "method = 'recursive'"]
+    {
+        let model = stream(CART, learn, &log.slice(0..1500));
+        let stiffness = model.describe().unwrap().constants["k"].0;
+        assert!((stiffness - 2.0).abs() < 0.1, "{learn}: {stiffness}");
+        let error = free_run(&model, &log, 1500).0;
+        assert!(error < 0.05, "{learn}: {error}");
+    }
+    let without = free_run(
+        &stream(
+            &CART.replace("1.2, learn = true", "2.0, learn = false"),
+            "method = 'none'",
+            &log.slice(0..1500),
+        ),
+        &log,
+        1500,
+    )
+    .0;
+    assert!(without > 0.5, "{without}");
+}
+
+#[test]
+fn with_a_forgetting_time_the_model_follows_a_change() {
+    let changing = lag("(0.5 - step(t - 1200))", SWEEP);
+    let (log, after) = (simulate(&changing, 1800, 1).0, simulate(&lag("-0.5", SWEEP), 200, 2).0);
+    for method in ["online", "recursive"] {
+        let error = |extra: &str| {
+            free_run(&stream(&changing, &format!("method = '{method}'\n{extra}"), &log), &after, 10)
+                .0
+        };
+        let (following, remembering) = (error("forgetting_time = 100"), error(""));
+        assert!(
+            following < 0.08 && remembering > 3.0 * following,
+            "{method}: {following} {remembering}"
+        );
+    }
+}
+
+#[test]
+fn a_region_seen_only_at_the_start_is_remembered_through_a_long_rest() {
+    let early = format!("1.5 + {SWEEP}");
+    let config = lag(
+        "0.5",
+        &format!(
+            "step(300 - t)*({early}) + step(t - 300.5)*(-1.5 + step(abs(t - 3000) - 1500)*({SWEEP}))"
+        ),
+    );
+    let (log, test) = (simulate(&config, 6000, 1).0, simulate(&lag("0.5", &early), 200, 2).0);
+    for method in ["online", "recursive"] {
+        let error = |rows| {
+            free_run(
+                &stream(&config, &format!("method = '{method}'"), &log.slice(0..rows)),
+                &test,
+                20,
+            )
+            .0
+        };
+        let (then, now) = (error(300), error(6000));
+        assert!(now < 0.1 && now < 1.5 * then + 0.01, "{method}: {then} {now}");
+    }
+}
+
+#[test]
+fn a_stream_that_is_saved_and_resumed_equals_one_that_never_stopped() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("model.json");
+    let log = simulate(OSCILLATOR, 230, 1).0;
+    let physics = "model = { next.x = '0.9*x + k*u', measure.y = 'x', constants.k = { value = 0.1, learn = true } }\n";
+    for model in ["", physics] {
+        for learn in [
+            "method = 'recursive'",
+            "method = 'recursive', forgetting_time = 80",
+            "method = 'online', iterations = 8, memory = 60",
+        ] {
+            let fresh =
+                Learner::new(setup(&format!("{model}learn = {{ {learn} }}")), &cpu()).unwrap();
+            pushed(fresh.clone(), &log).save(&path).unwrap();
+            let unbroken = std::fs::read(&path).unwrap();
+            for stop in [17, 127, 128, 129, 150, 158, 229] {
+                pushed(fresh.clone(), &log.slice(0..stop)).save(&path).unwrap();
+                pushed(Learner::load(&path, &cpu()).unwrap().0, &log.slice(stop..230))
+                    .save(&path)
+                    .unwrap();
+                assert!(
+                    std::fs::read(&path).unwrap() == unbroken,
+                    "{model}{learn}, stopped at {stop}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_batch_fit_goes_on_as_either_stream() {
+    let log = simulate(OSCILLATOR, 900, 1).0;
+    let fitted = trained(setup("learn.iterations = 600"), &[log.slice(0..200)]);
+    let before = free_run(&fitted.model().unwrap(), &log, 700).0;
+    for method in [Method::Online, Method::Recursive] {
+        let (mut learner, mut setup) = (fitted.clone(), fitted.setup().clone());
+        (setup.learn.method, setup.learn.iterations) = (method, None);
+        learner.reconfigure(setup).unwrap();
+        let after = free_run(&pushed(learner, &log.slice(200..700)).model().unwrap(), &log, 700).0;
+        assert!(after < 1.1 * before, "{method}: {before} {after}");
+    }
+}
+
+#[test]
+fn a_failed_update_keeps_the_last_good_model() {
+    let config = lag("0.5", SWEEP);
+    let log = simulate(&config, 400, 1).0;
+    for method in ["online", "recursive"] {
+        let mut learner = trained(
+            setup(&format!("{config}[learn]\nmethod = '{method}'\nbatch_size = 1")),
+            &[log.slice(0..100)],
+        );
+        let forecast =
+            |learner: &Learner| learner.model().unwrap().predict(&log, Propagation::Mean).unwrap();
+        let before = forecast(&learner);
+        assert!(matches!(
+            learner.push(&[0.0], &[Some(1e200)]),
+            Err(Error::Update { row: 101, .. })
+        ));
+        assert_eq!(forecast(&learner), before);
+        let error = free_run(&pushed(learner, &log.slice(100..300)).model().unwrap(), &log, 300).0;
+        assert!(error < 0.15, "{method}: {error}");
+    }
+}
+
+#[test]
+fn the_budget_bounds_the_inducing_points() {
+    let config = lag("0.5", "0.004*t").replace("lengthscale", "inducing_points = 6\nlengthscale");
+    for method in ["online", "recursive"] {
+        let model = stream(&config, &format!("method = '{method}'"), &simulate(&config, 1500, 1).0);
+        assert_eq!(model.describe().unwrap().inducing_points, 6);
+    }
+}
