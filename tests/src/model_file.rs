@@ -95,13 +95,13 @@ proptest! {
     #![proptest_config(seeded(300))]
 
     #[test]
-    fn a_cut_file_is_named_as_cut(share in 0.0..1.0) {
+    fn a_cut_file_is_named_as_cut(share in 0.0..1.0f64) {
         let kept = (share * (SAVED.len() - 1) as f64) as usize;
         prop_assert!(matches!(load(&SAVED[..kept]), Err(FileProblem::Truncated)));
     }
 
     #[test]
-    fn a_flipped_bit_never_loads(share in 0.0..1.0, bit in 0..8) {
+    fn a_flipped_bit_never_loads(share in 0.0..1.0f64, bit in 0..8u8) {
         let mut bytes = SAVED.clone();
         bytes[(share * (SAVED.len() - 1) as f64) as usize] ^= 1 << bit;
         prop_assert!(load(&bytes).is_err());

@@ -13,7 +13,7 @@ use clap::{Parser, Subcommand, ValueEnum};
 Examples:
   gpssm train --data log.csv --inputs u --outputs y --out fit
   gpssm predict fit --data test.csv > forecast.csv
-  gpssm example toy > toy.toml && gpssm train toy.toml"
+  gpssm example uav > uav.toml && gpssm run uav.toml"
 )]
 pub(crate) struct Args {
     #[command(subcommand)]
@@ -71,6 +71,13 @@ Where the log's outputs are empty, the prediction is a free-run forecast.
 Example:
   gpssm predict fit --data test.csv > forecast.csv")]
     Predict(Predict),
+    /// Control a simulated or an external plant while learning it
+    #[command(after_help = "\
+Examples:
+  gpssm example uav > uav.toml && gpssm run uav.toml --out flight
+  gpssm run uav.toml --set learn.method=none --set control.feedback=false
+  gpssm run plant.toml --model fit --set 'plant.command=[\"python3\", \"rig.py\"]'")]
+    Run(Run),
     /// Show what a model has learned
     #[command(after_help = "Example:\n  gpssm inspect fit")]
     Inspect(Inspect),
@@ -86,6 +93,12 @@ Example:
 pub(crate) enum Example {
     /// The paper's linear system, learned online
     Toy,
+    /// The paper's aircraft, holding a circle in a wind that it learns
+    Uav,
+    /// The same flight, run the paper's way
+    UavPaper,
+    /// Gymnasium's pendulum, learned from nothing
+    Pendulum,
 }
 
 /// What the commands that learn have in common.
@@ -181,4 +194,15 @@ pub(crate) struct Inspect {
     /// Print JSON
     #[arg(long)]
     pub(crate) json: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Run {
+    /// A TOML config
+    pub(crate) config: PathBuf,
+    /// A saved model to start from, in place of the config's [model]
+    #[arg(long)]
+    pub(crate) model: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) common: Common,
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use gpssm_expr::{ConfigError, closest};
 use gpssm_model::{LearnConfig, ModelConfig, Setup};
-use gpssm_runner::PlantConfig;
+use gpssm_runner::{ControlConfig, CostConfig, PlantConfig, RunConfig};
 use serde::Deserialize;
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
@@ -21,6 +21,9 @@ pub(crate) struct Config {
     pub(crate) model: ModelConfig,
     pub(crate) learn: LearnConfig,
     pub(crate) plant: Option<PlantConfig>,
+    pub(crate) cost: CostConfig,
+    pub(crate) control: ControlConfig,
+    pub(crate) run: RunConfig,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -107,8 +110,14 @@ impl Source {
         Ok(source)
     }
 
-    pub(crate) fn folder(&self) -> &Path {
-        self.path.parent().unwrap_or(Path::new(""))
+    /// The file that `path`, the value of `key`, names: beside the config, unless a flag gave it.
+    pub(crate) fn resolve(&self, key: &str, path: &Path) -> PathBuf {
+        let folder = self.path.parent().filter(|_| !self.is_overridden(key));
+        folder.unwrap_or(Path::new("")).join(path)
+    }
+
+    fn is_overridden(&self, key: &str) -> bool {
+        self.overridden.iter().any(|given| key.starts_with(given.as_str()))
     }
 
     /// Applies each `key=value` of `--set`.
@@ -170,8 +179,8 @@ impl Source {
     /// Turns an error in a setting into one that shows its line, if the file has it.
     pub(crate) fn locate(&self, failure: Failure) -> Failure {
         let Failure::Setting(error) = &failure else { return failure };
-        let overridden = self.overridden.iter().any(|key| error.key.starts_with(key.as_str()));
-        match self.span_of(error).filter(|_| !overridden) {
+
+        match self.span_of(error).filter(|_| !self.is_overridden(&error.key)) {
             Some(span) => self.point_at(span, &format!("{}: {}", error.key, error.message)),
             None => failure,
         }

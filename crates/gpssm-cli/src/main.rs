@@ -7,6 +7,7 @@ mod device;
 mod failure;
 mod log;
 mod output;
+mod report;
 mod stop;
 
 use std::process::ExitCode;

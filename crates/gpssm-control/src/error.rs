@@ -13,4 +13,26 @@ pub enum Error {
         /// The row, from 0.
         row: usize,
     },
+    /// The trajectory that a plan starts from, or its derivatives, are not finite.
+    #[error("the model or the cost is not finite along the first trajectory, {step} steps ahead")]
+    Undefined {
+        /// The step of the plan, from 0.
+        step: usize,
+    },
+    /// A control's lower limit is not at or below its upper one.
+    #[error("the limits of control {input} leave it no value")]
+    Limits {
+        /// The control, from 0.
+        input: usize,
+    },
+    /// The plan's derivatives would not fit in memory.
+    #[error(
+        "planning {horizon} steps ahead for {states} states needs more than 1 GB; shorten the horizon"
+    )]
+    TooLarge {
+        /// The horizon.
+        horizon: usize,
+        /// The number of states.
+        states: usize,
+    },
 }

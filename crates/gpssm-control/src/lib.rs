@@ -3,7 +3,9 @@
 
 pub mod ekf;
 mod error;
+mod planner;
 mod small;
 
 pub use ekf::{Ekf, Filtered};
 pub use error::Error;
+pub use planner::{Plan, Planner, Start, Stop};

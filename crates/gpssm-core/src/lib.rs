@@ -18,6 +18,7 @@
 
 pub mod batch;
 mod compute;
+mod cost;
 pub mod dense;
 mod error;
 pub mod fused;
@@ -27,6 +28,7 @@ mod plant;
 mod series;
 
 pub use compute::{Compute, to_matrix, to_values};
+pub use cost::{Cost, HostCost, HostQuadratic, Quadratic, Stage};
 pub use error::Error;
 pub use gaussian::{Gaussian, GaussianBatch};
 pub use nalgebra;

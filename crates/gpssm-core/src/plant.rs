@@ -79,6 +79,11 @@ pub trait Transition {
     /// f, its Jacobian in (x, u), and Q, at each row (x, u) of `points`.
     fn linearize(&self, points: Tensor<2>) -> Linearization;
 
+    /// One full turn of a state that is an angle, whose deviations are then taken the short way round.
+    fn period(&self, _state: usize) -> Option<f64> {
+        None
+    }
+
     /// The same map on the host. Without one, the tensor path is taken.
     fn host(&self) -> Option<&dyn HostMap> {
         None

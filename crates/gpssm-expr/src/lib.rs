@@ -13,6 +13,7 @@
 //! ```
 
 mod calculus;
+mod cost;
 mod function;
 mod graph;
 mod noisy;
@@ -21,6 +22,7 @@ mod parse;
 mod system;
 mod value;
 
+pub use cost::EquationCost;
 pub use function::{Function, Partial};
 pub use graph::{Expr, Graph};
 pub use noisy::NoisyFunction;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use burn::tensor::Tensor;
-use gpssm_control::{Ekf, Filtered};
+use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{
     Compute, Gaussian, HostLinearization, HostMap, Linearization, Series, Transition,
@@ -222,7 +222,7 @@ impl Dynamics {
         prior: &Gaussian,
         series: &Series,
     ) -> Result<Filtered, gpssm_control::Error> {
-        Ekf::new(self, &self.sensor, &self.compute).filter(prior, series)
+        crate::locate::filter(self, &self.sensor, &self.compute, prior, series)
     }
 }
 

@@ -105,6 +105,21 @@ impl Learner {
         self.notes.insert(key.to_owned(), text);
     }
 
+    /// The device that it works on.
+    pub fn compute(&self) -> &Compute {
+        &self.context.compute
+    }
+
+    /// The states' names.
+    pub fn states(&self) -> &[String] {
+        &self.context.structure.layout.states
+    }
+
+    /// The state that an output is, unless an equation gives it.
+    pub fn state_of_output(&self, output: usize) -> Option<usize> {
+        self.context.structure.layout.observed.get(output).copied()
+    }
+
     /// The rows taken so far.
     pub fn rows(&self) -> u64 {
         self.seen.rows
@@ -250,7 +265,8 @@ impl Learner {
         Error::Update { row: self.seen.rows, source: Box::new(error) }
     }
 
-    fn warm_up(&self) -> usize {
+    /// The rows that a stream holds back before its model starts.
+    pub fn warm_up(&self) -> usize {
         let (structure, learn) = (&self.context.structure, &self.setup().learn);
         learn.warm_up.unwrap_or(match learn.method {
             _ if needs_no_rows(structure) => 0,

@@ -39,11 +39,13 @@ mod gp;
 mod layout;
 mod learn;
 mod learner;
+mod locate;
 mod model;
 mod parameters;
 mod random;
 mod scaling;
 mod structure;
+mod units;
 
 pub use config::{
     Constant, InitialConfig, LearnConfig, MeanKind, Method, ModelConfig, NoiseConfig, Setup, States,

@@ -1,6 +1,9 @@
 //! A learned model: what it predicts, and what it consists of.
 
-use gpssm_core::{Gaussian, Series, dense, wrap};
+use gpssm_control::Filtered;
+use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::{Gaussian, Measurement, Series, Transition, dense, wrap};
+use gpssm_expr::{Function, Graph, NoisyFunction};
 use indexmap::IndexMap;
 use serde::Serialize;
 
@@ -9,6 +12,7 @@ use crate::estimate::Estimate;
 use crate::learn::Context;
 use crate::learner::Seen;
 use crate::parameters::factor;
+use crate::units::{InUserUnits, outward};
 use crate::{Error, Forecast, GpSsm, NoMean, Propagation, Setup, Stationary};
 
 /// A model at one moment of its learning. [`Learner::model`](crate::Learner::model) gives one.
@@ -16,7 +20,10 @@ use crate::{Error, Forecast, GpSsm, NoMean, Propagation, Setup, Stationary};
 pub struct Model {
     pub(crate) context: Context,
     pub(crate) estimate: Estimate,
-    pub(crate) dynamics: Dynamics,
+    transition: InUserUnits<Dynamics>,
+    sensor: InUserUnits<NoisyFunction>,
+    /// x′ = x.
+    still: NoisyFunction,
     seen: Seen,
 }
 
@@ -47,7 +54,27 @@ pub struct Description {
 
 impl Model {
     pub(crate) fn new(context: Context, estimate: Estimate, seen: Seen) -> Result<Self, Error> {
-        Ok(Self { dynamics: context.dynamics(&estimate)?, context, estimate, seen })
+        let (dynamics, layout, scaling) =
+            (context.dynamics(&estimate)?, &context.structure.layout, &context.structure.scaling);
+        let sensor = InUserUnits::new(
+            dynamics.sensor.clone(),
+            scaling.states.clone(),
+            &scaling.outputs,
+            &layout.output_periods,
+        );
+        let transition = InUserUnits::new(
+            dynamics,
+            [&scaling.states[..], &scaling.inputs].concat(),
+            &scaling.states,
+            &layout.state_periods,
+        );
+        let (mut graph, states) = (Graph::new(), layout.states.len());
+        let same: Vec<_> = (0..states).map(|state| graph.input(state)).collect();
+        let still = NoisyFunction::new(
+            Function::new(&mut graph, states, &same),
+            DMatrix::zeros(states, states),
+        )?;
+        Ok(Self { context, estimate, transition, sensor, still, seen })
     }
 
     /// The settings that it was learned with.
@@ -60,7 +87,7 @@ impl Model {
     pub fn predict(&self, series: &Series, propagation: Propagation) -> Result<Forecast, Error> {
         let structure = &self.context.structure;
         let mut forecast = Forecast::new(
-            &self.dynamics,
+            &self.transition.inner,
             &self.estimate.initial,
             &self.scale(series)?,
             propagation,
@@ -73,6 +100,61 @@ impl Model {
             forecast.sd.column_mut(output).scale_mut(affine.scale);
         }
         Ok(forecast)
+    }
+
+    /// The transition, for the filter and the planner. Its noise includes the GP's own uncertainty.
+    pub fn transition(&self) -> &dyn Transition {
+        &self.transition
+    }
+
+    /// The measurement, for the filter and the planner.
+    pub fn measurement(&self) -> &dyn Measurement {
+        &self.sensor
+    }
+
+    /// The belief about the state at a recording's first row.
+    pub fn initial_belief(&self) -> Result<Gaussian, Error> {
+        Ok(outward(&self.estimate.initial, &self.context.structure.scaling.states)?)
+    }
+
+    /// The belief about the state at the row after the last one learned from.
+    pub fn belief(&self) -> Result<Gaussian, Error> {
+        Ok(outward(&self.estimate.belief, &self.context.structure.scaling.states)?)
+    }
+
+    /// Filters `series` from `prior`. If the prior is too wide for a nonlinear sensor's linearisation,
+    /// its mean is first moved to where the first measurement points.
+    pub fn filter(&self, prior: &Gaussian, series: &Series) -> Result<Filtered, Error> {
+        Ok(crate::locate::filter(
+            &self.transition,
+            &self.sensor,
+            &self.context.compute,
+            prior,
+            series,
+        )?)
+    }
+
+    /// `belief` after one row's measurements.  
+    pub fn update(&self, belief: &Gaussian, output: &[Option<f64>]) -> Result<Gaussian, Error> {
+        Ok(self.observe(belief, output)?.updated.remove(0))
+    }
+
+    /// g at the mean of `belief`.
+    pub fn expected_outputs(&self, belief: &Gaussian) -> Result<Vec<f64>, Error> {
+        Ok(self
+            .observe(belief, &vec![None; self.sensor.outputs()])?
+            .outputs
+            .remove(0)
+            .mean
+            .data
+            .into())
+    }
+
+    /// Filters one row with a transition that changes nothing.
+    fn observe(&self, belief: &Gaussian, output: &[Option<f64>]) -> Result<Filtered, Error> {
+        let mut row = Series::new(0, self.sensor.outputs());
+        row.push(&[], output)?;
+        Ok(crate::locate::filter(&self.still, &self.sensor, &self.context.compute, belief, &row)?)
     }
 
     /// The model as a burn module with autograd on, to train with your own optimiser.
@@ -100,8 +182,7 @@ impl Model {
             names.iter().cloned().zip((0..names.len()).map(value)).collect()
         };
         let output_factor = factor(&parameters.output_factor);
-        let identity =
-            gpssm_core::nalgebra::DMatrix::identity(structure.constants, structure.constants);
+        let identity = DMatrix::identity(structure.constants, structure.constants);
         let covariance = dense::invert(&(&estimate.information + identity))?;
         let constants = layout.unknowns.iter().enumerate().map(|(k, unknown)| {
             (

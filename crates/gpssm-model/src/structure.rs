@@ -139,6 +139,14 @@ impl Structure {
         sds
     }
 
+    /// A natural step for each entry of θ.
+    pub(crate) fn constant_steps(&self) -> Vec<f64> {
+        let mut steps: Vec<f64> =
+            self.layout.unknowns.iter().map(|unknown| 0.5 * unknown.sd).collect();
+        steps.resize(self.constants, 0.1);
+        steps
+    }
+
     /// φ at a state and an input.
     pub(crate) fn features_at(&self, state: &[f64], input: &[f64]) -> Vec<f64> {
         self.features.call(&[state, input].concat())

@@ -17,6 +17,9 @@ pub enum Error {
     /// A numerical routine failed.
     #[error(transparent)]
     Core(#[from] gpssm_core::Error),
+    /// The first plan of an episode failed, so there was nothing to execute.
+    #[error("cannot plan: {0}")]
+    Plan(#[from] gpssm_control::Error),
     /// The plant failed.
     #[error("the plant failed at row {row} of episode {episode}: {source}")]
     Plant {

@@ -2,6 +2,7 @@
 
 mod inspect;
 mod predict;
+mod run;
 mod train;
 mod update;
 
@@ -22,9 +23,13 @@ pub(crate) fn execute(args: Args) -> Result<(), Failure> {
         Command::Train(train) => train::execute(train, &device()?),
         Command::Update(update) => update::execute(update, &device()?),
         Command::Predict(predict) => predict::execute(predict, &device()?),
+        Command::Run(run) => run::execute(run, &device()?),
         Command::Inspect(inspect) => inspect::execute(inspect, &device()?),
         Command::Example { name } => print(match name {
             Example::Toy => include_str!("../../configs/toy.toml"),
+            Example::Uav => include_str!("../../configs/uav.toml"),
+            Example::UavPaper => include_str!("../../configs/uav-paper.toml"),
+            Example::Pendulum => include_str!("../../configs/pendulum.toml"),
         }),
         Command::Completions { shell } => {
             let mut script = Vec::new();

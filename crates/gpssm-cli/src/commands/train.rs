@@ -48,7 +48,7 @@ pub(super) fn execute(args: &Train, device: &Chosen) -> Result<(), Failure> {
     let mut config = source.config()?;
     config.seed = args.common.seed.unwrap_or(config.seed);
     config.data.files = if args.data.is_empty() {
-        config.data.files.iter().map(|file| source.folder().join(file)).collect()
+        config.data.files.iter().map(|file| source.resolve("data.files", file)).collect()
     } else {
         args.data.clone()
     };

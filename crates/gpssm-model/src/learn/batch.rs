@@ -156,14 +156,14 @@ impl Candidate {
         let gp = f64::from(!self.training.linear_only);
         let steps = Steps {
             hyperparameters: gp * f64::from(learn.hyperparameters),
-            posterior: gp * 2.0,
+            posterior: gp * crate::knob("POST", 2.0),
             // The bound would shrink it to nothing, and the noise in the rollouts is what keeps the GP
             // from memorising a short log. The filter's likelihood sets it afterwards.
             process_noise: 0.0,
             starts: 2.0,
             mean_axes: None,
-            constant_axes: DMatrix::from_diagonal(&DVector::from_vec(structure.constant_sds()))
-                * 2.0,
+            constant_axes: DMatrix::from_diagonal(&DVector::from_vec(structure.constant_steps()))
+                * crate::knob("LIN", 2.0),
         };
         let mut optimizer = Optimizer::new(context, &self.estimate.parameters, steps);
         let mut pool = self.pool(context, data)?;
@@ -238,7 +238,7 @@ fn restart(
             .for_each(|(log, size)| *log = log.max((0.1 * size).ln()));
     }
     if process {
-        parameters.log_process_sd.add_scalar_mut(0.5_f64.ln());
+        parameters.log_process_sd.add_scalar_mut(crate::knob("Q0", 0.5).ln());
     }
     let mut candidates = Vec::new();
     if with_linear {
@@ -250,6 +250,9 @@ fn restart(
         candidates.push(linear);
     }
 
+    candidate.window = (candidate.window as f64
+        * if index % 2 == 1 { crate::knob("ALT", 1.0) } else { 1.0 })
+        as usize;
     let parameters = &mut candidate.estimate.parameters;
     start.switch_on(parameters);
     start.spread_points(structure, parameters, &mut candidate.generator);

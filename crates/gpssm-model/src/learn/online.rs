@@ -139,7 +139,7 @@ impl Online {
         let mut batch = self
             .lead
             .take()
-            .unwrap_or(Batch { rows: rows.slice(0..0), prior: self.estimate.belief.clone() });
+            .unwrap_or(Batch { rows: rows.slice(0..0), prior: filtered.predicted[0].clone() });
         rows.iter().try_for_each(|(input, output)| batch.rows.push(input, output))?;
         self.replay.push_back(batch);
         let kept = (learn.memory / learn.batch_size).max(1);

@@ -1,7 +1,9 @@
 //! What is controlled.
 
+mod external;
 mod simulated;
 
+pub use external::ExternalPlant;
 use gpssm_expr::{Equations, Numbers};
 use indexmap::IndexMap;
 use serde::Deserialize;

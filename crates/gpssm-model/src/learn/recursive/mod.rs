@@ -15,8 +15,9 @@ use serde::{Deserialize, Serialize};
 use super::start::Start;
 use super::{Context, check_outlier, online};
 use crate::basis::{Basis, Placement, appended};
-use crate::dynamics::{HostTransition, dot};
+use crate::dynamics::{HostTransition, dot, sensor};
 use crate::estimate::{Estimate, check_belief};
+use crate::locate::locate;
 use crate::parameters::{factor, stored};
 use crate::structure::Structure;
 use crate::{Error, knob};
@@ -179,6 +180,14 @@ impl Recursive {
         output: &[Option<f64>],
     ) -> Result<(), Error> {
         let mut work = self.work.take().map_or_else(|| self.prepare(context), Ok)?;
+        if self.recent.len() == 1 {
+            let sensor = sensor(&context.structure, &self.estimate.for_filter())?
+                .with_constants(work.transition.constants.clone());
+            if let Some(mean) = locate(&sensor, &self.joint.state()?, output) {
+                let first = self.joint.first_state();
+                self.joint.belief.mean.rows_mut(first, mean.len()).copy_from(&mean);
+            }
+        }
         self.update(&context.structure, &mut work, output)?;
         self.linearize(&mut work, input)?;
         if self.place_point(&context.structure, &mut work, input)? {
@@ -199,6 +208,7 @@ impl Recursive {
         transition.process_sd.iter_mut().for_each(|sd| {
             *sd = (*sd * knob("RQ", 1.0)).clamp(knob("RQMIN", 0.0), knob("RQMAX", 9.0))
         });
+        self.write_constants(&structure.constant_sds(), &mut transition.constants);
         transition.explained = transition.basis.whiten.transpose() * &transition.basis.whiten;
         Ok(Box::new(Work {
             transition,

@@ -1,0 +1,203 @@
+//! A planner's result, and what it may start from.
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Error as CoreError, Gaussian, wrap};
+
+use super::problem::{Policy, Problem, Trajectory, part, part_mut};
+use crate::Error;
+
+/// Why a planner stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stop {
+    /// Another iteration would have gained less than the tolerance.
+    Converged,
+    /// It ran its most iterations.
+    IterationLimit,
+    /// No step lowered the cost, however much it was regularised.
+    NoProgress,
+}
+
+/// The first guess of a plan.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Start<'a> {
+    /// Every control at zero, or as near as its limits allow.
+    Zero,
+    /// These controls, with a column for each step. Later steps are zero.
+    Controls(&'a DMatrix<f64>),
+    /// What an earlier plan's feedback law does from the new belief. Past its end, its last control
+    /// is held.
+    Warm(&'a Plan),
+}
+
+impl Start<'_> {
+    pub(super) fn policy(self, problem: &Problem) -> Result<Policy, Error> {
+        let (states, inputs, size) = (problem.states, problem.inputs, problem.belief());
+        let mut policy = Policy {
+            controls: vec![0.0; problem.horizon * inputs],
+            beliefs: vec![0.0; (problem.horizon + 1) * size],
+            gains: vec![0.0; problem.horizon * inputs * size],
+        };
+        match self {
+            Self::Zero => {}
+            Self::Controls(controls) => {
+                CoreError::check_size("a starting control", inputs, controls.nrows())?;
+                policy
+                    .controls
+                    .iter_mut()
+                    .zip(controls)
+                    .for_each(|(control, given)| *control = *given);
+            }
+            Self::Warm(plan) => {
+                CoreError::check_size("the earlier plan's control", inputs, plan.limits.len())?;
+                CoreError::check_size("the earlier plan's state", states, plan.periods.len())?;
+                for step in 0..problem.horizon {
+                    let (old, covered) = plan.step_at(problem.first_row + step);
+                    part_mut(&mut policy.controls, step, inputs).copy_from_slice(plan.control(old));
+                    part_mut(&mut policy.beliefs, step, size)[..states]
+                        .copy_from_slice(plan.mean(old));
+                    for input in (0..inputs).filter(|_| covered) {
+                        part_mut(&mut policy.gains, step * inputs + input, size)[..states]
+                            .copy_from_slice(plan.gain_row(old, input));
+                    }
+                }
+            }
+        }
+        Ok(policy)
+    }
+}
+
+/// Controls and feedback gains for the steps ahead, with the beliefs that they are expected to give.
+/// Every number in it is finite.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    first_row: usize,
+    limits: Vec<(f64, f64)>,
+    periods: Vec<Option<f64>>,
+    beliefs: Vec<f64>,
+    controls: Vec<f64>,
+    gains: Vec<f64>,
+    cost: f64,
+    expected_cost: f64,
+    stop: Stop,
+    iterations: usize,
+}
+
+impl Plan {
+    pub(super) fn new(
+        problem: &Problem,
+        nominal: &Trajectory,
+        gains: &[f64],
+        expected_cost: f64,
+    ) -> Self {
+        Self {
+            first_row: problem.first_row,
+            limits: problem.limits.clone(),
+            periods: problem.periods.clone(),
+            beliefs: nominal.beliefs.clone(),
+            controls: nominal.controls.clone(),
+            gains: gains.to_vec(),
+            cost: nominal.cost(problem),
+            expected_cost,
+            stop: Stop::IterationLimit,
+            iterations: 0,
+        }
+    }
+
+    pub(super) fn stopped(self, stop: Stop, iterations: usize) -> Self {
+        Self { stop, iterations, ..self }
+    }
+
+    /// The row of its first control.
+    pub fn first_row(&self) -> usize {
+        self.first_row
+    }
+
+    /// The number of its controls.
+    pub fn horizon(&self) -> usize {
+        self.controls.len() / self.limits.len()
+    }
+
+    /// The cost along the nominal beliefs.
+    pub fn cost(&self) -> f64 {
+        self.cost
+    }
+
+    /// [`cost`](Self::cost), plus what the measurements' surprises are expected to add.
+    pub fn expected_cost(&self) -> f64 {
+        self.expected_cost
+    }
+
+    /// Why the planner stopped.
+    pub fn stop(&self) -> Stop {
+        self.stop
+    }
+
+    /// The iterations that the planner ran.
+    pub fn iterations(&self) -> usize {
+        self.iterations
+    }
+
+    /// The nominal control at a step. Panics unless `step` is below the horizon.
+    pub fn control(&self, step: usize) -> &[f64] {
+        part(&self.controls, step, self.limits.len())
+    }
+
+    /// The gain on the mean's deviation at a step, `inputs × states`. Panics unless `step` is below
+    /// the horizon.
+    pub fn gain(&self, step: usize) -> DMatrix<f64> {
+        DMatrix::from_fn(self.limits.len(), self.periods.len(), |input, state| {
+            self.gain_row(step, input)[state]
+        })
+    }
+
+    /// The nominal belief at a step. Panics if `step` is beyond the horizon.
+    pub fn belief(&self, step: usize) -> Result<Gaussian, Error> {
+        let (states, belief) = (self.periods.len(), part(&self.beliefs, step, self.belief_size()));
+        let entry = |i: usize, j: usize| belief[states + j * states - j * (j + 1) / 2 + i];
+        Ok(Gaussian::new(
+            DVector::from_column_slice(self.mean(step)),
+            DMatrix::from_fn(states, states, |i, j| entry(i.max(j), i.min(j))),
+        )?)
+    }
+
+    /// The control to apply at `row`: with the state's `mean` by the feedback law, and without it in
+    /// open loop. Outside the plan's rows it is the nearest nominal control. It is always finite and
+    /// within the limits.
+    pub fn act(&self, row: usize, mean: Option<&[f64]>) -> Vec<f64> {
+        let (step, covered) = self.step_at(row);
+        let deviations =
+            mean.filter(|_| covered).into_iter().flatten().zip(self.mean(step)).zip(&self.periods);
+        let deviations = deviations.map(|((now, nominal), &period)| wrap(now - nominal, period));
+        let act = |(input, (&nominal, &(least, most))): (usize, (&f64, &(f64, f64)))| {
+            let control = nominal
+                + deviations
+                    .clone()
+                    .zip(self.gain_row(step, input))
+                    .map(|(deviation, gain)| deviation * gain)
+                    .sum::<f64>();
+            if control.is_finite() { control } else { nominal }.clamp(least, most)
+        };
+        self.control(step).iter().zip(&self.limits).enumerate().map(act).collect()
+    }
+
+    /// The step nearest to `row`, and whether it is that row's own.
+    fn step_at(&self, row: usize) -> (usize, bool) {
+        let step = row.saturating_sub(self.first_row).min(self.horizon() - 1);
+        (step, self.first_row + step == row)
+    }
+
+    fn belief_size(&self) -> usize {
+        self.beliefs.len() / (self.horizon() + 1)
+    }
+
+    fn mean(&self, step: usize) -> &[f64] {
+        &part(&self.beliefs, step, self.belief_size())[..self.periods.len()]
+    }
+
+    fn gain_row(&self, step: usize, input: usize) -> &[f64] {
+        &part(&self.gains, step * self.limits.len() + input, self.belief_size())
+            [..self.periods.len()]
+    }
+}
