@@ -1,7 +1,7 @@
 //! The parser, the derivatives and the integrator.
 
 use gpssm_core::to_values;
-use gpssm_expr::Function;
+use gpssm_expr::{Function, Order};
 use proptest::prelude::*;
 
 use crate::support::{assert_close, cpu, function, graph, seeded};
@@ -80,7 +80,7 @@ fn every_function_has_the_same_exact_derivative_on_every_path() {
         assert_close(&to_values(points.grad(&gradients).unwrap()).unwrap(), &expected, 1e-8);
         let mut lanes = vec![[0.0; 4]; f.registers()];
         (lanes[0], lanes[1]) = ([point[0]; 4], [point[1]; 4]);
-        f.run(&mut lanes, true);
+        f.run(&mut lanes, Order::First);
         f.partials().iter().for_each(|partial| {
             assert_close(&lanes[partial.register][3..], &[expected[partial.input]], 1e-8)
         });

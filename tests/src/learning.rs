@@ -213,7 +213,7 @@ fn a_heading_that_wraps() {
 fn five_recordings_and_a_test_log_that_starts_elsewhere() {
     let recording = |k: usize, start: f64| {
         simulate(
-            &(OSCILLATOR.replace("*t", &format!("*(t + {})", 77 * k))
+            &(OSCILLATOR.replace("3*t", &format!("3*(t + {})", 77 * k))
                 + &format!("initial = [{start}, 0]")),
             100,
             k as u64,

@@ -1,10 +1,13 @@
 //! Tests of the libraries through their public API. They are one binary, because linking is slow.
 #![cfg(test)]
 
+mod backends;
 mod equations;
 mod filter;
 mod learning;
 mod linalg;
 mod model_file;
+mod planner;
+mod runner;
 mod streams;
 mod support;

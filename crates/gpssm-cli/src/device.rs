@@ -61,6 +61,13 @@ fn open(backend: Backend) -> Result<Option<(Device, String)>, Failure> {
         Backend::Ndarray => Some((Device::ndarray(), "the CPU".into())),
         #[cfg(feature = "flex")]
         Backend::Flex => Some((Device::flex(), "the CPU".into())),
+        #[cfg(feature = "wgpu")]
+        Backend::Wgpu => {
+            let (device, setup) = Device::wgpu_options().init_with_setup().map_err(|error| {
+        Failure::Other(format!("wgpu found no graphics adapter that it can use ({error}); install a Vulkan, Metal or DirectX 12 driver, or use another --device"))
+    })?;
+            Some((device, setup.adapter.get_info().name))
+        }
         _ => None,
     })
 }

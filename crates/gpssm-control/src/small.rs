@@ -2,26 +2,50 @@
 //!
 //! At these sizes nalgebra's dynamic products spend most of their time on set-up.
 
+/// Calls `work` with `size`, as a constant if it is small, so that loops over it are unrolled.
+#[inline(always)]
+pub(crate) fn by_size(size: usize, mut work: impl FnMut(usize)) {
+    match size {
+        1 => work(1),
+        2 => work(2),
+        3 => work(3),
+        4 => work(4),
+        _ => work(size),
+    }
+}
+
 /// `out` += `scale` · A B, where A has `rows` rows.
 #[inline(always)]
 pub(crate) fn add_product(out: &mut [f64], scale: f64, a: &[f64], b: &[f64], rows: usize) {
-    let inner = a.len() / rows;
-    for (column, weights) in out.chunks_exact_mut(rows).zip(b.chunks_exact(inner)) {
-        for (source, weight) in a.chunks_exact(rows).zip(weights) {
-            add_scaled(column, scale * weight, source);
-        }
-    }
+    let mut weights = b.iter();
+    by_size(
+        rows,
+        #[inline(always)]
+        |rows| {
+            for column in out.chunks_exact_mut(rows) {
+                for (source, weight) in a.chunks_exact(rows).zip(&mut weights) {
+                    add_scaled(column, scale * weight, source);
+                }
+            }
+        },
+    );
 }
 
 /// `out` += `scale` · A Bᵀ, where A has `rows` rows.
 #[inline(always)]
 pub(crate) fn add_outer(out: &mut [f64], scale: f64, a: &[f64], b: &[f64], rows: usize) {
-    let columns = out.len() / rows;
-    for (source, weights) in a.chunks_exact(rows).zip(b.chunks_exact(columns)) {
-        for (column, weight) in out.chunks_exact_mut(rows).zip(weights) {
-            add_scaled(column, scale * weight, source);
-        }
-    }
+    let mut weights = b.iter();
+    by_size(
+        rows,
+        #[inline(always)]
+        |rows| {
+            for source in a.chunks_exact(rows) {
+                for (column, weight) in out.chunks_exact_mut(rows).zip(&mut weights) {
+                    add_scaled(column, scale * weight, source);
+                }
+            }
+        },
+    );
 }
 
 /// `out` = A B, where A has `rows` rows.

@@ -99,5 +99,10 @@ pub fn to_values<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>, Error> {
 /// Reads a matrix back from its device.
 pub fn to_matrix(tensor: Tensor<2>) -> Result<DMatrix<f64>, Error> {
     let [rows, columns] = tensor.dims();
-    Ok(DMatrix::from_row_slice(rows, columns, &to_values(tensor)?))
+    let values = to_values(tensor)?;
+    Ok(if rows == 1 {
+        DMatrix::from_vec(1, columns, values)
+    } else {
+        DMatrix::from_vec(columns, rows, values).transpose()
+    })
 }

@@ -32,5 +32,7 @@ pub use cost::{Cost, HostCost, HostQuadratic, Quadratic, Stage};
 pub use error::Error;
 pub use gaussian::{Gaussian, GaussianBatch};
 pub use nalgebra;
-pub use plant::{HostLinearization, HostMap, Linearization, Measurement, Transition, wrap};
+pub use plant::{
+    HostCurvature, HostLinearization, HostMap, Linearization, Measurement, Transition, wrap,
+};
 pub use series::Series;

@@ -62,10 +62,43 @@ impl HostLinearization {
     }
 }
 
+/// How a [`HostLinearization`] changes with its point. Column k of each matrix is the derivative by
+/// the point's entry k, of a matrix that is itself laid out column by column.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HostCurvature {
+    /// `(out · in) × in`
+    pub jacobian: DMatrix<f64>,
+    /// `(out · out) × in`
+    pub noise: DMatrix<f64>,
+}
+
+impl HostCurvature {
+    /// Zeros, for a map from `inputs` numbers to `outputs` numbers.
+    pub fn new(inputs: usize, outputs: usize) -> Self {
+        Self {
+            jacobian: DMatrix::zeros(outputs * inputs, inputs),
+            noise: DMatrix::zeros(outputs * outputs, inputs),
+        }
+    }
+}
+
 /// The host form of a [`Transition`] or a [`Measurement`], which the fused CPU path calls.
 pub trait HostMap: Sync {
     /// Overwrites the mean, the Jacobian and the noise in `out` with those at `point`.
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization);
+
+    /// Does as [`linearize_into`](Self::linearize_into) does, adds the exact curvature to a zero
+    /// `curvature`, and returns `true`. The default does nothing and returns `false`, and the planner then
+    /// takes differences of the Jacobian.
+    fn curve_into(
+        &self,
+        _point: &[f64],
+        _out: &mut HostLinearization,
+        _curvature: &mut HostCurvature,
+    ) -> bool {
+        false
+    }
 }
 
 /// How the state moves: x′ ~ N(f(x, u), Q(x, u)).

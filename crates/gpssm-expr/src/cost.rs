@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Compute, Cost, HostCost, HostQuadratic, Quadratic, Stage};
 
-use crate::{Expr, Function, Graph};
+use crate::{Expr, Function, Graph, Order};
 
 #[derive(Clone, Debug)]
 struct Term {
@@ -66,14 +66,14 @@ impl EquationCost {
         row: usize,
         point: &[f64],
         registers: &mut Vec<f64>,
-        jacobian: bool,
+        order: Order,
     ) {
         let clock = self.states + self.inputs;
         registers.resize(registers.len().max(function.registers()), 0.0);
         registers[..point.len()].copy_from_slice(point);
         registers[point.len()..clock].fill(0.0);
         registers[clock] = row as f64;
-        function.run(registers, jacobian);
+        function.run(registers, order);
     }
 }
 
@@ -91,7 +91,7 @@ impl Cost for EquationCost {
 
     fn uncertainty(&self, stage: Stage, row: usize, weights: &mut DMatrix<f64>) {
         let (function, mut registers) = (&self.terms[stage as usize].uncertainty, Vec::new());
-        self.run(function, row, &[], &mut registers, false);
+        self.run(function, row, &[], &mut registers, Order::Values);
         for (i, &register) in function.outputs().iter().take(self.states).enumerate() {
             weights[(i, i)] = registers[register];
         }
@@ -113,7 +113,7 @@ impl HostCost for EquationCost {
     ) -> f64 {
         let term = &self.terms[stage as usize];
         if let Some(out) = derivatives {
-            self.run(&term.gradient, row, point, scratch, true);
+            self.run(&term.gradient, row, point, scratch, Order::First);
             for (slope, &register) in
                 out.gradient.as_mut_slice().iter_mut().zip(term.gradient.outputs())
             {
@@ -126,7 +126,7 @@ impl HostCost for EquationCost {
                 out.hessian[(partial.output, partial.input)] = scratch[partial.register];
             }
         }
-        self.run(&term.value, row, point, scratch, false);
+        self.run(&term.value, row, point, scratch, Order::Values);
         scratch[term.value.outputs()[0]]
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use burn::tensor::Tensor;
+use gpssm_core::HostCurvature;
 
 use crate::graph::{Node, Term};
 use crate::{Binary, Expr, Graph, Unary, Value};
@@ -26,7 +27,33 @@ pub struct Partial {
     pub register: usize,
 }
 
-/// A vector function and its sparse Jacobian.
+/// A second derivative of a [`Function`] that is not always zero.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct SecondPartial {
+    /// The output that is differentiated.
+    pub output: usize,
+    /// The inputs that it is differentiated by. Each order of a mixed pair has its own entry.
+    pub inputs: [usize; 2],
+    /// The register that holds the derivative.
+    pub register: usize,
+}
+
+/// How many derivatives [`Function::run`] computes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// The outputs.
+    Values,
+    /// Those and the Jacobian.
+    First,
+    /// Those and the second derivatives, if the function has them.
+    Second,
+}
+
+/// Second derivatives are compiled only if there would be about this many instructions at most.
+const MOST_SECOND_INSTRUCTIONS: usize = 1_000_000;
+
+/// A vector function and its sparse derivatives.
 ///
 /// It works on a list of registers that the caller owns: the inputs come first, and each
 /// instruction appends one.
@@ -34,10 +61,11 @@ pub struct Partial {
 pub struct Function {
     inputs: usize,
     instructions: Vec<Instruction>,
-    /// How many of the instructions the values need; the rest serve the Jacobian.
-    value_instructions: usize,
+    /// How many of the instructions each [`Order`] needs.
+    needed: [usize; 3],
     outputs: Vec<usize>,
     partials: Vec<Partial>,
+    second_partials: Option<Vec<SecondPartial>>,
 }
 
 impl Function {
@@ -47,55 +75,91 @@ impl Function {
     ///
     /// If `inputs` is zero, or an output depends on a later input.
     pub fn new(graph: &mut Graph, inputs: usize, outputs: &[Expr]) -> Self {
+        Self::with_second_partials(graph, inputs, outputs, 0)
+    }
+
+    /// [`new`](Self::new), with the second derivatives by the first `curved` inputs too, unless they
+    /// would be very long.
+    pub fn with_second_partials(
+        graph: &mut Graph,
+        inputs: usize,
+        outputs: &[Expr],
+        curved: usize,
+    ) -> Self {
         assert!(inputs > 0, "a function needs an input");
         let mut compiler = Compiler { inputs, instructions: Vec::new(), registers: HashMap::new() };
         let values = compiler.emit(graph, outputs);
-        let value_instructions = compiler.instructions.len();
-        let mut partials = Vec::new();
+        let mut needed = [compiler.instructions.len(); 3];
+        let (mut partials, mut slopes) = (Vec::new(), Vec::new());
         for input in 0..inputs {
-            let slopes = graph.derivatives(outputs, input).into_iter().enumerate();
-            let (rows, slopes): (Vec<_>, Vec<_>) =
-                slopes.filter(|(_, s)| s.as_number() != Some(0.0)).unzip();
-            let entries = rows.into_iter().zip(compiler.emit(graph, &slopes));
-            partials.extend(entries.map(|(output, register)| Partial { output, input, register }));
+            for (output, slope, register) in compiler.emit_derivatives(graph, outputs, input) {
+                partials.push(Partial { output, input, register });
+                slopes.extend((input < curved).then_some(slope));
+            }
         }
+        needed[1] = compiler.instructions.len();
+        let affordable =
+            curved > 0 && graph.reachable(&slopes).len() * curved <= MOST_SECOND_INSTRUCTIONS;
+        let by = |input: usize| {
+            let entries = compiler.emit_derivatives(graph, &slopes, input).into_iter();
+            entries
+                .map(|(k, _, register)| SecondPartial {
+                    output: partials[k].output,
+                    inputs: [partials[k].input, input],
+                    register,
+                })
+                .collect::<Vec<_>>()
+        };
+        let second_partials = affordable.then(|| (0..curved).flat_map(by).collect());
+        needed[2] = compiler.instructions.len();
         Self {
             inputs,
             instructions: compiler.instructions,
-            value_instructions,
+            needed,
             outputs: values,
             partials,
+            second_partials,
         }
     }
 
+    /// The second derivatives, if they were compiled.
+    #[inline]
+    pub fn second_partials(&self) -> Option<&[SecondPartial]> {
+        self.second_partials.as_deref()
+    }
+
     /// The number of inputs.
+    #[inline]
     pub fn inputs(&self) -> usize {
         self.inputs
     }
 
     /// The register of each output.
+    #[inline]
     pub fn outputs(&self) -> &[usize] {
         &self.outputs
     }
 
     /// The Jacobian's entries, ordered by input.
+    #[inline]
     pub fn partials(&self) -> &[Partial] {
         &self.partials
     }
 
     /// The number of registers that [`run`](Self::run) needs.
+    #[inline]
     pub fn registers(&self) -> usize {
         self.inputs + self.instructions.len()
     }
 
-    /// Fills the outputs' registers, and with `jacobian` the partials' too, from the inputs'.
+    /// Fills the registers of the outputs, and of their derivatives up to `order`, from the inputs'.
     ///
     /// # Panics
     ///
     /// If there are fewer than [`registers`](Self::registers) of them.
     #[inline(always)]
-    pub fn run<V: Value>(&self, registers: &mut [V], jacobian: bool) {
-        let count = if jacobian { self.instructions.len() } else { self.value_instructions };
+    pub fn run<V: Value>(&self, registers: &mut [V], order: Order) {
+        let count = self.needed[order as usize];
         for (offset, instruction) in self.instructions[..count].iter().enumerate() {
             registers[self.inputs + offset] = match *instruction {
                 Instruction::Constant(value) => registers[0].constant(value),
@@ -109,19 +173,33 @@ impl Function {
 
     /// [`run`](Self::run) on numbers, after sizing `registers` and copying `parts` into the inputs'.
     #[inline]
-    pub fn run_on(&self, parts: &[&[f64]], registers: &mut Vec<f64>, jacobian: bool) {
+    pub fn run_on(&self, parts: &[&[f64]], registers: &mut Vec<f64>, order: Order) {
         if registers.len() < self.registers() {
             registers.resize(self.registers(), 0.0);
         }
         let values = parts.iter().copied().flatten();
         registers[..self.inputs].iter_mut().zip(values).for_each(|(slot, value)| *slot = *value);
-        self.run(registers, jacobian);
+        self.run(registers, order);
+    }
+
+    /// Adds the second derivatives in `registers` to `curvature`; `false` if they were not compiled.
+    #[inline]
+    pub fn add_curvature(&self, registers: &[f64], curvature: &mut HostCurvature) -> bool {
+        let (Some(entries), size) = (self.second_partials(), curvature.jacobian.ncols()) else {
+            return false;
+        };
+        for SecondPartial { output, inputs: [j, k], register } in
+            entries.iter().filter(|entry| entry.inputs[0].max(entry.inputs[1]) < size)
+        {
+            curvature.jacobian[(output + j * self.outputs.len(), *k)] += registers[*register];
+        }
+        true
     }
 
     /// The outputs at one point.
     pub fn call(&self, point: &[f64]) -> Vec<f64> {
         let mut registers = Vec::new();
-        self.run_on(&[point], &mut registers, false);
+        self.run_on(&[point], &mut registers, Order::Values);
         self.outputs.iter().map(|&register| registers[register]).collect()
     }
 
@@ -136,7 +214,7 @@ impl Function {
         {
             return points.narrow(1, 0, self.outputs.len());
         }
-        let registers = self.run_on_columns(points, false);
+        let registers = self.run_on_columns(points, Order::Values);
         Tensor::cat(self.outputs.iter().map(|&r| registers[r].clone()).collect(), 1)
     }
 
@@ -147,7 +225,7 @@ impl Function {
     /// `[batch, inputs]` → `[batch, outputs]`, `[batch, outputs, by]`
     pub fn forward_with_jacobian(&self, points: Tensor<2>, by: usize) -> (Tensor<2>, Tensor<3>) {
         let shape = [points.dims()[0], self.outputs.len(), by];
-        let registers = self.run_on_columns(points, true);
+        let registers = self.run_on_columns(points, Order::First);
         let mut entries = vec![registers[0].constant(0.0); self.outputs.len() * by];
         for partial in self.partials.iter().filter(|partial| partial.input < by) {
             entries[partial.output * by + partial.input] = registers[partial.register].clone();
@@ -156,11 +234,11 @@ impl Function {
         (Tensor::cat(values, 1), Tensor::cat(entries, 1).reshape(shape))
     }
 
-    fn run_on_columns(&self, points: Tensor<2>, jacobian: bool) -> Vec<Tensor<2>> {
+    fn run_on_columns(&self, points: Tensor<2>, order: Order) -> Vec<Tensor<2>> {
         let mut registers: Vec<_> =
             (0..self.inputs).map(|i| points.clone().narrow(1, i, 1)).collect();
-        registers.resize(self.registers(), points);
-        self.run(&mut registers, jacobian);
+        registers.resize(self.inputs + self.needed[order as usize], points);
+        self.run(&mut registers, order);
         registers
     }
 }
@@ -186,6 +264,25 @@ impl Compiler {
             }
         }
         roots.iter().map(|&root| self.register(root)).collect()
+    }
+
+    /// Appends the derivatives of `roots` by `input`. Returns, for each that is not always zero, its
+    /// root's number, itself and its register.
+    fn emit_derivatives(
+        &mut self,
+        graph: &mut Graph,
+        roots: &[Expr],
+        input: usize,
+    ) -> Vec<(usize, Expr, usize)> {
+        let slopes = graph.derivatives(roots, input).into_iter().enumerate();
+        let (rows, slopes): (Vec<_>, Vec<_>) =
+            slopes.filter(|(_, slope)| slope.as_number() != Some(0.0)).unzip();
+        let registers = self.emit(graph, &slopes);
+        rows.into_iter()
+            .zip(slopes)
+            .zip(registers)
+            .map(|((row, slope), register)| (row, slope, register))
+            .collect()
     }
 
     fn register(&mut self, expr: Expr) -> usize {

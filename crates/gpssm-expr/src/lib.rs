@@ -23,7 +23,7 @@ mod system;
 mod value;
 
 pub use cost::EquationCost;
-pub use function::{Function, Partial};
+pub use function::{Function, Order, Partial, SecondPartial};
 pub use graph::{Expr, Graph};
 pub use noisy::NoisyFunction;
 pub use operation::{Binary, Unary};

@@ -3,10 +3,11 @@
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{
-    Compute, Error, HostLinearization, HostMap, Linearization, Measurement, Transition,
+    Compute, Error, HostCurvature, HostLinearization, HostMap, Linearization, Measurement,
+    Transition,
 };
 
-use crate::Function;
+use crate::{Function, Order};
 
 /// A [`Function`] plus Gaussian noise.
 ///
@@ -60,7 +61,23 @@ impl NoisyFunction {
 
 impl HostMap for NoisyFunction {
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
-        self.function.run_on(&[point, &self.constants], &mut out.scratch, true);
+        self.expand(point, out, Order::First);
+    }
+
+    fn curve_into(
+        &self,
+        point: &[f64],
+        out: &mut HostLinearization,
+        curvature: &mut HostCurvature,
+    ) -> bool {
+        self.expand(point, out, Order::Second);
+        self.function.add_curvature(&out.scratch, curvature)
+    }
+}
+
+impl NoisyFunction {
+    fn expand(&self, point: &[f64], out: &mut HostLinearization, order: Order) {
+        self.function.run_on(&[point, &self.constants], &mut out.scratch, order);
         for (value, &register) in out.mean.as_mut_slice().iter_mut().zip(self.function.outputs()) {
             *value = out.scratch[register];
         }

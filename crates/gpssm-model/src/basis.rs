@@ -175,9 +175,13 @@ impl Basis {
 
 /// The rows of `points` times `scales`, as columns.
 pub(crate) fn scaled(points: &DMatrix<f64>, scales: &[f64]) -> DMatrix<f64> {
-    DMatrix::from_fn(scales.len(), points.nrows(), |feature, point| {
-        points[(point, feature)] * scales[feature]
-    })
+    let mut columns = points.transpose();
+    columns
+        .as_mut_slice()
+        .iter_mut()
+        .zip(scales.iter().cycle())
+        .for_each(|(value, scale)| *value *= scale);
+    columns
 }
 
 /// `points` with one more row.

@@ -242,6 +242,9 @@ pub struct LearnConfig {
     pub window: usize,
     /// Starts that `batch` chooses among.
     pub restarts: usize,
+    /// The share of each recording, at its end, on which `batch` chooses among its starts and
+    /// calibrates its bands. With 0 it is a single fit.
+    pub hold_out: f64,
     /// The optimiser's largest step.
     pub learning_rate: f64,
     /// Whether the kernel and the inducing points' places are learned.
@@ -261,8 +264,9 @@ impl Default for LearnConfig {
             memory: 0,
             particles: None,
             iterations: None,
-            window: 40,
+            window: 32,
             restarts: 4,
+            hold_out: 0.2,
             learning_rate: 0.02,
             hyperparameters: true,
             warm_up: None,
@@ -285,6 +289,7 @@ impl LearnConfig {
         for (key, value, limits) in counts {
             value.map_or(Ok(()), |value| ConfigError::check_range(key, value, limits))?;
         }
+        ConfigError::check_range("learn.hold_out", self.hold_out, 0.0..=0.5)?;
         ConfigError::check_positive("learn.learning_rate", self.learning_rate)?;
         self.forgetting_time
             .map_or(Ok(()), |time| ConfigError::check_positive("learn.forgetting_time", time))

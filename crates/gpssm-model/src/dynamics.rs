@@ -6,9 +6,9 @@ use burn::tensor::Tensor;
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{
-    Compute, Gaussian, HostLinearization, HostMap, Linearization, Series, Transition,
+    Compute, Gaussian, HostCurvature, HostLinearization, HostMap, Linearization, Series, Transition,
 };
-use gpssm_expr::NoisyFunction;
+use gpssm_expr::{NoisyFunction, Order};
 
 use crate::basis::{Basis, exponent};
 use crate::fused::Factors;
@@ -47,8 +47,11 @@ pub(crate) struct Workings<'a> {
     pub(crate) kernel: &'a mut [f64],
     /// dk/ds.
     slopes: &'a mut [f64],
-    /// The derivative of one of the GP's outputs by φ.
+    /// E k.
+    explained: &'a mut [f64],
+    /// The first and second derivatives by ξ of one of the GP's outputs, or of its variance.
     gradient: &'a mut [f64],
+    hessian: &'a mut [f64],
 }
 
 #[inline(always)]
@@ -89,16 +92,19 @@ impl HostTransition {
             features,
             points,
             points,
+            points,
             features,
+            features * features,
         ];
         scratch.resize(sizes.iter().sum(), 0.0);
         let mut rest = scratch.as_mut_slice();
-        let [mean, features, scaled, kernel, slopes, gradient] = sizes.map(|size| {
-            let (part, later) = std::mem::take(&mut rest).split_at_mut(size);
-            rest = later;
-            part
-        });
-        Workings { mean, features, scaled, kernel, slopes, gradient }
+        let [mean, features, scaled, kernel, slopes, explained, gradient, hessian] =
+            sizes.map(|size| {
+                let (part, later) = std::mem::take(&mut rest).split_at_mut(size);
+                rest = later;
+                part
+            });
+        Workings { mean, features, scaled, kernel, slopes, explained, gradient, hessian }
     }
 
     /// Writes the next state's mean, and returns the factor v in the GP's covariance v V.
@@ -108,17 +114,17 @@ impl HostTransition {
         point: &[f64],
         work: &mut Workings,
         next: &mut [f64],
-        jacobian: bool,
+        order: Order,
     ) -> f64 {
         let (structure, basis) = (&*self.structure, &self.basis);
         work.mean[..point.len()].copy_from_slice(point);
         work.mean[point.len()..][..self.constants.len()].copy_from_slice(&self.constants);
-        structure.mean.run(work.mean, jacobian);
+        structure.mean.run(work.mean, order);
         for (value, &register) in next.iter_mut().zip(structure.mean.outputs()) {
             *value = work.mean[register];
         }
         work.features[..point.len()].copy_from_slice(point);
-        structure.features.run(work.features, jacobian);
+        structure.features.run(work.features, order);
         for ((scaled, scale), &register) in
             work.scaled.iter_mut().zip(&basis.scales).zip(structure.features.outputs())
         {
@@ -134,17 +140,45 @@ impl HostTransition {
             next[state] += dot(weights, work.kernel);
         }
         let columns = self.explained.as_slice().chunks_exact(basis.len());
-        let explained: f64 =
-            columns.zip(&*work.kernel).map(|(column, k)| k * dot(column, work.kernel)).sum();
-        (1.0 + JITTER - explained).max(0.5 * JITTER)
+        work.explained
+            .iter_mut()
+            .zip(columns)
+            .for_each(|(entry, column)| *entry = dot(column, work.kernel));
+        (1.0 + JITTER - dot(work.explained, work.kernel)).max(0.5 * JITTER)
     }
-}
 
-impl HostMap for HostTransition {
-    fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
+    /// Leaves in `gradient` the derivative by ξ of `weights`ᵀ k, which is Σ weight · k′ · (η − ξ).
+    #[inline(always)]
+    fn slope(
+        &self,
+        weights: impl Iterator<Item = f64>,
+        scaled: &[f64],
+        slopes: &[f64],
+        gradient: &mut [f64],
+    ) {
+        gradient.fill(0.0);
+        let points = self.basis.points.as_slice().chunks_exact(scaled.len());
+        for ((weight, slope), inducing) in weights.zip(slopes).zip(points) {
+            for ((sum, there), here) in gradient.iter_mut().zip(inducing).zip(scaled) {
+                *sum += weight * slope * (there - here);
+            }
+        }
+    }
+
+    fn expand(
+        &self,
+        point: &[f64],
+        out: &mut HostLinearization,
+        mut curvature: Option<&mut HostCurvature>,
+    ) {
         let (structure, basis) = (&*self.structure, &self.basis);
         let mut work = self.workings(&mut out.scratch);
-        let variance = self.moments(point, &mut work, out.mean.as_mut_slice(), true);
+        let variance = self.moments(
+            point,
+            &mut work,
+            out.mean.as_mut_slice(),
+            if curvature.is_some() { Order::Second } else { Order::First },
+        );
         for (noise, signal) in out.noise.as_mut_slice().iter_mut().zip(self.signal.as_slice()) {
             *noise = variance * signal;
         }
@@ -160,20 +194,94 @@ impl HostMap for HostTransition {
         for (&state, weights) in
             structure.layout.driven.iter().zip(self.weights.as_slice().chunks_exact(basis.len()))
         {
-            work.gradient.fill(0.0);
-            let points = basis.points.as_slice().chunks_exact(work.scaled.len());
-            for ((weight, slope), inducing) in weights.iter().zip(&*work.slopes).zip(points) {
-                for ((sum, there), here) in
-                    work.gradient.iter_mut().zip(inducing).zip(&*work.scaled)
-                {
-                    *sum += weight * slope * (there - here);
-                }
-            }
+            self.slope(weights.iter().copied(), work.scaled, work.slopes, work.gradient);
             for partial in structure.features.partials() {
-                let slope = work.gradient[partial.output] * basis.scales[partial.output];
-                out.jacobian[(state, partial.input)] += slope * work.features[partial.register];
+                out.jacobian[(state, partial.input)] += work.gradient[partial.output]
+                    * basis.scales[partial.output]
+                    * work.features[partial.register];
+            }
+            curvature.iter_mut().for_each(|curvature| {
+                self.add_output_curvature(state, weights, &mut work, curvature)
+            });
+        }
+        let Some(curvature) = curvature else { return };
+        structure.mean.add_curvature(work.mean, curvature);
+        self.slope(
+            work.explained.iter().map(|entry| -2.0 * entry),
+            work.scaled,
+            work.slopes,
+            work.gradient,
+        );
+        for partial in structure.features.partials() {
+            let slope = work.gradient[partial.output]
+                * basis.scales[partial.output]
+                * work.features[partial.register];
+            let column = &mut curvature.noise.as_mut_slice()[partial.input * self.signal.len()..];
+            column
+                .iter_mut()
+                .zip(self.signal.as_slice())
+                .for_each(|(entry, signal)| *entry += slope * signal);
+        }
+    }
+
+    /// The Hessian in ξ is Σ α (k″ d dᵀ − k′ I), with d = η − ξ. The chain rule takes it through φ.
+    fn add_output_curvature(
+        &self,
+        state: usize,
+        weights: &[f64],
+        work: &mut Workings,
+        curvature: &mut HostCurvature,
+    ) {
+        let (features, basis, size) = (&self.structure.features, &self.basis, work.scaled.len());
+        work.hessian.fill(0.0);
+        for ((weight, &slope), inducing) in
+            weights.iter().zip(&*work.slopes).zip(basis.points.as_slice().chunks_exact(size))
+        {
+            let bend = weight * basis.kind.bend(exponent(inducing, work.scaled), slope);
+            for f in 0..size {
+                let pull = bend * (inducing[f] - work.scaled[f]);
+                (0..=f).for_each(|h| {
+                    work.hessian[f * size + h] += pull * (inducing[h] - work.scaled[h])
+                });
             }
         }
+        let (flat, states) = (dot(weights, work.slopes), self.structure.states());
+        let scaled =
+            |output: usize, register: usize| basis.scales[output] * work.features[register];
+        for (a, b) in
+            features.partials().iter().flat_map(|a| features.partials().iter().map(move |b| (a, b)))
+        {
+            let entry = work.hessian[a.output.max(b.output) * size + a.output.min(b.output)]
+                - if a.output == b.output { flat } else { 0.0 };
+            curvature.jacobian[(state + a.input * states, b.input)] +=
+                entry * scaled(a.output, a.register) * scaled(b.output, b.register);
+        }
+        for second in features.second_partials().unwrap_or_default() {
+            curvature.jacobian[(state + second.inputs[0] * states, second.inputs[1])] +=
+                work.gradient[second.output] * scaled(second.output, second.register);
+        }
+    }
+}
+
+impl HostMap for HostTransition {
+    fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
+        self.expand(point, out, None);
+    }
+
+    fn curve_into(
+        &self,
+        point: &[f64],
+        out: &mut HostLinearization,
+        curvature: &mut HostCurvature,
+    ) -> bool {
+        let exact = self
+            .structure
+            .mean
+            .second_partials()
+            .and(self.structure.features.second_partials())
+            .is_some();
+        self.expand(point, out, exact.then_some(curvature));
+        exact
     }
 }
 
@@ -241,5 +349,20 @@ impl Transition for Dynamics {
 
     fn host(&self) -> Option<&dyn HostMap> {
         Some(&self.host)
+    }
+}
+
+impl HostMap for Dynamics {
+    fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
+        self.host.linearize_into(point, out);
+    }
+
+    fn curve_into(
+        &self,
+        point: &[f64],
+        out: &mut HostLinearization,
+        curvature: &mut HostCurvature,
+    ) -> bool {
+        self.host.curve_into(point, out, curvature)
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Gaussian, Series, dense, wrap};
+use gpssm_expr::Order;
 use rand_distr::{Distribution, StandardNormal};
 
 use crate::dynamics::Dynamics;
@@ -118,7 +119,7 @@ impl Forecast {
             for (p, particle) in particles.as_mut_slice().chunks_exact_mut(states).enumerate() {
                 point.clear();
                 point.extend(particle.iter().chain(series.input(row)));
-                let sd = host.moments(&point, &mut work, particle, false).sqrt();
+                let sd = host.moments(&point, &mut work, particle, Order::Values).sqrt();
                 for (g, &state) in structure.layout.driven.iter().enumerate() {
                     particle[state] += sd * signal[(g, p)];
                 }
@@ -146,7 +147,7 @@ impl Forecast {
             structure.measurement.run_on(
                 &[particle, &dynamics.host.constants],
                 &mut registers,
-                false,
+                Order::Values,
             );
             for (output, &register) in structure.measurement.outputs().iter().enumerate() {
                 outputs[(p, output)] = registers[register];

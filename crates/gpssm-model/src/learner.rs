@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use crate::estimate::Estimate;
 use crate::learn::online::Online;
 use crate::learn::recursive::Recursive;
+use crate::learn::selection::kept;
 use crate::learn::start::{Start, check_rows, needs_no_rows};
-use crate::learn::{Context, batch};
+use crate::learn::{Context, Holdout, batch};
 use crate::scaling::Scaling;
 use crate::structure::Structure;
 use crate::{Error, Method, Model, Progress, Setup, Training, file};
@@ -19,8 +20,8 @@ use crate::{Error, Method, Model, Progress, Setup, Training, file};
 /// The rows that a stream holds back by default: to start a linear mean, and only to size a model.
 const LINEAR_WARM_UP: usize = 128;
 const SIZING_WARM_UP: usize = 20;
-/// A warm-up that still lacks measurements at this many times its length is dropped.
-const LONGEST_WARM_UP: usize = 100;
+/// A warm-up goes on, up to this many rows, while it lacks measurements or the inputs have hardly moved.
+const LONGEST_WARM_UP: usize = 4096;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -162,9 +163,15 @@ impl Learner {
         data.iter().try_for_each(|series| {
             series.check(self.setup().inputs.len(), self.setup().outputs.len())
         })?;
+        let hold_out = self.setup().learn.hold_out;
+        let kept = |series: &Series| kept(series, hold_out);
         if self.setup().learn.method == Method::Batch {
             let (context, scaled) = self.scaled_for(data)?;
-            let (estimate, training) = batch::fit(&context, &scaled, progress)?;
+            let (estimate, mut training) = batch::fit(&context, &scaled, progress)?;
+            training
+                .holdout
+                .iter_mut()
+                .for_each(|holdout| holdout.from = data.iter().map(kept).collect());
             (self.context, self.phase) = (context, Phase::Settled(Box::new(estimate)));
             self.seen = Seen::default();
             data.iter().flat_map(Series::iter).for_each(|(input, _)| self.seen.add(input));
@@ -172,9 +179,14 @@ impl Learner {
         }
         let (mut training, mut done) = (Training::default(), 0);
         let total: usize = data.iter().map(Series::len).sum();
-        for series in data {
+        for (index, series) in data.iter().enumerate() {
             self.next_recording(&mut training)?;
-            for (input, output) in series.iter() {
+            for (row, (input, output)) in series.iter().enumerate() {
+                if index + 1 == data.len() && row == kept(series) {
+                    let from = data[..index].iter().map(Series::len).chain([row]).collect();
+                    training.holdout =
+                        self.settled_model().map(|model| Holdout { model, linear: None, from });
+                }
                 self.take(input, output, &mut training)?;
                 done += 1;
                 progress(Progress { fraction: done as f64 / total as f64 });
@@ -218,6 +230,17 @@ impl Learner {
         Model::new(self.context.clone(), estimate, self.seen.clone())
     }
 
+    /// The model without the rows that wait to be learned from, if there is one.
+    fn settled_model(&self) -> Option<Model> {
+        match &self.phase {
+            Phase::WarmUp(_) => None,
+            Phase::Online(online) => {
+                Model::new(self.context.clone(), online.estimate.clone(), self.seen.clone()).ok()
+            }
+            _ => self.model().ok(),
+        }
+    }
+
     fn next_recording(&mut self, training: &mut Training) -> Result<(), Error> {
         let mut result = Ok(());
         match &mut self.phase {
@@ -249,11 +272,13 @@ impl Learner {
         }
         held.last_mut().map_or(Ok(()), |series| series.push(input, output))?;
         let rows: usize = held.iter().map(Series::len).sum();
+        let structure = &self.context.structure;
         let lacking = || {
-            check_rows(&self.context.structure, held).is_err()
-                && rows < LONGEST_WARM_UP * warm_up.max(SIZING_WARM_UP)
+            check_rows(structure, held).is_err()
+                || !structure.setup.model.has_equations()
+                    && 2 * resting_rows(held) + warm_up > 2 * rows
         };
-        if rows < warm_up || lacking() {
+        if rows < warm_up || rows < LONGEST_WARM_UP && lacking() {
             return Ok(());
         }
         let held = std::mem::take(held);
@@ -339,7 +364,9 @@ impl Learner {
         let (input, output) = structure.scaling.row(input, output);
         match &mut self.phase {
             Phase::Online(online) => online.push(context, &input, &output, training),
-            Phase::Recursive(recursive) => recursive.push(context, &input, &output),
+            Phase::Recursive(recursive) => {
+                recursive.push(context, &input, &output).map(|loss| training.losses.push(loss))
+            }
             Phase::Settled(estimate) => {
                 let mut row = Series::new(input.len(), output.len());
                 row.push(&input, &output)?;
@@ -350,4 +377,11 @@ impl Learner {
             Phase::WarmUp(_) => Ok(()),
         }
     }
+}
+
+/// The rows before any input first moves; none for a plant with no inputs.
+fn resting_rows(data: &[Series]) -> usize {
+    let mut inputs = data.iter().flat_map(Series::iter).map(|(input, _)| input).peekable();
+    let first = inputs.peek().copied().filter(|first| !first.is_empty());
+    inputs.take_while(|&input| Some(input) == first).count()
 }

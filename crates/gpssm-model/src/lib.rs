@@ -57,7 +57,8 @@ pub use gp::{
     GpSsm, Kernel, KernelKind, MeanFunction, NoMean, Objective, OldPosterior, Posterior,
     Stationary, Window,
 };
-pub use learn::{Progress, Training};
+pub use gpssm_expr::{ConfigError, Equations, Numbers};
+pub use learn::{Holdout, Progress, Training};
 pub use learner::Learner;
 pub use model::{Description, Model};
 

@@ -48,6 +48,8 @@ pub struct Description {
     pub measurement_noise_sd: IndexMap<String, f64>,
     /// Each learned constant's value and standard deviation.
     pub constants: IndexMap<String, (f64, f64)>,
+    /// The factor by which each output's free-run band was widened to fit held-out rows.
+    pub band_widening: IndexMap<String, f64>,
     /// The least and the greatest value that each input has had.
     pub input_ranges: IndexMap<String, (f64, f64)>,
 }
@@ -173,6 +175,43 @@ impl Model {
         &self.estimate.initial
     }
 
+    /// The inducing points, one in each row, with a column for each of the GP's inputs.
+    pub fn inducing_points(&self) -> DMatrix<f64> {
+        let (points, units) =
+            (&self.estimate.parameters.inducing, &self.context.structure.feature_units);
+        DMatrix::from_fn(points.nrows(), points.ncols(), |point, f| {
+            units[f].outward(points[(point, f)])
+        })
+    }
+
+    /// What the GP adds to the prior mean of each state that it drives, at these values of its inputs.
+    pub fn gp_at(&self, inputs: &[f64]) -> Result<Gaussian, Error> {
+        let (structure, parameters) = (&*self.context.structure, &self.estimate.parameters);
+        gpssm_core::Error::check_size(
+            "the GP's input",
+            structure.feature_units.len(),
+            inputs.len(),
+        )?;
+        let host = &self.transition.inner.host;
+        let a = host.basis.project(
+            &inputs
+                .iter()
+                .zip(&structure.feature_units)
+                .map(|(&value, unit)| unit.inward(value))
+                .collect::<Vec<_>>(),
+        );
+        let variance = (1.0 - a.norm_squared()).max(0.0)
+            + factor(&parameters.q_factor).tr_mul(&a).norm_squared();
+        let mut spread = host.output_factor.clone();
+        for (mut row, &state) in spread.row_iter_mut().zip(&structure.layout.driven) {
+            row *= structure.scaling.states[state].scale;
+        }
+        Ok(Gaussian::new(
+            &spread * parameters.q_mean.tr_mul(&a),
+            &spread * spread.transpose() * variance,
+        )?)
+    }
+
     /// What it has learned.
     pub fn describe(&self) -> Result<Description, Error> {
         let (structure, estimate) = (&*self.context.structure, &self.estimate);
@@ -195,7 +234,7 @@ impl Model {
             states: layout.states.clone(),
             inducing_points: parameters.inducing.nrows(),
             lengthscales: named(&structure.feature_names, &|f| {
-                parameters.log_lengthscale[f].exp() * structure.feature_units[f]
+                parameters.log_lengthscale[f].exp() * structure.feature_units[f].scale
             }),
             signal_sd: named(&layout.driven_names(), &|g| {
                 output_factor.row(g).norm() * scaling.states[layout.driven[g]].scale
@@ -207,6 +246,7 @@ impl Model {
                 estimate.noise.measurement[o] * scaling.outputs[o].scale
             }),
             constants: constants.collect(),
+            band_widening: named(&self.setup().outputs, &|o| estimate.widening[o]),
             input_ranges: self
                 .setup()
                 .inputs

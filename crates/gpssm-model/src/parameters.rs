@@ -107,8 +107,11 @@ impl Parameters {
 
 /// The lower-triangular matrix that `stored` holds with the logarithm of its diagonal.
 pub(crate) fn factor(stored: &DMatrix<f64>) -> DMatrix<f64> {
-    let mut factor = stored.lower_triangle();
-    factor.set_diagonal(&stored.diagonal().map(f64::exp));
+    let (mut factor, size) = (stored.clone(), stored.nrows());
+    for (j, column) in factor.as_mut_slice().chunks_exact_mut(size).enumerate() {
+        column[..j].fill(0.0);
+        column[j] = column[j].exp();
+    }
     factor
 }
 

@@ -8,10 +8,14 @@ use gpssm_expr::{Binary, ConfigError, Expr, Function, Graph, Numbers, Unary};
 use crate::config::MAX_WIDTH;
 use crate::layout::Layout;
 use crate::scaling::{Affine, Scaling};
-use crate::{Constant, Error, MeanKind, NoiseConfig, Setup};
+use crate::{Constant, Error, MeanKind, Method, NoiseConfig, Setup};
 
 /// No noise is smaller than this, so that its logarithm exists.
 const LEAST_SD: f64 = 1e-12;
+/// The most values in `recursive`'s Gaussian, whose covariance is then 128 MB.
+const LARGEST_JOINT: usize = 4000;
+/// The most rows × (inducing points + 3 states) in a rollout, whose tape is then about 200 MB.
+const LONGEST_TAPE: usize = 1_000_000;
 
 /// θ is the vector of learned constants: the config's, then a linear mean's weights, row by row
 /// as \[A B c\].
@@ -27,8 +31,8 @@ pub(crate) struct Structure {
     /// g(x, θ).
     pub(crate) measurement: Function,
     pub(crate) feature_names: Vec<String>,
-    /// The size of each feature's unit in the user's.
-    pub(crate) feature_units: Vec<f64>,
+    /// Each feature in the user's units.
+    pub(crate) feature_units: Vec<Affine>,
     /// One full turn of each output that is an angle.
     pub(crate) periods: Vec<Option<f64>>,
     /// The size of θ. It is at least one, because a tensor cannot be empty.
@@ -50,8 +54,7 @@ pub(crate) struct Given {
 struct Feature {
     name: String,
     value: Expr,
-    /// The size of the model's unit in the user's.
-    unit: f64,
+    unit: Affine,
 }
 
 impl Structure {
@@ -84,19 +87,26 @@ impl Structure {
                 .map(|i| graph.input(if i < width { i } else { i + states - width }));
             sensing.substitute(&outputs, &shifted.collect::<Vec<_>>())
         };
-        let mean = Function::new(&mut graph, width + constants, &next);
+        let mean = Function::with_second_partials(&mut graph, width + constants, &next, width);
 
         layout.unknowns.iter().for_each(|unknown| graph.forget(&unknown.name));
         let features = features(&mut graph, setup, &layout, &scaling)?;
+        check_memory(setup, &layout, constants)?;
         let periods = layout.output_periods.iter().zip(&scaling.outputs);
         Ok(Self {
             mean,
-            features: Function::new(
+            features: Function::with_second_partials(
                 &mut graph,
                 width,
                 &features.iter().map(|f| f.value).collect::<Vec<_>>(),
+                width,
             ),
-            measurement: Function::new(&mut sensing, states + constants, &outputs),
+            measurement: Function::with_second_partials(
+                &mut sensing,
+                states + constants,
+                &outputs,
+                states,
+            ),
             periods: periods.map(|(period, affine)| period.map(|p| p / affine.scale)).collect(),
             given: Given::new(setup, &layout, &scaling, &features)?,
             feature_units: features.iter().map(|feature| feature.unit).collect(),
@@ -108,19 +118,23 @@ impl Structure {
         })
     }
 
+    #[inline]
     pub(crate) fn states(&self) -> usize {
         self.layout.states.len()
     }
 
+    #[inline]
     pub(crate) fn inputs(&self) -> usize {
         self.setup.inputs.len()
     }
 
+    #[inline]
     pub(crate) fn outputs(&self) -> usize {
         self.setup.outputs.len()
     }
 
     /// The size of (x, u).
+    #[inline]
     pub(crate) fn width(&self) -> usize {
         self.states() + self.inputs()
     }
@@ -215,7 +229,7 @@ fn features(
             Ok(Feature {
                 name: text.clone(),
                 value: graph.equation("model.gp_inputs", text)?,
-                unit: 1.0,
+                unit: Affine::IDENTITY,
             })
         };
         return texts.iter().map(parse).collect();
@@ -225,11 +239,7 @@ fn features(
         layout.states.iter().chain(&setup.inputs).zip(scaling.states.iter().chain(&scaling.inputs));
     for (index, (name, affine)) in variables.enumerate() {
         let Some(period) = layout.state_periods.get(index).copied().flatten() else {
-            features.push(Feature {
-                name: name.clone(),
-                value: graph.input(index),
-                unit: affine.scale,
-            });
+            features.push(Feature { name: name.clone(), value: graph.input(index), unit: *affine });
             continue;
         };
         let radians = graph.binary(Binary::Mul, graph.input(index), TAU * affine.scale / period);
@@ -237,7 +247,7 @@ fn features(
             features.push(Feature {
                 name: format!("{function}({name})"),
                 value: graph.unary(operation, radians),
-                unit: 1.0,
+                unit: Affine::IDENTITY,
             });
         }
     }
@@ -276,7 +286,7 @@ impl Given {
                 "model.lengthscale",
                 &model.lengthscale,
                 &names,
-                features.iter().map(|f| f.unit).collect(),
+                features.iter().map(|f| f.unit.scale).collect(),
             )?,
             signal_sd: positive(
                 "model.signal_sd",
@@ -322,4 +332,29 @@ fn noise_sds(
         None if noise.is_learned() => Ok(None),
         None => Err(ConfigError::new(key, "noise that is not learned needs a `variance`")),
     }
+}
+
+/// Refuses sizes that are each within their limit, but together would exhaust the memory.
+fn check_memory(setup: &Setup, layout: &Layout, constants: usize) -> Result<(), ConfigError> {
+    let (learn, points) = (&setup.learn, setup.model.inducing_points);
+    let joint = constants + points * layout.driven.len() + layout.states.len();
+    let tape = |rows: usize| rows * (points + 3 * layout.states.len());
+    let (key, what) = match learn.method {
+        Method::Recursive if joint > LARGEST_JOINT => (
+            "model.inducing_points",
+            format!(
+                "`recursive` would hold a Gaussian over {joint} values, and its limit is {LARGEST_JOINT}"
+            ),
+        ),
+        Method::Batch if tape(learn.window) > LONGEST_TAPE => (
+            "learn.window",
+            "this many rows, with so many inducing points, need too much memory".into(),
+        ),
+        Method::Online if tape(learn.batch_size) > LONGEST_TAPE => (
+            "learn.batch_size",
+            "this many rows, with so many inducing points, need too much memory".into(),
+        ),
+        _ => return Ok(()),
+    };
+    Err(ConfigError::new(key, what))
 }

@@ -3,7 +3,8 @@
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{
-    Compute, Error, Gaussian, HostLinearization, HostMap, Linearization, Measurement, Transition,
+    Compute, Error, Gaussian, HostCurvature, HostLinearization, HostMap, Linearization,
+    Measurement, Transition,
 };
 use gpssm_expr::NoisyFunction;
 
@@ -50,9 +51,15 @@ impl<T> InUserUnits<T> {
         )
     }
 
-    fn on_host(&self, map: &impl HostMap, point: &[f64], out: &mut HostLinearization) {
+    /// Runs `map` on the scaled point, and brings its results to the user's units.
+    fn on_host<R>(
+        &self,
+        point: &[f64],
+        out: &mut HostLinearization,
+        map: impl FnOnce(&[f64], &mut HostLinearization) -> R,
+    ) -> R {
         if !self.scaled {
-            return map.linearize_into(point, out);
+            return map(point, out);
         }
         let mut inner = [0.0; 2 * MAX_WIDTH];
         inner
@@ -60,24 +67,51 @@ impl<T> InUserUnits<T> {
             .zip(point)
             .zip(&self.from)
             .for_each(|((inner, &value), affine)| *inner = affine.inward(value));
-        map.linearize_into(&inner[..point.len()], out);
-        for (i, to) in self.to.iter().enumerate() {
-            out.mean[i] = to.outward(out.mean[i]);
-            self.from
-                .iter()
-                .enumerate()
-                .for_each(|(j, from)| out.jacobian[(i, j)] *= to.scale / from.scale);
-            self.to
-                .iter()
-                .enumerate()
-                .for_each(|(j, other)| out.noise[(i, j)] *= to.scale * other.scale);
+        let result = map(&inner[..point.len()], out);
+        out.mean.iter_mut().zip(&self.to).for_each(|(mean, to)| *mean = to.outward(*mean));
+        self.rescale(out.jacobian.as_mut_slice(), out.noise.as_mut_slice(), 1.0);
+        result
+    }
+
+    /// Brings a Jacobian and a noise covariance to the user's units, times `factor`.
+    fn rescale(&self, jacobian: &mut [f64], noise: &mut [f64], factor: f64) {
+        let by_column =
+            self.from.iter().map(|from| 1.0 / from.scale).chain(self.to.iter().map(|to| to.scale));
+        for (column, scale) in jacobian
+            .chunks_exact_mut(self.to.len())
+            .chain(noise.chunks_exact_mut(self.to.len()))
+            .zip(by_column)
+        {
+            column
+                .iter_mut()
+                .zip(&self.to)
+                .for_each(|(entry, to)| *entry *= factor * scale * to.scale);
         }
     }
 }
 
-impl HostMap for InUserUnits<Dynamics> {
+impl<T: HostMap> HostMap for InUserUnits<T> {
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
-        self.on_host(&self.inner.host, point, out);
+        self.on_host(point, out, |point, out| self.inner.linearize_into(point, out));
+    }
+
+    fn curve_into(
+        &self,
+        point: &[f64],
+        out: &mut HostLinearization,
+        curvature: &mut HostCurvature,
+    ) -> bool {
+        let exact =
+            self.on_host(point, out, |point, out| self.inner.curve_into(point, out, curvature));
+        let (jacobians, noises) =
+            (curvature.jacobian.as_mut_slice(), curvature.noise.as_mut_slice());
+        let columns = jacobians
+            .chunks_exact_mut(out.jacobian.len())
+            .zip(noises.chunks_exact_mut(out.noise.len()));
+        for ((jacobian, noise), from) in columns.zip(&self.from).filter(|_| self.scaled) {
+            self.rescale(jacobian, noise, 1.0 / from.scale);
+        }
+        exact
     }
 }
 
@@ -100,12 +134,6 @@ impl Transition for InUserUnits<Dynamics> {
 
     fn host(&self) -> Option<&dyn HostMap> {
         Some(self)
-    }
-}
-
-impl HostMap for InUserUnits<NoisyFunction> {
-    fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
-        self.on_host(&self.inner, point, out);
     }
 }
 

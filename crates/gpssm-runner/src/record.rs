@@ -51,6 +51,19 @@ pub struct Episode {
     pub costs: Vec<Option<f64>>,
 }
 
+impl Episode {
+    /// The mean of the costs that are known.
+    pub fn mean_cost(&self) -> Option<f64> {
+        let known = self.costs.iter().flatten();
+        known.clone().copied().reduce(|a, b| a + b).map(|sum| sum / known.count() as f64)
+    }
+
+    /// The sum of the rewards, if there were any.
+    pub fn total_reward(&self) -> Option<f64> {
+        self.rewards.iter().flatten().copied().reduce(|a, b| a + b)
+    }
+}
+
 /// One round of learning and planning.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]

@@ -88,6 +88,7 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     summary["model"] = json!(model.map(|model| model.describe()).transpose()?);
     output::write(&folder.join("summary.json"), format!("{summary:#}\n"))?;
     tell(record, &summary, setup.model.dt.is_some());
+    crate::report::run(record, &setup, &config.control, ended.as_ref().err()).publish(&folder);
     say(format_args!(
         "ran {rows} rows in {:.1} s; the results are in {}",
         began.elapsed().as_secs_f64(),
@@ -149,11 +150,7 @@ fn log(
 
 /// `period` is the time for which one plan executes, and so the time there is to make the next.
 fn summary(record: &Record, period: f64) -> Value {
-    let total = |values: &[Option<f64>]| values.iter().flatten().copied().reduce(|a, b| a + b);
-    let episodes = record.episodes.iter().map(|episode| {
-        let mean_cost = total(&episode.costs).map(|sum| sum / episode.costs.iter().flatten().count() as f64);
-        json!({ "rows": episode.log.len(), "cost": total(&episode.costs), "mean_cost": mean_cost, "return": total(&episode.rewards) })
-    });
+    let episodes = record.episodes.iter().map(|episode| json!({ "rows": episode.log.len(), "mean_cost": episode.mean_cost(), "return": episode.total_reward() }));
     let times = |part: fn(&Cycle) -> Duration| {
         let mut seconds: Vec<f64> =
             record.cycles.iter().map(|cycle| part(cycle).as_secs_f64()).collect();
@@ -201,5 +198,4 @@ fn tell(record: &Record, summary: &Value, timed: bool) {
         ));
     }
     record.failures.iter().for_each(warn);
-    crate::report::run_warnings(record).iter().for_each(warn);
 }

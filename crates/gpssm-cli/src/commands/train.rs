@@ -15,6 +15,7 @@ use crate::device::Chosen;
 use crate::failure::Failure;
 use crate::log::{self, Clock};
 use crate::output::{self, Bar, say, warn};
+use crate::report;
 
 /// The recordings to learn from, and where each row came from.
 #[derive(Default)]
@@ -67,7 +68,8 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         .train(&data.recordings, &|progress| bar.set(progress.fraction))
         .map_err(|error| data.blame(error))?;
     drop(bar);
-    let description = learner.save(&path).map_err(|error| data.blame(error))?.describe()?;
+    let model = learner.save(&path).map_err(|error| data.blame(error))?;
+    let description = model.describe()?;
     let seconds = began.elapsed().as_secs_f64();
     if let ([], [log]) = (&data.origins[..], &data.recordings[..]) {
         let rows = log.iter().map(|(input, output)| {
@@ -79,18 +81,13 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         )?;
     }
 
-    for (name, (value, _)) in
-        description.input_ranges.iter().filter(|(_, (least, most))| least == most)
-    {
-        warn(format_args!(
-            "the input `{name}` is always {value}, so the model cannot know what it does"
-        ));
-    }
+    let report = report::training(&model, &training, &data.recordings, &device.compute);
+    report.publish(&folder);
     let method = config.learn.method;
     say(format_args!(
-        "learned from {} rows by `{method}` in {seconds:.1} s; the model is {}",
+        "learned from {} rows by `{method}` in {seconds:.1} s; the model and its report are in {}",
         description.rows,
-        path.display()
+        folder.display()
     ));
     if !args.common.json {
         return Ok(());
@@ -106,6 +103,8 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         "device": device.summary,
         "path": path.to_string_lossy(),
         "model": description,
+    "held_out": report.figures,
+    "warnings": report.warnings,
     }))
 }
 

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use super::cells::{Numbers, is_missing, looks_numeric};
+use super::cells::{Numbers, Separator, is_missing, looks_numeric};
 use super::header::{Columns, all_numbered, as_first_row, as_header, explain_absence, is_comment};
 use super::lines::Lines;
 use super::{Fault, Format, time};
@@ -41,15 +41,13 @@ impl Table {
         let names: Vec<String> =
             format.inputs.iter().chain(&format.outputs).chain(&format.time).cloned().collect();
         let (mut headers, mut passed, mut line) = (Vec::<Columns>::new(), Vec::new(), Vec::new());
-        // The lines of text since the header. One is taken for a row of units.
-        let mut strays = Vec::new();
+        // Between the header and the first row, one line of text is taken for units. Any other is a fault.
+        let (mut has_units, mut stray) = (false, None);
         let columns = loop {
             line.clear();
             if lines.number >= PREAMBLE || !next_line(&mut lines, &mut line)? {
-                return Err(match (strays.first(), headers.is_empty()) {
-                    (Some(&stray), _) => {
-                        Fault::at(stray, "this row has no number in the chosen columns")
-                    }
+                return Err(match (stray, headers.is_empty()) {
+                    (Some(stray), _) => stray,
                     (None, true) => Fault::whole(explain_absence(&passed, &names)),
                     (None, false) => Fault::whole("the log has a header but no rows"),
                 });
@@ -63,6 +61,9 @@ impl Table {
                 .rev()
                 .filter_map(|header| Some((header.fits(&line)?, header)))
                 .max_by_key(|(fits, _)| *fits);
+            // Spaces also part the words of a title, so under them a row must have the header's width.
+            let fitting = fitting
+                .filter(|(fits, header)| *fits || matches!(header.separator, Separator::Mark(_)));
             let found = if all_numbered(&names) {
                 as_first_row(&line, &names)
             } else {
@@ -78,15 +79,21 @@ impl Table {
             };
             // A comment that happens to hold the names does not displace a header.
             if !readings.is_empty() && (headers.is_empty() || !is_comment(&line)) {
-                (headers, strays) = (readings, Vec::new());
+                (headers, has_units, stray) = (readings, false, None);
             } else if !headers.is_empty() && !is_comment(&line) {
-                strays.push(lines.number);
+                let has_numbers = headers.iter().any(|header| header.fits(&line).is_some());
+                if has_numbers || std::mem::replace(&mut has_units, true) {
+                    let why = if has_numbers {
+                        "this row does not have as many cells as the header"
+                    } else {
+                        "this row has no number in the chosen columns"
+                    };
+                    stray.get_or_insert(Fault::at(lines.number, why));
+                }
             }
             passed.push(line[..line.len().min(4096)].to_vec());
         };
-        if let [_, second, ..] = strays[..] {
-            return Err(Fault::at(second, "this row has no number in the chosen columns"));
-        }
+        stray.map_or(Ok(()), Err)?;
         let places = &columns.positions;
         if let Some(twice) = (0..places.len()).find(|&i| places[..i].contains(&places[i])) {
             return Err(Fault::whole(format!(
@@ -139,8 +146,7 @@ impl Table {
         if cells.iter().all(|cell| cell.is_empty()) && !is_gap {
             return Ok(None);
         }
-        let shifted =
-            matches!(separator, super::cells::Separator::Spaces(_)) && cells.len() != *width;
+        let shifted = matches!(separator, Separator::Spaces(_)) && cells.len() != *width;
         if shifted
             || positions.iter().any(|&i| i >= cells.len())
             || cells.iter().skip(*width).any(|cell| !cell.is_empty())

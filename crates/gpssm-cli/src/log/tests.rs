@@ -1,1 +1,225 @@
+//! Logs as people save them: each gives the clean file's rows, or a message that names the cause.
 
+use std::io::Cursor;
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+
+use super::*;
+
+type Values = Vec<(f64, Option<f64>)>;
+
+fn format(input: &str, output: &str) -> Format {
+    Format { inputs: vec![input.into()], outputs: vec![output.into()], ..Format::default() }
+}
+
+fn recordings(bytes: impl AsRef<[u8]>, format: &Format) -> Result<Vec<Recording>, String> {
+    let mut clock = Clock::default();
+    let rows = Rows::new(Cursor::new(bytes.as_ref().to_vec()), format, &mut clock, false);
+    rows.and_then(|rows| collect(rows, &mut clock))
+        .map_err(|fault| fault.in_log(Path::new("log")).to_string())
+}
+
+fn values(bytes: impl AsRef<[u8]>, format: &Format) -> Result<Values, String> {
+    Ok(recordings(bytes, format)?
+        .iter()
+        .flat_map(|r| r.series.iter().map(|(u, y)| (u[0], y[0])))
+        .collect())
+}
+
+const CLEAN: [(f64, Option<f64>); 3] = [(1.5, Some(-2.0)), (0.25, None), (3.0, Some(1e-3))];
+
+#[test]
+fn every_layout_gives_the_clean_files_rows() {
+    let logs = [
+        "u,y\n1.5,-2\n0.25,\n3,1e-3\n",
+        "u;y\r\n1,5;-2\r\n0,25;NaN\r\n3;1,0E-03",
+        "u\ty\r1,5\t-2\r0,25\t\r3\t0,001\r",
+        "u|y\n1.5|-2\n0.25|null\n3|.001\n",
+        "   u      y\n 1.50   -2.0\n 0.25     NA\n 3.00  0.001\n",
+        "\u{feff}\"u\",\"y\"\n\"1,5\",\"−2\"\n\"0,25\",\"\"\n\"3\",\"0,001\"\n",
+        "Rig 7: u and y\nExported 2024-01-02, 10:00\n\n# u,y are in volts\nu,y\n1.5,-2\n# paused\n0.25,#N/A\n3,1e-3\n",
+        "sep=;\nu;y;\n1.5;-2;\n;;\n0.25;n/a;\n\n3;0.001;\n\n\u{1a}",
+        "# u y\n1.5 -2\n0.25 nan\n3 1e-3\n",
+        "note, Y ,x,  U\n\"a, \"\"b\"\"\nc\",-2,?,+1.5\nd,,?,0.25\ne,1e-3,?,3.\n",
+        "u,y\n[V],[m]\n1.5,-2\n0.25,\n3,1e-3\n",
+        "when taken           u     y\n2024-01-02 10:00:00  1.5   -2\n2024-01-02 10:00:01  0.25  NaN\n2024-01-02 10:00:02  3     1e-3\n",
+    ];
+    for log in logs {
+        assert_eq!(values(log, &format("u", "y")).as_deref(), Ok(&CLEAN[..]), "{log}");
+    }
+}
+
+#[test]
+fn columns_go_by_number_with_or_without_a_header() {
+    for log in [
+        "a,1.5,-2\nb,0.25,\nc,3,1e-3",
+        "title\nk;u;y\n1;1,5;-2\n2;0,25;\n3;3;0,001",
+        "1 1,5 -2\n2 0,25 NaN\n3 3 0,001",
+    ] {
+        assert_eq!(values(log, &format("2", "3")).as_deref(), Ok(&CLEAN[..]), "{log}");
+    }
+    assert_eq!(values("1,2\n3,4", &format("1", "2")), Ok(vec![(1.0, Some(2.0)), (3.0, Some(4.0))]));
+}
+
+#[test]
+fn every_encoding_gives_the_clean_files_rows() {
+    let text = |name: &str| format!("Valve Position,{name}\r\n1.5,-2\r\n0.25,\r\n3,1e-3\r\n");
+    let wide = |bom: &str, order: fn(u16) -> [u8; 2]| {
+        (bom.to_owned() + &text("Température °C"))
+            .encode_utf16()
+            .flat_map(order)
+            .collect::<Vec<u8>>()
+    };
+    let western = encoding_rs::WINDOWS_1252.encode(&text("Température °C")).0.into_owned();
+    for bytes in [
+        wide("\u{feff}", u16::to_le_bytes),
+        wide("\u{feff}", u16::to_be_bytes),
+        wide("", u16::to_le_bytes),
+        western,
+    ] {
+        assert_eq!(
+            values(bytes, &format("valve_position", "température  °c")).as_deref(),
+            Ok(&CLEAN[..])
+        );
+    }
+    let cyrillic = encoding_rs::WINDOWS_1251.encode(&text("Уровень")).0.into_owned();
+    assert_eq!(values(cyrillic, &format("Valve Position", "Уровень")).as_deref(), Ok(&CLEAN[..]));
+}
+
+#[test]
+fn in_a_lone_column_an_empty_line_is_a_missing_row() {
+    let format = Format { outputs: vec!["y".into()], ..Format::default() };
+    let read = recordings("y\n1,5\n\n\"\"\n2\n\n", &format).unwrap();
+    assert_eq!(
+        read[0].series.iter().map(|(_, y)| y[0]).collect::<Vec<_>>(),
+        [Some(1.5), None, None, Some(2.0), None]
+    );
+}
+
+#[test]
+fn what_is_wrong_or_ambiguous_is_named_with_its_line() {
+    let cases = [
+        ("", "the log is empty"),
+        ("u,y\n", "a header but no rows"),
+        (
+            "u,why,yy\n1,2,3\n",
+            "no column is named `y`; did you mean `yy`? the columns are: u, why, yy",
+        ),
+        ("1,2\n3,4\n", "it has no header"),
+        ("u,y,Y ,y\n1,2,3,4\n", "line 1: columns 2 and 4 are both named `y`"),
+        ("u,y\n1,2\n1,abc\n", "line 3: column `y`: `abc` is not a finite number"),
+        ("u,y\n1,oops\n1,2\n", "line 2: column `y`"),
+        ("u,y\n1,2\n1,inf\n", "line 3: column `y`: `inf`"),
+        ("u,y\n1,2\n,2\n", "line 3: column `u`: an input may not be missing"),
+        ("u,y\n1,2\nu,y\n", "line 3: column `u`"),
+        (
+            "u,y\n1,5,2,5\n",
+            "line 2: this row has 4 cells, but the log has 2 columns; decimal commas",
+        ),
+        ("u y z\n1 2 3\n1 3\n", "line 3: this row has 2 cells"),
+        ("u,y\n1,2\n1\n", "line 3: this row has 1 cells"),
+        ("u;y\n1,5;2\n1.250;2\n", "line 3: column `u`: `1.250` has `.` where line 2 has `,`"),
+        (
+            "u\ty\n987\t2\n1,250\t2\n",
+            "line 3: every comma in this log could mark decimals or thousands",
+        ),
+        ("u;y\n1.234,5;2\n", "thousands separators"),
+        ("u,y\n1,2\n\"1,2\n", "line 3: a quote opens here"),
+        ("PK\u{3}\u{4}", "a spreadsheet"),
+    ];
+    for (log, message) in cases {
+        let found = values(log, &format("u", "y")).unwrap_err();
+        assert!(found.contains(message), "{log:?}: {found}");
+    }
+    assert!(
+        values("u,y\n".to_owned() + &"1".repeat(2 << 20), &format("u", "y"))
+            .unwrap_err()
+            .contains("line 2: a line may have at most")
+    );
+}
+
+#[test]
+fn a_named_decimal_mark_allows_thousands() {
+    let with = |decimal| Format { decimal: Some(decimal), ..format("u", "y") };
+    assert_eq!(
+        values("u;y\n1.234,5;1.250", &with(Decimal::Comma)),
+        Ok(vec![(1234.5, Some(1250.0))])
+    );
+    assert_eq!(values("u;y\n1,234.5;1.250", &with(Decimal::Point)), Ok(vec![(1234.5, Some(1.25))]));
+    assert!(values("u;y\n1.5;2", &with(Decimal::Comma)).is_err());
+}
+
+/// The lines of each recording of a log whose rows are at `times`.
+fn timed(times: &[&str], pattern: Option<&str>) -> Result<Vec<Vec<Option<usize>>>, String> {
+    let format =
+        Format { time: Some("t".into()), time_format: pattern.map(Into::into), ..format("u", "y") };
+    let log: String = times.iter().map(|time| format!("{time};1;2\n")).collect();
+    Ok(recordings(format!("t;u;y\n{log}"), &format)?
+        .into_iter()
+        .map(|recording| recording.lines)
+        .collect())
+}
+
+#[test]
+fn jitter_is_accepted_and_a_gap_is_never_one_step() {
+    let expected =
+        vec![vec![Some(2), Some(3), Some(4), None, Some(5), Some(6)], vec![Some(7), Some(8)]];
+    let seconds = ["0", "1.04", "1.97", "4.02", "5", "50", "51"];
+    assert_eq!(timed(&seconds, None).as_ref(), Ok(&expected));
+    let clock = ["00", "01", "02", "04", "05", "50", "51"];
+    let styles = [
+        ("2024-02-29T23:59:_Z", None),
+        ("2024-02-29 23:59:_.250", None),
+        ("2024-02-29T23:59:_+02:00", None),
+        ("29.02.2024 23:59:_", None),
+        ("2024/02/29 23:59:_", None),
+        ("23:59:_", None),
+        ("02/01/2024 23:59:_", Some("%d/%m/%Y %H:%M:%S")),
+    ];
+    for (style, pattern) in styles {
+        let times = clock.map(|second| style.replace('_', second));
+        assert_eq!(
+            timed(&times.each_ref().map(String::as_str), pattern).as_ref(),
+            Ok(&expected),
+            "{style}"
+        );
+    }
+}
+
+#[test]
+fn bad_times_are_named_with_their_line() {
+    assert!(
+        timed(&["0", "1", "2", "1.5"], None).unwrap_err().contains("line 5: time runs backwards")
+    );
+    assert!(timed(&["0", "1", "1"], None).unwrap_err().contains("line 4: time stands still"));
+    assert!(timed(&["01/02/2024 10:00:00"], None).unwrap_err().contains("data.time_format"));
+}
+
+proptest! {
+    #![proptest_config(Config { cases: 400, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn numbers_survive_any_dialect(
+        rows in prop::collection::vec((-1e12..1e12f64, prop::option::of(-1.0..1.0f64)), 1..8),
+        separator in prop::sample::select(vec![",", ", ", ";", "\t", "   "]),
+        end in prop::sample::select(vec!["\n", "\r\n", "\r", "\n\n"]),
+        (quoted, commas) in any::<(bool, bool)>(),
+    ) {
+        let cell = |value: Option<f64>| {
+            let text = value.map_or("NaN".into(), |value| format!("{value:e}"));
+            let text = if commas && (quoted || !separator.contains(',')) { text.replace('.', ",") } else { text };
+            if quoted { format!("\"{text}\"") } else { text }
+        };
+        let body: String = rows.iter().map(|&(u, y)| format!("{}{separator}{}{end}", cell(Some(u)), cell(y))).collect();
+        prop_assert_eq!(values(format!("u{separator}y{end}{body}"), &format("u", "y")), Ok(rows));
+    }
+
+    #[test]
+    fn any_bytes_give_finite_rows_or_a_message(text in "(u,y\n)?[uy0-9,;.\"\t\r\n #eé−-]{0,60}", tail in any::<Vec<u8>>()) {
+        match values([text.as_bytes(), &tail].concat(), &format("u", "y")) {
+            Ok(rows) => prop_assert!(rows.iter().all(|(u, y)| (u + y.unwrap_or(0.0)).is_finite())),
+            Err(message) => prop_assert!(message.starts_with("log")),
+        }
+    }
+}

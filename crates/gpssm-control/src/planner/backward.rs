@@ -172,23 +172,22 @@ impl Sweep {
             let (of_belief, of_spread) = self.weighted.split_at_mut(size);
             for (weighted, row) in of_belief.iter_mut().zip(self.value_curvature.chunks_exact(size))
             {
-                *weighted = combine(Lanes::ZERO, row, entries);
+                *weighted = combine(row, entries);
             }
             for (weighted, column) in
                 of_spread.chunks_exact_mut(states).zip(entries[size..].chunks_exact(states))
             {
                 for (weighted, row) in weighted.iter_mut().zip(in_mean.chunks_exact(states)) {
-                    *weighted = combine(Lanes::ZERO, row, column);
+                    *weighted = combine(row, column);
                 }
             }
             part_mut(&mut self.q_slope, chunk, LANES)
-                .copy_from_slice(&combine(Lanes::ZERO, &self.value_slope, entries).0);
+                .copy_from_slice(&combine(&self.value_slope, entries).0);
             // Only the lower triangle is read.
             let rows =
                 self.q_curvature.chunks_exact_mut(padded).zip(self.columns.chunks_exact(results));
             for (row, column) in rows.skip(chunk * LANES) {
-                part_mut(row, chunk, LANES)
-                    .copy_from_slice(&combine(Lanes::ZERO, column, &self.weighted).0);
+                part_mut(row, chunk, LANES).copy_from_slice(&combine(column, &self.weighted).0);
             }
         }
 

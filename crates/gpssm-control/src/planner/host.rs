@@ -1,52 +1,96 @@
 //! The planner's inner steps fused on the host. The equations are those of [`tensor`](super::tensor).
 
 use fearless_simd::{Level, dispatch};
-use gpssm_core::{HostCost, HostLinearization, HostMap, Stage};
+use gpssm_core::{HostCost, HostCurvature, HostLinearization, HostMap, Stage};
 
 use super::Steps;
 use super::lanes::{LANES, Lanes, add_left, add_right, add_transpose, transpose};
 use super::problem::{Expansion, Policy, Problem, Trajectory, difference_step, part, part_mut};
 use crate::Error;
 use crate::ekf::host::{Gain, propagate};
+use crate::small::{add_scaled, by_size};
 
 /// A map at a point, and how its Jacobian in the state and its noise change around there.
 struct Bent<'a> {
     map: &'a dyn HostMap,
     here: HostLinearization,
     beside: HostLinearization,
-    /// For each entry of the point, the derivative of the Jacobian's first columns, then of the noise.
-    slopes: Vec<f64>,
-    /// The entries in those first columns.
-    jacobian_size: usize,
+    curvature: HostCurvature,
+    /// Whether the curvature is all zero, as a linear sensor's is.
+    flat: bool,
 }
 
 impl<'a> Bent<'a> {
-    fn new(map: &'a dyn HostMap, inputs: usize, outputs: usize, states: usize) -> Self {
+    fn new(map: &'a dyn HostMap, inputs: usize, outputs: usize) -> Self {
         let here = HostLinearization::new(inputs, outputs);
         Self {
             map,
             beside: here.clone(),
             here,
-            slopes: vec![0.0; inputs * outputs * (states + outputs)],
-            jacobian_size: outputs * states,
+            curvature: HostCurvature::new(inputs, outputs),
+            flat: true,
         }
     }
 
-    /// Fills the slopes by central differences of the exact Jacobian.
-    fn bend(&mut self, point: &mut [f64]) {
-        let size = self.slopes.len() / point.len();
-        for (entry, slopes) in self.slopes.chunks_exact_mut(size).enumerate() {
-            let centre = point[entry];
-            let step = difference_step(centre, f64::EPSILON);
-            slopes.fill(0.0);
+    /// Linearises at `point`. With `curved`, also finds the curvature: exactly if the map can, and
+    /// otherwise by central differences of its Jacobian.
+    #[inline(always)]
+    fn visit(&mut self, point: &mut [f64], curved: bool) {
+        if !curved {
+            return self.map.linearize_into(point, &mut self.here);
+        }
+        self.curvature.jacobian.as_mut_slice().fill(0.0);
+        self.curvature.noise.as_mut_slice().fill(0.0);
+        if !self.map.curve_into(point, &mut self.here, &mut self.curvature) {
+            self.take_differences(point);
+        }
+        self.flat = self
+            .curvature
+            .jacobian
+            .as_slice()
+            .iter()
+            .chain(self.curvature.noise.as_slice())
+            .all(|&entry| entry == 0.0);
+    }
+
+    fn take_differences(&mut self, point: &mut [f64]) {
+        self.map.linearize_into(point, &mut self.here);
+        for entry in 0..point.len() {
+            let (centre, step) = (point[entry], difference_step(point[entry], f64::EPSILON));
             for side in [step, -step] {
                 point[entry] = centre + side;
                 self.map.linearize_into(point, &mut self.beside);
-                let (jacobian, noise) = slopes.split_at_mut(self.jacobian_size);
-                crate::small::add_scaled(jacobian, 0.5 / side, self.beside.jacobian.as_slice());
-                crate::small::add_scaled(noise, 0.5 / side, self.beside.noise.as_slice());
+                for (sum, there) in [
+                    (&mut self.curvature.jacobian, &self.beside.jacobian),
+                    (&mut self.curvature.noise, &self.beside.noise),
+                ] {
+                    add_scaled(
+                        part_mut(sum.as_mut_slice(), entry, there.len()),
+                        0.5 / side,
+                        there.as_slice(),
+                    );
+                }
             }
             point[entry] = centre;
+        }
+    }
+
+    /// The derivatives along `point` of the Jacobian's first columns, `jacobian_size` entries, and then of the noise.
+    #[inline(always)]
+    fn tangents(&self, point: &[Lanes], jacobian_size: usize, out: &mut [Lanes]) {
+        out.fill(Lanes::ZERO);
+        let (jacobian, noise) = out.split_at_mut(jacobian_size);
+        for (out, slopes) in [(jacobian, &self.curvature.jacobian), (noise, &self.curvature.noise)]
+        {
+            for (k, direction) in
+                point.iter().enumerate().filter(|(_, direction)| direction.0 != Lanes::ZERO.0)
+            {
+                for (entry, &slope) in
+                    out.iter_mut().zip(part(slopes.as_slice(), k, slopes.nrows()))
+                {
+                    *entry = entry.plus(slope, direction);
+                }
+            }
         }
     }
 }
@@ -99,8 +143,8 @@ impl<'a> Fused<'a> {
         Self {
             problem,
             cost,
-            transition: Bent::new(transition, width, n, n),
-            sensor: Bent::new(sensor, n, o, n),
+            transition: Bent::new(transition, width, n),
+            sensor: Bent::new(sensor, n, o),
             gain: Gain::new(n, o),
             point: vec![0.0; width],
             covariance: vec![0.0; n * n],
@@ -122,14 +166,14 @@ impl<'a> Fused<'a> {
 
     /// One step of the filter with no innovation.
     #[inline(always)]
-    fn advance(&mut self, belief: &[f64], control: &[f64]) {
+    fn advance(&mut self, belief: &[f64], control: &[f64], curved: bool) {
         let states = self.problem.states;
         self.point[..states].copy_from_slice(&belief[..states]);
         self.point[states..].copy_from_slice(control);
         self.problem.unpack(belief, &mut self.covariance);
-        self.transition.map.linearize_into(&self.point, &mut self.transition.here);
+        self.transition.visit(&mut self.point, curved);
         propagate(&mut self.predicted, &mut self.half, &self.transition.here, &self.covariance);
-        self.sensor.map.linearize_into(self.transition.here.mean.as_slice(), &mut self.sensor.here);
+        self.sensor.visit(self.transition.here.mean.as_mut_slice(), curved);
         self.covariance.copy_from_slice(&self.predicted);
         self.gain.update(&mut self.covariance, &self.sensor.here);
     }
@@ -152,9 +196,9 @@ impl<'a> Fused<'a> {
 
     /// The derivatives of F and W in the seeded directions, after [`advance`](Self::advance).
     #[inline(always)]
-    fn differentiate(&mut self, out: &mut [Lanes]) {
+    fn differentiate(&mut self, n: usize, out: &mut [Lanes]) {
         let (problem, d, gain) = (self.problem, &mut self.tangents, &self.gain);
-        let (n, o) = (problem.states, problem.outputs);
+        let o = problem.outputs;
         let (jacobian, h) =
             (self.transition.here.jacobian.as_slice(), self.sensor.here.jacobian.as_slice());
         let (mean, rest) = out.split_at_mut(n);
@@ -163,17 +207,11 @@ impl<'a> Fused<'a> {
 
         zero(mean);
         add_left(mean, 1.0, jacobian, &d.point, n, d.point.len());
-        zero(&mut d.transition);
-        add_left(
-            &mut d.transition,
-            1.0,
-            &self.transition.slopes,
-            &d.point,
-            2 * n * n,
-            d.point.len(),
-        );
-        zero(&mut d.sensor);
-        add_left(&mut d.sensor, 1.0, &self.sensor.slopes, mean, o * (n + o), n);
+        self.transition.tangents(&d.point, n * n, &mut d.transition);
+        let curved = !self.sensor.flat;
+        if curved {
+            self.sensor.tangents(mean, o * n, &mut d.sensor);
+        }
         let ((da, dq), (dh, dr)) = (d.transition.split_at(n * n), d.sensor.split_at(o * n));
 
         // dP̄ = X + Xᵀ, with X = dA (A P)ᵀ + ½ A dP Aᵀ + ½ dQ.
@@ -189,24 +227,28 @@ impl<'a> Fused<'a> {
         add_left(&mut d.first[..n * n], 0.5, &gain.kept, &d.predicted, n, n);
         zero(&mut d.second);
         add_right(&mut d.second, 1.0, &d.first, &gain.kept, [n, n, n]);
-        zero(&mut d.first);
-        add_right(&mut d.first, 0.5, dr, &gain.gain, [o, n, o]);
-        add_right(&mut d.first, -1.0, dh, &self.covariance, [o, n, n]);
-        add_left(&mut d.second[..n * n], 1.0, &gain.gain, &d.first, n, o);
+        if curved {
+            zero(&mut d.first);
+            add_right(&mut d.first, 0.5, dr, &gain.gain, [o, n, o]);
+            add_right(&mut d.first, -1.0, dh, &self.covariance, [o, n, n]);
+            add_left(&mut d.second[..n * n], 1.0, &gain.gain, &d.first, n, o);
+        }
         for (entry, &(i, j)) in triangle.iter_mut().zip(&problem.triangle) {
             *entry = d.second[i + j * n].plus(1.0, &d.second[j + i * n]);
         }
 
         // dC = dP̄ Hᵀ + P̄ dHᵀ, and dS = H dC + (H P̄ dHᵀ)ᵀ + dR.
-        transpose(&mut d.first, dh, o, n);
         zero(&mut d.cross);
-        add_left(&mut d.cross, 1.0, &self.predicted, &d.first, n, n);
-        zero(&mut d.first);
-        add_left(&mut d.first[..o * o], 1.0, h, &d.cross, o, n);
-        transpose(&mut d.second, &d.first, o, o);
+        zero(&mut d.second);
+        if curved {
+            transpose(&mut d.first, dh, o, n);
+            add_left(&mut d.cross, 1.0, &self.predicted, &d.first, n, n);
+            d.first[..o * o].copy_from_slice(dr);
+            add_left(&mut d.first[..o * o], 1.0, h, &d.cross, o, n);
+            transpose(&mut d.second, &d.first, o, o);
+        }
         add_right(&mut d.cross, 1.0, &d.predicted, h, [n, o, n]);
         add_left(&mut d.second[..o * o], 1.0, h, &d.cross, o, n);
-        d.second.iter_mut().zip(dr).for_each(|(entry, dr)| *entry = entry.plus(1.0, dr));
 
         // dW = dC L⁻ᵀ − W Φ(L⁻¹ dS L⁻ᵀ)ᵀ.
         zero(&mut d.first);
@@ -230,7 +272,7 @@ impl Steps for Fused<'_> {
             let (belief, next) = out.beliefs[step * size..][..2 * size].split_at_mut(size);
             let control = part_mut(&mut out.controls, step, problem.inputs);
             policy.control(problem, step, belief, control);
-            self.advance(belief, control);
+            self.advance(belief, control, false);
             next[..problem.states].copy_from_slice(self.transition.here.mean.as_slice());
             for (entry, &(i, j)) in next[problem.states..].iter_mut().zip(&problem.triangle) {
                 *entry = self.covariance[i + j * problem.states];
@@ -263,15 +305,14 @@ impl Steps for Fused<'_> {
             self.advance(
                 part(&trajectory.beliefs, step, problem.belief()),
                 part(&trajectory.controls, step, problem.inputs),
+                true,
             );
-            self.transition.bend(&mut self.point);
-            self.sensor.bend(self.transition.here.mean.as_mut_slice());
             dispatch!(Level::new(), _ => {
-                for (chunk, entries) in jacobian.chunks_exact_mut(problem.results()).enumerate() {
-                    self.seed(chunk);
-                    self.differentiate(entries);
-                }
-            });
+                            for (chunk, entries) in jacobian.chunks_exact_mut(problem.results()).enumerate() {
+                                self.seed(chunk);
+                                by_size(problem.states, #[inline(always)] |states| self.differentiate(states, entries));
+            }
+                        });
             self.cost.evaluate(
                 Stage::Running,
                 problem.first_row + step,

@@ -23,14 +23,18 @@ impl Lanes {
     }
 }
 
-/// `start` + Σ weight · value.
+/// Σ weight · value.
 #[inline(always)]
-pub(super) fn combine(start: Lanes, weights: &[f64], values: &[Lanes]) -> Lanes {
-    let mut sum = start;
-    for (&weight, value) in weights.iter().zip(values) {
-        sum = sum.plus(weight, value);
+pub(super) fn combine(weights: &[f64], values: &[Lanes]) -> Lanes {
+    // Two running sums halve the chain of dependent additions.
+    let ((pairs, last), mut sums) = (weights.as_chunks::<2>(), [Lanes::ZERO; 2]);
+    for (weights, values) in pairs.iter().zip(values.as_chunks::<2>().0) {
+        sums = [sums[0].plus(weights[0], &values[0]), sums[1].plus(weights[1], &values[1])];
     }
-    sum
+    if let [weight] = last {
+        sums[0] = sums[0].plus(*weight, &values[weights.len() - 1]);
+    }
+    sums[0].plus(1.0, &sums[1])
 }
 
 /// `out` += `scale` · A X, where A has `rows` rows and `inner` columns.

@@ -40,10 +40,14 @@ fn exp<S: Simd>(x: Lanes<S>) -> Lanes<S> {
     let shifted = x.mul_add(std::f64::consts::LOG2_E, ROUND);
     let n = shifted - ROUND;
     let r = n.mul_add(-LN_2_LOW, n.mul_add(-LN_2_HIGH, x));
-    let mut sum = r.mul_add(TAYLOR[12], TAYLOR[11]);
-    for k in (0..11).rev() {
-        sum = sum.mul_add(r, TAYLOR[k]);
+    // Estrin's scheme: its chain of dependent steps is a third as long as Horner's.
+    let (r2, mut fours) = (r * r, [r; 3]);
+    for (i, four) in fours.iter_mut().enumerate() {
+        let terms = &TAYLOR[4 * i..];
+        *four = r2.mul_add(r.mul_add(terms[3], terms[2]), r.mul_add(terms[1], terms[0]));
     }
+    let r4 = r2 * r2;
+    let sum = r4.mul_add(r4.mul_add(r4.mul_add(TAYLOR[12], fours[2]), fours[1]), fours[0]);
     sum * Lanes::from_bits(shifted.to_bits() << 52)
 }
 
@@ -84,11 +88,14 @@ pub(super) struct Packed {
 
 impl Packed {
     pub(super) fn new(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
-        let block = |i: usize| {
-            let (first, column) = (i / columns * BLOCK, i % columns);
-            std::array::from_fn(|k| if first + k < rows { entry(first + k, column) } else { 0.0 })
-        };
-        Self { columns, blocks: (0..rows.div_ceil(BLOCK) * columns).map(block).collect() }
+        let mut blocks = vec![[0.0; BLOCK]; rows.div_ceil(BLOCK) * columns];
+        for row in 0..rows {
+            for (column, block) in blocks[row / BLOCK * columns..][..columns].iter_mut().enumerate()
+            {
+                block[row % BLOCK] = entry(row, column);
+            }
+        }
+        Self { columns, blocks }
     }
 
     pub(super) fn of(matrix: &DMatrix<f64>) -> Self {
@@ -98,13 +105,25 @@ impl Packed {
     /// `out` = `self` · `vector`. `out` must be padded.
     #[inline(always)]
     pub(super) fn apply<S: Simd>(&self, simd: S, vector: &[Lanes<S>], out: &mut [Lanes<S>]) {
-        let (out, _) = out.as_chunks_mut::<BLOCK>();
-        let mut rest = self.blocks.as_slice();
-        for out in out {
-            let Some((rows, later)) = rest.split_at_checked(self.columns) else { break };
-            rest = later;
-            let mut sums = [Lanes::splat(simd, 0.0); BLOCK];
-            for (weights, &value) in rows.iter().zip(vector) {
+        let (zero, vector) = (Lanes::splat(simd, 0.0), &vector[..self.columns]);
+        let (mut out, mut rest) =
+            (out.as_chunks_mut::<BLOCK>().0.iter_mut(), self.blocks.as_slice());
+        // Two blocks at a time give eight independent sums, which two multipliers need.
+        while let Some((rows, later)) = rest.split_at_checked(2 * self.columns) {
+            let (upper, lower) = rows.split_at(self.columns);
+            let mut sums = [[zero; BLOCK]; 2];
+            for ((upper, lower), &value) in upper.iter().zip(lower).zip(vector) {
+                for k in 0..BLOCK {
+                    sums[0][k] = value.mul_add(upper[k], sums[0][k]);
+                    sums[1][k] = value.mul_add(lower[k], sums[1][k]);
+                }
+            }
+            let (Some(first), Some(second)) = (out.next(), out.next()) else { return };
+            (*first, *second, rest) = (sums[0], sums[1], later);
+        }
+        if let Some(out) = out.next().filter(|_| !rest.is_empty()) {
+            let mut sums = [zero; BLOCK];
+            for (weights, &value) in rest.iter().zip(vector) {
                 for k in 0..BLOCK {
                     sums[k] = value.mul_add(weights[k], sums[k]);
                 }

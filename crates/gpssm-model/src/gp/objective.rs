@@ -137,7 +137,6 @@ impl<'a> Objective<'a> {
 /// the cost and cancels the part of the gradient's noise that is linear in them.
 pub(crate) fn draws(seed: u64, group: usize) -> impl FnMut() -> [f64; LANES] {
     let mut generator = random::stream(seed, group as u64);
-    #[inline(always)]
     move || {
         let mut lanes = [0.0; LANES];
         for pair in lanes.chunks_exact_mut(2) {

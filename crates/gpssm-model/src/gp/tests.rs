@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use burn::tensor::{DType, Device, Tensor};
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Compute, Gaussian, HostLinearization, HostMap, Series, Transition, to_values};
+use gpssm_core::{
+    Compute, Gaussian, HostCurvature, HostLinearization, HostMap, Series, Transition, to_values,
+};
 use rand::RngExt;
 use serde_json::json;
 
@@ -13,6 +15,8 @@ use crate::Setup;
 use crate::dynamics::Dynamics;
 use crate::parameters::factor;
 use crate::random::{Generator, stream};
+use crate::scaling::Affine;
+use crate::units::InUserUnits;
 
 fn compute(fused: bool) -> Compute {
     #[allow(deprecated)]
@@ -334,5 +338,50 @@ fn the_host_transition_equals_the_tensor_one() {
             1e-10,
         );
         assert_close(host.noise.as_slice(), &to_values(tensor.noise).unwrap(), 1e-10);
+    }
+}
+
+#[test]
+fn the_exact_curvature_matches_finite_differences_in_any_units() {
+    for structure in structures() {
+        let dynamics =
+            Dynamics::new(&structure, &parameters(&structure, 7, 1), &compute(true)).unwrap();
+        let units = |count: usize| {
+            (0..count).map(|i| Affine { centre: 0.1, scale: 0.7 + i as f64 }).collect::<Vec<_>>()
+        };
+        let (width, states) = (structure.width(), structure.states());
+        let sensor = InUserUnits::new(dynamics.sensor.clone(), units(states), &units(2), &[]);
+        let transition = InUserUnits::new(dynamics, units(width), &units(states), &[]);
+        for (map, inputs, outputs) in
+            [(&transition as &dyn HostMap, width, states), (&sensor, states, 2)]
+        {
+            let point = uniform(&mut stream(1, 1), 1, inputs, 0.0, 1.0);
+            let (mut here, mut curvature) =
+                (HostLinearization::new(inputs, outputs), HostCurvature::new(inputs, outputs));
+            assert!(map.curve_into(point.as_slice(), &mut here, &mut curvature));
+            for k in 0..inputs {
+                let [up, down] = [1e-5, -1e-5].map(|step| {
+                    let (mut moved, mut there) = (point.clone(), here.clone());
+                    moved[k] += step;
+                    map.linearize_into(moved.as_slice(), &mut there);
+                    there
+                });
+                assert_close(
+                    ((up.mean - down.mean) / 2e-5).as_slice(),
+                    here.jacobian.column(k).as_slice(),
+                    1e-7,
+                );
+                assert_close(
+                    ((up.jacobian - down.jacobian) / 2e-5).as_slice(),
+                    curvature.jacobian.column(k).as_slice(),
+                    1e-7,
+                );
+                assert_close(
+                    ((up.noise - down.noise) / 2e-5).as_slice(),
+                    curvature.noise.column(k).as_slice(),
+                    1e-7,
+                );
+            }
+        }
     }
 }

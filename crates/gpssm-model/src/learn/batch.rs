@@ -16,11 +16,11 @@ use super::optimizer::{Optimizer, Steps};
 use super::schedule::Schedule;
 use super::selection::{self, Trial};
 use super::start::Start;
-use super::{Context, Progress, Training};
+use super::{Context, Holdout, Progress, Training};
 use crate::dynamics::Dynamics;
 use crate::estimate::Estimate;
 use crate::random::{self, Generator};
-use crate::{Error, Objective, Window};
+use crate::{Error, Model, Objective, Window};
 
 /// The subspace horizons that restarts take in turn.
 const HORIZONS: [usize; 4] = [10, 5, 20, 14];
@@ -34,6 +34,8 @@ const LINEAR_ROLLOUTS: usize = 16;
 /// The most steps of a restart on up to 1,000 rows. It grows with the root of the rows, up to fourfold.
 const MOST_STEPS: f64 = 1500.0;
 const LINEAR_STEPS: usize = 500;
+/// The factor on the longer windows: of the whole model, and of the linear mean, which is stable.
+const STRETCH: (usize, usize) = (2, 25);
 /// The steps over which the loss is averaged to judge convergence.
 const BLOCK: usize = 200;
 /// The chosen candidate takes this share of its steps again on all the rows, at half the pace.
@@ -156,14 +158,14 @@ impl Candidate {
         let gp = f64::from(!self.training.linear_only);
         let steps = Steps {
             hyperparameters: gp * f64::from(learn.hyperparameters),
-            posterior: gp * crate::knob("POST", 2.0),
-            // The bound would shrink it to nothing, and the noise in the rollouts is what keeps the GP
-            // from memorising a short log. The filter's likelihood sets it afterwards.
-            process_noise: 0.0,
+            posterior: gp * 2.0,
+            // Under a linear mean the bound would shrink it to nothing, and the noise in the rollouts is
+            // what keeps the GP from memorising a short log. The filter's likelihood sets it afterwards.
+            process_noise: f64::from(!structure.layout.is_linear()),
             starts: 2.0,
             mean_axes: None,
             constant_axes: DMatrix::from_diagonal(&DVector::from_vec(structure.constant_steps()))
-                * crate::knob("LIN", 2.0),
+                * 2.0,
         };
         let mut optimizer = Optimizer::new(context, &self.estimate.parameters, steps);
         let mut pool = self.pool(context, data)?;
@@ -208,7 +210,59 @@ impl Candidate {
     }
 }
 
-/// One restart's candidates: the linear mean alone if `with_linear`, then the whole model.
+impl Candidate {
+    /// The restart with this `index`, before its first step.
+    fn new(context: &Context, start: &Start, index: usize) -> Self {
+        let (structure, mut estimate) = (&*context.structure, start.estimate.clone());
+        let (parameters, [process, measurement]) = (&mut estimate.parameters, learned(structure));
+        if measurement {
+            // Rollouts drift further than one step's noise explains, and a tight start would only shrink them.
+            let sizes = &start.estimate.noise.sizes[structure.states()..];
+            parameters
+                .log_measurement_sd
+                .iter_mut()
+                .zip(sizes)
+                .for_each(|(log, size)| *log = log.max((0.1 * size).ln()));
+        }
+        if process {
+            // It starts as all that the mean leaves unexplained, some or most of which is the GP's to explain.
+            parameters.log_process_sd.add_scalar_mut(f64::ln(if structure.layout.is_linear() {
+                0.5
+            } else {
+                0.03
+            }));
+        }
+        let generator = random::stream(structure.setup.seed, index as u64);
+        Self {
+            estimate,
+            training: Training::default(),
+            generator,
+            window: structure.setup.learn.window,
+        }
+    }
+
+    /// Fits the linear mean alone, on windows `stretch` times the usual length.
+    fn linear(mut self, context: &Context, data: &Data, stretch: usize) -> Result<Self, Error> {
+        (self.training.linear_only, self.window) = (true, self.window * stretch);
+        self.descend(context, data, Schedule::fixed(LINEAR_STEPS), 1.0, &|_| ())?;
+        Ok(self)
+    }
+}
+
+/// `start` with its linear mean fitted to rollouts, which forecasts far better than the subspace fit.
+pub(super) fn linear(
+    context: &Context,
+    start: &Start,
+    series: &[Series],
+) -> Result<Estimate, Error> {
+    let data = Data::new(series, context.structure.setup.learn.window);
+    Ok(Candidate::new(context, start, 0)
+        .linear(context, &data, crate::knob("RLW", 1.0) as usize)?
+        .estimate)
+}
+
+/// One restart's candidates: the linear mean alone if `with_linear`, then the whole model. Every other
+/// restart has longer windows, which show slow modes.
 fn restart(
     context: &Context,
     series: &[Series],
@@ -219,40 +273,14 @@ fn restart(
     let (structure, learn) = (&*context.structure, &context.structure.setup.learn);
     let data = Data::new(series, learn.window);
     let start = Start::new(context, series, HORIZONS[index % HORIZONS.len()])?;
-    let generator = random::stream(structure.setup.seed, index as u64);
-    let mut candidate = Candidate {
-        estimate: start.estimate.clone(),
-        training: Training::default(),
-        generator,
-        window: learn.window,
-    };
-    // Rollouts drift further than one step's noise explains; a tight start would only shrink them.
-    let parameters = &mut candidate.estimate.parameters;
-    let [process, measurement] = learned(structure);
-    if measurement {
-        let sizes = &start.estimate.noise.sizes[structure.states()..];
-        parameters
-            .log_measurement_sd
-            .iter_mut()
-            .zip(sizes)
-            .for_each(|(log, size)| *log = log.max((0.1 * size).ln()));
-    }
-    if process {
-        parameters.log_process_sd.add_scalar_mut(crate::knob("Q0", 0.5).ln());
-    }
-    let mut candidates = Vec::new();
-    if with_linear {
-        let mut linear = candidate.clone();
-        linear.training.linear_only = true;
-        // A stable linear model can be fitted on long rollouts too, which show its slow modes.
-        linear.window *= if index % 2 == 1 { 20 } else { 1 };
-        linear.descend(context, &data, Schedule::fixed(LINEAR_STEPS), 1.0, &|_| ())?;
-        candidates.push(linear);
-    }
-
-    candidate.window = (candidate.window as f64
-        * if index % 2 == 1 { crate::knob("ALT", 1.0) } else { 1.0 })
-        as usize;
+    let (stretch, linear_stretch) = if index % 2 == 1 { STRETCH } else { (1, 1) };
+    let mut candidate = Candidate::new(context, &start, index);
+    let mut candidates = Vec::from_iter(
+        with_linear
+            .then(|| candidate.clone().linear(context, &data, linear_stretch))
+            .transpose()?,
+    );
+    candidate.window *= stretch;
     let parameters = &mut candidate.estimate.parameters;
     start.switch_on(parameters);
     start.spread_points(structure, parameters, &mut candidate.generator);
@@ -271,11 +299,18 @@ pub(crate) fn fit(
     progress: &(dyn Fn(Progress) + Sync),
 ) -> Result<(Estimate, Training), Error> {
     let learn = &context.structure.setup.learn;
-    let mut chosen = match selection::split(series).filter(|_| learn.iterations.is_none()) {
+    let mut chosen = match selection::split(series, learn.hold_out)
+        .filter(|_| learn.iterations.is_none())
+    {
         Some((kept, trial)) => {
-            let mut best = choose(context, &kept, &trial, &|fraction| {
+            let (mut best, linear) = choose(context, &kept, &trial, &|fraction| {
                 progress(Progress { fraction: 0.9 * fraction })
             })?;
+            let model = |estimate| Model::new(context.clone(), estimate, Default::default());
+            let (linear, from) =
+                (linear.map(model).transpose()?, kept.iter().map(Series::len).collect());
+            best.training.holdout =
+                Some(Holdout { model: model(best.estimate.clone())?, linear, from });
             best.estimate.widening = trial.widening(context, &best.estimate)?;
             let report = |fraction| progress(Progress { fraction: 0.9 + 0.1 * fraction });
             let steps = (best.training.losses.len() as f64 * FINAL_SHARE) as usize;
@@ -295,13 +330,14 @@ pub(crate) fn fit(
     Ok((chosen.estimate, chosen.training))
 }
 
-/// Runs the restarts side by side, and returns the candidate that forecasts best.
+/// Runs the restarts side by side, and returns the candidate that forecasts best, and the best
+/// linear one.
 fn choose(
     context: &Context,
     kept: &[Series],
     trial: &Trial,
     progress: &(dyn Fn(f64) + Sync),
-) -> Result<Candidate, Error> {
+) -> Result<(Candidate, Option<Estimate>), Error> {
     let restarts = context.structure.setup.learn.restarts;
     let fitted = Trial::new(kept, |series| (series.len() / 10).min(50));
     let done = Mutex::new(vec![0.0; restarts]);
@@ -333,16 +369,14 @@ fn choose(
     let iterations = scored.iter().map(|scored| scored.candidate.training.iterations).sum();
     let (linear, whole): (Vec<_>, Vec<_>) =
         scored.into_iter().partition(|scored| scored.candidate.training.linear_only);
-    let family = if typical(&whole) < GP_MARGIN * typical(&linear) || linear.is_empty() {
-        whole
-    } else {
-        linear
-    };
+    let gp_wins = typical(&whole) < GP_MARGIN * typical(&linear);
     let total = |scored: &Scored| scored.held_out + scored.fitted;
-    let mut best =
-        family.into_iter().min_by(|a, b| total(a).total_cmp(&total(b))).ok_or(failure)?.candidate;
+    let [linear, whole] = [linear, whole].map(|family| {
+        family.into_iter().min_by(|a, b| total(a).total_cmp(&total(b))).map(|best| best.candidate)
+    });
+    let mut best = if gp_wins { whole } else { linear.clone().or(whole) }.ok_or(failure)?;
     best.training.iterations = iterations;
-    Ok(best)
+    Ok((best, linear.map(|linear| linear.estimate)))
 }
 
 /// A candidate's free-run mean square errors.

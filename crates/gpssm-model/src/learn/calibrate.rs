@@ -3,6 +3,7 @@
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{HostLinearization, HostMap, Series, dense, wrap};
+use gpssm_expr::Order;
 
 use super::Context;
 use crate::Error;
@@ -181,7 +182,7 @@ pub(super) fn information(
     let mut registers = Vec::new();
     let mut by_constants =
         |function: &gpssm_expr::Function, state: &DVector<f64>, input: &[f64]| {
-            function.run_on(&[state.as_slice(), input, constants], &mut registers, true);
+            function.run_on(&[state.as_slice(), input, constants], &mut registers, Order::First);
             let mut jacobian = DMatrix::zeros(function.outputs().len(), sds.len());
             for partial in function.partials() {
                 if let Some(k) = partial.input.checked_sub(state.len() + input.len()) {

@@ -6,7 +6,7 @@ pub(crate) mod online;
 mod optimizer;
 pub(crate) mod recursive;
 mod schedule;
-mod selection;
+pub(crate) mod selection;
 mod stability;
 pub(crate) mod start;
 mod subspace;
@@ -15,10 +15,10 @@ use std::sync::Arc;
 
 use gpssm_core::Compute;
 
-use crate::Error;
 use crate::dynamics::Dynamics;
 use crate::estimate::Estimate;
 use crate::structure::Structure;
+use crate::{Error, Model};
 
 /// How far [`Learner::train`](crate::Learner::train) has come.
 #[derive(Clone, Copy, Debug)]
@@ -35,10 +35,25 @@ pub struct Training {
     /// The optimiser steps taken, over all restarts and updates.
     pub iterations: usize,
     /// The negative bound per row: at each step of the chosen `batch` fit, or after each `online`
-    /// update.
+    /// update. For `recursive` it is each row's negative log-density, before that row was learned.
     pub losses: Vec<f64>,
     /// Whether `batch` kept the linear mean alone, because the GP did not forecast better.
     pub linear_only: bool,
+    /// The model before it saw the last rows. There is none if the data was too short to spare any,
+    /// or if `learn.iterations` made `batch` a single fit.
+    pub holdout: Option<Holdout>,
+}
+
+/// A model that had not seen the end of the data, to judge forecasts by.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Holdout {
+    /// The model. Its bands are not yet calibrated on the rows that it had not seen.
+    pub model: Model,
+    /// The best linear model of the same rows, if one was fitted.
+    pub linear: Option<Model>,
+    /// For each recording, the first row that neither had seen.
+    pub from: Vec<usize>,
 }
 
 /// What every learner works with.

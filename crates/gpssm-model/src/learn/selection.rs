@@ -6,8 +6,6 @@ use super::Context;
 use crate::estimate::Estimate;
 use crate::{Error, Forecast, Propagation};
 
-/// The share of each recording, at its end, that is held out.
-const HELD_OUT: f64 = 0.2;
 /// With fewer held-out rows than this, a choice would be noise, and none are held out.
 const FEWEST: usize = 20;
 /// The longest free run, and the most rows of all runs together.
@@ -27,9 +25,15 @@ pub(super) struct Trial {
     runs: Vec<Run>,
 }
 
+/// The rows of a recording that come before the held-out ones.
+pub(crate) fn kept(series: &Series, hold_out: f64) -> usize {
+    series.len() - (series.len() as f64 * hold_out) as usize
+}
+
 /// The rows to fit, and a trial on the rest; `None` if the data is too short to spare any.
-pub(super) fn split(data: &[Series]) -> Option<(Vec<Series>, Trial)> {
-    let kept = |series: &Series| series.len() - (series.len() as f64 * HELD_OUT) as usize;
+pub(super) fn split(data: &[Series], hold_out: f64) -> Option<(Vec<Series>, Trial)> {
+    let kept = |series: &Series| kept(series, hold_out);
+
     let trial = Trial::new(data, kept);
     let measured = |run: &Run| {
         run.rows.iter().skip(run.from).filter(|(_, y)| y.iter().any(Option::is_some)).count()

@@ -8,15 +8,16 @@ use std::ops::Range;
 
 use fearless_simd::Simd;
 use fearless_simd::prelude::*;
-use gpssm_expr::Function;
+use gpssm_expr::{Function, Order};
 
 use super::{Plan, Totals};
 use crate::Window;
 use crate::fused::lanes::{Lanes, OuterSum, padded, profile};
 use crate::gp::{JITTER, LANES, draws};
+use crate::parameters::Parameters;
 
 /// Steps whose outer products are summed together, while their records are still in the cache.
-const STEPS_PER_SUM: usize = 6;
+const STEPS_PER_SUM: usize = 16;
 
 /// A [`Function`] with its registers.
 struct Evaluator<'a> {
@@ -41,7 +42,7 @@ impl<'a> Evaluator<'a> {
         for (register, value) in self.registers.iter_mut().zip(point) {
             *register = value.to_array();
         }
-        self.function.run(&mut self.registers, true);
+        self.function.run(&mut self.registers, Order::First);
     }
 
     #[inline(always)]
@@ -93,6 +94,41 @@ struct Worker<'a, S: Simd> {
 struct Group<'a> {
     windows: [&'a Window; LANES],
     weights: [f64; LANES],
+    /// Whether all lanes have one window, so that its values can be broadcast.
+    uniform: bool,
+}
+
+impl Group<'_> {
+    #[inline(always)]
+    fn input<S: Simd>(&self, simd: S, row: usize, column: usize) -> Lanes<S> {
+        if self.uniform {
+            return Lanes::splat(simd, self.windows[0].input(row, column));
+        }
+        let mut values = [0.0; LANES];
+        for lane in 0..LANES {
+            values[lane] = self.windows[lane].input(row, column);
+        }
+        Lanes::load_array(simd, values)
+    }
+
+    /// The measurement and its weight, both zero where it is missing.
+    #[inline(always)]
+    fn measured<S: Simd>(&self, simd: S, row: usize, column: usize) -> (Lanes<S>, Lanes<S>) {
+        if self.uniform {
+            let value = self.windows[0].output(row, column);
+            return (
+                Lanes::splat(simd, value.unwrap_or(0.0)),
+                Lanes::load_array(simd, self.weights) * f64::from(value.is_some()),
+            );
+        }
+        let (mut values, mut weights) = ([0.0; LANES], [0.0; LANES]);
+        for lane in 0..LANES {
+            if let Some(value) = self.windows[lane].output(row, column) {
+                (values[lane], weights[lane]) = (value, self.weights[lane]);
+            }
+        }
+        (Lanes::load_array(simd, values), Lanes::load_array(simd, weights))
+    }
 }
 
 #[inline(always)]
@@ -101,7 +137,8 @@ pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals
     let mut worker = Worker::new(simd, plan);
     let mut gradient = plan.parameters.zeros_like();
     let mut tape = vec![worker.zero; objective.longest() * stride];
-    let mut start_noise = vec![[0.0; LANES]; structure.states()];
+    let draws_per_step = structure.layout.driven.len() + structure.states();
+    let mut noise = Vec::new();
     for index in groups {
         let rollouts: [usize; LANES] = std::array::from_fn(|lane| index * LANES + lane);
         let windows =
@@ -111,17 +148,27 @@ pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals
         };
         let group = Group {
             weights: std::array::from_fn(|lane| windows[lane].weight * share(lane)),
+            uniform: std::ptr::eq(windows[0], windows[LANES - 1]),
             windows,
         };
         let steps = windows.iter().map(|window| window.rows.len() - 1).max().unwrap_or(0);
 
-        let mut draw = draws(objective.seed, index);
-        start_noise.fill_with(&mut draw);
-        worker.start(&group, &mut start_noise);
+        noise.clear();
+        noise.extend(
+            std::iter::repeat_with(draws(objective.seed, index))
+                .take(structure.states() + steps * draws_per_step),
+        );
+        let (start_noise, step_noise) = noise.split_at_mut(structure.states());
+        worker.start(&group, start_noise);
         for (row, record) in tape.chunks_exact_mut(stride).take(steps + 1).enumerate() {
             worker.measure(&group, row, record);
             if row < steps {
-                worker.advance(&group, row, record, &mut draw);
+                worker.advance(
+                    &group,
+                    row,
+                    record,
+                    &step_noise[row * draws_per_step..][..draws_per_step],
+                );
             }
         }
         worker.carried.copy_from_slice(&tape[steps * stride..][plan.record.for_state.clone()]);
@@ -205,15 +252,8 @@ impl<'a, S: Simd> Worker<'a, S> {
         let (simd, plan, states) = (self.simd, self.plan, self.plan.structure.states());
         self.measurement.run(&self.carried[..states]);
         for (output, period) in plan.structure.periods.iter().enumerate() {
-            let (mut measured, mut weights) = ([0.0; LANES], [0.0; LANES]);
-            for lane in 0..LANES {
-                if let Some(value) = group.windows[lane].output(row, output) {
-                    (measured[lane], weights[lane]) = (value, group.weights[lane]);
-                }
-            }
-            let weight = Lanes::load_array(simd, weights);
-            let mut error =
-                self.measurement.output(simd, output) - Lanes::load_array(simd, measured);
+            let (measured, weight) = group.measured(simd, row, output);
+            let mut error = self.measurement.output(simd, output) - measured;
             if let Some(period) = *period {
                 error -= (error / period).round_ties_even() * period;
             }
@@ -244,7 +284,7 @@ impl<'a, S: Simd> Worker<'a, S> {
         group: &Group,
         row: usize,
         record: &mut [Lanes<S>],
-        draw: &mut impl FnMut() -> [f64; LANES],
+        noise: &[[f64; LANES]],
     ) {
         let (simd, plan, at) = (self.simd, self.plan, &self.plan.record);
         let (structure, basis) = (plan.structure, &plan.factors.basis);
@@ -263,11 +303,7 @@ impl<'a, S: Simd> Worker<'a, S> {
 
         point[..states].copy_from_slice(&self.carried[..states]);
         for i in states..width {
-            let mut inputs = [0.0; LANES];
-            for lane in 0..LANES {
-                inputs[lane] = group.windows[lane].input(row, i - states);
-            }
-            point[i] = Lanes::load_array(simd, inputs);
+            point[i] = group.input(simd, row, i - states);
         }
         point[width] = Lanes::splat(simd, 1.0);
 
@@ -300,7 +336,7 @@ impl<'a, S: Simd> Worker<'a, S> {
             }
         }
         for (g, &state) in structure.layout.driven.iter().enumerate() {
-            self.scratch[g] = Lanes::load_array(simd, draw());
+            self.scratch[g] = Lanes::load_array_ref(simd, &noise[g]);
             let mut mixed = self.zero;
             for h in 0..=g {
                 mixed = self.scratch[h].mul_add(plan.factors.output_factor[(g, h)], mixed);
@@ -308,8 +344,8 @@ impl<'a, S: Simd> Worker<'a, S> {
             (signal_noise[g], variance_slope[g]) = (sd * self.scratch[g], mixed * half_reciprocal);
             self.carried[state] += sd.mul_add(mixed, signal[g]);
         }
-        for i in 0..states {
-            process_noise[i] = Lanes::load_array(simd, draw()) * plan.process_sd[i];
+        for (i, draw) in noise[structure.layout.driven.len()..].iter().enumerate() {
+            process_noise[i] = Lanes::load_array_ref(simd, draw) * plan.process_sd[i];
             self.carried[i] += process_noise[i];
         }
     }
@@ -395,7 +431,7 @@ impl<'a, S: Simd> Worker<'a, S> {
     }
 
     #[inline(always)]
-    fn totals(self, mut parameters: crate::parameters::Parameters) -> Totals {
+    fn totals(self, mut parameters: Parameters) -> Totals {
         let (sums, structure) = (self.sums, self.plan.structure);
         let (points, driven) = parameters.q_mean.shape();
         for (block, lanes) in [

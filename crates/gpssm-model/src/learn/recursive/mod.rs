@@ -9,6 +9,7 @@ mod upkeep;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Gaussian, HostLinearization, HostMap, Series, dense, wrap};
+use gpssm_expr::Order;
 use joint::{Joint, Term};
 use serde::{Deserialize, Serialize};
 
@@ -96,6 +97,14 @@ impl Recursive {
     pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
         let start = Start::new(context, data, knob("RH", 10.0) as usize)?;
         let mut estimate = start.estimate.clone();
+        if context.structure.layout.is_linear() && knob("WL", 0.0) > 0.0 {
+            let fitted = super::batch::linear(context, &start, data)?;
+            estimate.constant_prior = fitted.parameters.constants.as_slice().to_vec();
+            estimate.parameters.constants = fitted.parameters.constants;
+            if knob("WL", 0.0) > 1.0 {
+                estimate.noise = fitted.noise;
+            }
+        }
         start.switch_on(&mut estimate.parameters);
         Self::new(&context.structure, estimate, 0)
     }
@@ -156,14 +165,14 @@ impl Recursive {
         (self.recent, self.recent_prior) = (self.recent.slice(0..0), self.estimate.initial.clone());
     }
 
-    /// Learns from a row. Each step is checked before it changes the joint, so a failure loses only
-    /// the belief about the state.
+    /// Learns from a row, and returns its negative log-density. Each step is checked before it changes
+    /// the joint, so a failure loses only the belief about the state.
     pub(crate) fn push(
         &mut self,
         context: &Context,
         input: &[f64],
         output: &[Option<f64>],
-    ) -> Result<(), Error> {
+    ) -> Result<f64, Error> {
         self.recent.push(input, output)?;
         self.seen += 1;
         let result = self.learn(context, input, output);
@@ -178,7 +187,7 @@ impl Recursive {
         context: &Context,
         input: &[f64],
         output: &[Option<f64>],
-    ) -> Result<(), Error> {
+    ) -> Result<f64, Error> {
         let mut work = self.work.take().map_or_else(|| self.prepare(context), Ok)?;
         if self.recent.len() == 1 {
             let sensor = sensor(&context.structure, &self.estimate.for_filter())?
@@ -188,7 +197,7 @@ impl Recursive {
                 self.joint.belief.mean.rows_mut(first, mean.len()).copy_from(&mean);
             }
         }
-        self.update(&context.structure, &mut work, output)?;
+        let loss = self.update(&context.structure, &mut work, output)?;
         self.linearize(&mut work, input)?;
         if self.place_point(&context.structure, &mut work, input)? {
             work = self.prepare(context)?;
@@ -196,10 +205,11 @@ impl Recursive {
         }
         self.predict(&context.structure, &mut work)?;
         if self.upkeep_is_due(&context.structure) {
-            return self.upkeep(context, &work.transition.basis);
+            self.upkeep(context, &work.transition.basis)?;
+        } else {
+            self.work = Some(work);
         }
-        self.work = Some(work);
-        Ok(())
+        Ok(loss)
     }
 
     fn prepare(&self, context: &Context) -> Result<Box<Work>, Error> {
@@ -227,14 +237,15 @@ impl Recursive {
         structure: &Structure,
         work: &mut Work,
         output: &[Option<f64>],
-    ) -> Result<(), Error> {
+    ) -> Result<f64, Error> {
         let (first, size, g) = (self.joint.first_state(), self.joint.len(), &structure.measurement);
+        let mut loss = 0.0;
         for (i, measured) in output.iter().enumerate().filter_map(|(i, y)| Some((i, (*y)?))) {
             self.write_constants(&work.constant_sds, &mut work.transition.constants);
             g.run_on(
                 &[&self.joint.belief.mean.as_slice()[first..], &work.transition.constants],
                 &mut work.registers,
-                true,
+                Order::First,
             );
             let terms = &mut work.rows[0];
             terms.clear();
@@ -255,11 +266,12 @@ impl Recursive {
             let error = wrap(measured - work.registers[g.outputs()[i]], structure.periods[i]);
             gpssm_core::Error::check_finite("the measurement function or its slope", &[error, sd])?;
             check_outlier(structure, i, error / sd)?;
+            loss += sd.ln() + 0.5 * ((error / sd).powi(2) + std::f64::consts::TAU.ln());
             let sd = sd * ((error / sd).abs() / knob("HUBER", HUBER)).max(1.0).sqrt();
             cross.iter_mut().for_each(|value| *value /= sd);
             self.joint.condition(cross, error / sd);
         }
-        Ok(())
+        Ok(loss)
     }
 
     /// Linearises the transition at the joint's mean.

@@ -22,10 +22,13 @@ const LARGEST_STEP: f64 = 0.1;
 const LARGEST_DRIFT: f64 = 3.0;
 
 impl Recursive {
+    fn interval(&self) -> u64 {
+        (self.seen / 10).clamp(INTERVAL.0, INTERVAL.1)
+    }
+
     pub(super) fn upkeep_is_due(&self, structure: &Structure) -> bool {
         let rows = self.recent.len();
-        rows as u64 >= (self.seen / 10).clamp(INTERVAL.0, INTERVAL.1)
-            || structure.retention(rows) < LEAST_RETENTION
+        rows as u64 >= self.interval() || structure.retention(rows) < LEAST_RETENTION
     }
 
     pub(super) fn upkeep(&mut self, context: &Context, basis: &Basis) -> Result<(), Error> {
@@ -73,7 +76,8 @@ impl Recursive {
                     .max(0.0)
             })
             .collect();
-        let largest = knob("RSTEP", LARGEST_STEP);
+        // Upkeeps that forgetting brings early take shorter steps, or a change of plant would pass for roughness.
+        let largest = LARGEST_STEP * (self.recent.len() as f64 / self.interval() as f64).min(1.0);
         let step = |gradient: f64, curvature: f64| {
             (gradient / (curvature + knob("RDAMP", 4.0))).clamp(-largest, largest)
         };

@@ -1,0 +1,95 @@
+//! Configs, flags and limits.
+
+use crate::{Desk, TRAIN};
+
+#[test]
+fn a_mistake_is_shown_in_its_line() {
+    let desk = Desk::new();
+    let toy = desk.ok("example toy");
+    let cases = [
+        (
+            "batch_size",
+            "bach_size",
+            "line 28, column 1: unknown key `bach_size`; did you mean `batch_size`?",
+        ),
+        ("[learn]", "[lern]", "unknown key `lern`; did you mean `learn`?"),
+        ("\"online\"", "\"onlin\"", "unknown value `onlin`; did you mean `online`?"),
+        ("0.8*x", "0.8*sine(x)", "    next.x = \"0.8*sine(x) + u\"\n                  ^^^^\n"),
+        ("memory = 20", "memory = 20 20", "line 29"),
+        (
+            "variance = 0.1",
+            "variance = [0.1, 0.2]",
+            "line 22, column 26: model.process_noise.variance: needs one number",
+        ),
+    ];
+    for (right, wrong, message) in cases {
+        desk.write("bad.toml", toy.replace(right, wrong));
+        desk.fails(2, "train bad.toml", message);
+    }
+    desk.fails(
+        2,
+        &format!("{TRAIN} --set model.state=3"),
+        "--set model.state=3: unknown key `state`; did you mean `states`?",
+    );
+    assert!(!desk.path("gpssm-out").exists());
+}
+
+#[test]
+fn a_config_may_have_a_byte_order_mark_and_windows_line_ends() {
+    let desk = Desk::new();
+    let toy = desk.ok("example toy");
+    desk.write("plain.toml", &toy);
+    desk.write("windows.toml", format!("\u{feff}{}", toy.replace('\n', "\r\n")));
+    assert_eq!(desk.json("train plain.toml")["model"], desk.json("train windows.toml")["model"]);
+}
+
+#[test]
+fn set_takes_toml_or_a_bare_word() {
+    let desk = Desk::new();
+    let flags = "--set learn.method=none --set model.states=[\"y\",\"v\"] --set data.outputs=y --set model.initial.mean=0 --set model.initial.variance=1";
+    let summary = desk.json(&format!("train --data log.csv {flags}"));
+    assert_eq!((&summary["method"], &summary["model"]["states"][1]), (&"none".into(), &"v".into()));
+}
+
+#[test]
+fn a_size_past_its_limit_is_refused() {
+    let desk = Desk::new();
+    desk.write("uav.toml", desk.ok("example uav"));
+    for key in ["model.states", "model.inducing_points", "learn.particles", "learn.memory"] {
+        desk.fails(2, &format!("{TRAIN} --set {key}=1000000000"), &format!("{key}: must be from"));
+    }
+    desk.fails(
+        2,
+        &format!(
+            "{TRAIN} --method recursive --set model.states=60 --set model.inducing_points=900"
+        ),
+        "model.inducing_points",
+    );
+    desk.fails(
+        2,
+        &format!("{TRAIN} --set learn.window=10000 --set model.inducing_points=1000"),
+        "learn.window",
+    );
+    desk.fails(2, "run uav.toml --set control.horizon=1000000000", "control.horizon: must be from");
+    desk.fails(
+        2,
+        &format!("run uav.toml --set cost.state={}east", "(".repeat(3000)),
+        "nest at most",
+    );
+}
+
+#[test]
+fn the_built_in_configs_are_those_of_the_repository() {
+    let desk = Desk::new();
+    for name in ["toy", "uav", "uav-paper", "pendulum"] {
+        let file = format!("{}/../../configs/{name}.toml", env!("CARGO_MANIFEST_DIR"));
+        assert_eq!(desk.ok(&format!("example {name}")), std::fs::read_to_string(file).unwrap());
+    }
+    assert!(desk.ok("completions bash").contains("--propagate"));
+}
+
+#[cfg(not(feature = "wgpu"))]
+#[test]
+fn a_backend_that_is_not_built_in_is_named() {
+    Desk::new().fails(2, &format!("{TRAIN} --device wgpu"), "build it with --features wgpu");
+}

@@ -1,0 +1,88 @@
+//! `report.html` and its plots.
+
+use crate::{Desk, log};
+
+const NAME: &str = "=<script>document.title='broken'</script>&";
+
+/// With a fit in `fit` whose output has a hostile name.
+fn desk() -> Desk {
+    let desk = Desk::new();
+    desk.write("log.csv", log(0..300, 300).replacen('y', NAME, 1));
+    desk.ok(&format!(
+        "train --data log.csv --inputs u --outputs {NAME} --out fit --method recursive"
+    ));
+    desk
+}
+
+#[test]
+fn names_stay_text_in_html_svg_and_csv() {
+    let desk = desk();
+    for file in ["report.html", "plots/forecast-1.svg", "plots/residuals-1.svg"] {
+        let text = desk.read(&format!("fit/{file}"));
+        assert!(
+            text.contains("&lt;script&gt;") && !text.contains("<script") && !text.contains("src="),
+            "{file}"
+        );
+    }
+    assert!(desk.ok("predict fit --data log.csv").starts_with("'=<script>"));
+}
+
+#[test]
+fn a_fit_to_noise_is_warned_of() {
+    let desk = Desk::new();
+    let noise = |row: u64, salt: u64| (row * row * salt % 1009) as f64;
+    desk.write(
+        "log.csv",
+        (0..400).fold(String::from("u,y\n"), |text, row| {
+            text + &format!("{},{}\n", noise(row, 7919), noise(row + 3, 104_729))
+        }),
+    );
+    desk.fails(
+        0,
+        "train --data log.csv --inputs u --outputs y --out fit --method recursive",
+        "hardly better than by its average",
+    );
+    assert!(desk.read("fit/report.html").contains("Warning: `y` is forecast hardly better"));
+}
+
+#[cfg(unix)]
+#[test]
+#[ignore = "needs chromium on the PATH"]
+fn the_pages_render_in_a_browser() {
+    use std::os::unix::fs::MetadataExt;
+
+    let desk = desk();
+    desk.write("uav.toml", desk.ok("example uav"));
+    desk.ok("run uav.toml --out flight --set run.rows=120");
+    // Appended to a copy of the page, it counts the plots that were laid out with something in them.
+    let probe = "<script>document.body.dataset.drawn = [...document.querySelectorAll('svg')].filter(s => s.getBBox().height > 100).length</script>";
+    for (folder, title, plots) in [("fit", "gpssm training", 8), ("flight", "gpssm run", 6)] {
+        desk.write("page.html", desk.read(&format!("{folder}/report.html")) + probe);
+        let mut browser = std::process::Command::new("chromium");
+        browser.args([
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--no-first-run",
+            "--dump-dom",
+        ]);
+        browser.args([
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+        ]);
+        // Chromium refuses to start as root with its sandbox on.
+        browser.args((desk.path("").metadata().unwrap().uid() == 0).then_some("--no-sandbox"));
+        let output = browser
+            .arg(format!("--user-data-dir={}", desk.path("profile").display()))
+            .arg(desk.path("page.html"))
+            .output()
+            .unwrap();
+        let page = String::from_utf8_lossy(&output.stdout);
+        assert!(
+            page.contains(&format!("<title>{title}</title>"))
+                && page.contains(&format!("data-drawn=\"{plots}\"")),
+            "{folder}"
+        );
+    }
+}

@@ -1,0 +1,106 @@
+//! `run`, with simulated and external plants.
+
+use crate::{Desk, numbers};
+
+const CONFIG: &str = r#"
+data = { inputs = ["u"], outputs = ["y"] }
+plant = { command = ["sh", "plant.sh"] }
+learn.method = "recursive"
+cost = { state = "(y - 5)^2", control_weight = 0.1 }
+control = { horizon = 10, execute = 2, min = -1, max = 1 }
+run = { rows = 100, episodes = 2 }
+
+[model]
+next.y = "0.5*y + u"
+lengthscale = 1
+signal_sd = 0.1
+process_noise.variance = 0.01
+measurement_noise.variance = 0.01
+initial = { mean = 0, variance = 1 }
+"#;
+
+/// A plant that answers twelve requests well, and then does `what` for each.
+fn desk(what: &str) -> Desk {
+    let desk = Desk::new();
+    desk.write("run.toml", CONFIG);
+    let answer = r#"echo '{"y": [0.5], "reward": -1}'"#;
+    desk.write("plant.sh", format!("n=0; while read -r line; do echo \"$line\" >> requests; n=$((n+1)); if [ $n -le 12 ]; then {answer}; else {what}; fi; done"));
+    desk
+}
+
+#[test]
+fn an_external_plant_gets_resets_and_controls_within_their_limits() {
+    let desk = desk(r#"echo '{"y": [null], "done": true}'"#);
+    let summary = desk.json("run run.toml --out out");
+    assert_eq!(
+        (&summary["episodes"][0]["rows"], &summary["episodes"][0]["return"]),
+        (&12.into(), &(-11.0).into())
+    );
+    let requests: Vec<serde_json::Value> =
+        desk.read("requests").lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(
+        (&requests[0]["reset"]["seed"], &requests[13]["reset"]["seed"]),
+        (&0.into(), &1.into())
+    );
+    let sent: Vec<f64> =
+        requests[1..13].iter().map(|request| request["u"][0].as_f64().unwrap()).collect();
+    assert!(sent.iter().all(|u| u.abs() <= 1.0) && sent.contains(&1.0));
+    assert_eq!(
+        numbers(&desk.read("out/log.csv")).iter().map(|row| row[0]).collect::<Vec<_>>(),
+        sent
+    );
+    assert!(!desk.read("out/model.json").contains("plant.sh"));
+}
+
+#[test]
+fn a_plant_that_misbehaves_ends_the_run_and_the_rows_so_far_are_saved() {
+    let cases = [
+        ("exit 3", "it ended with exit status: 3"),
+        ("exec sleep 100", "it did not answer within 2 s"),
+        ("echo hello", "it sent `hello`"),
+        (r#"echo '{"y": [NaN]}'"#, "not finite"),
+        (r#"echo '{"y": [1, 2]}'"#, "it sent 2 measurements"),
+        ("exec cat /dev/zero", "a line of more than"),
+    ];
+    for (what, message) in cases {
+        let desk = desk(what);
+        let err = desk.exits(1, "run run.toml --out out --set plant.timeout=2").1;
+        assert!(
+            err.contains("the plant failed at row 13 of episode 1") && err.contains(message),
+            "{err}"
+        );
+        assert_eq!(numbers(&desk.read("out/log.csv")).len(), 12);
+        assert_eq!(desk.json("inspect out")["model"]["rows"], 12);
+    }
+    desk("").fails(2, "run run.toml --set plant.command=./absent", "cannot start `./absent`");
+}
+
+#[test]
+fn a_runs_log_trains_a_model_that_the_next_run_starts_from() {
+    let desk = Desk::new();
+    desk.write("uav.toml", desk.ok("example uav"));
+    let summary = desk.json("run uav.toml --out first --set run.rows=300 --set run.episodes=2");
+    assert_eq!((&summary["failed_plans"], &summary["cycles"]), (&0.into(), &22.into()));
+    assert_eq!(
+        desk.json("train uav.toml --data first/log.csv --time time --out fit")["recordings"],
+        2
+    );
+    assert_eq!(desk.json("run uav.toml --model fit --set run.rows=60")["model"]["rows"], 660);
+}
+
+#[test]
+#[ignore = "needs Gymnasium: pip install gymnasium"]
+fn gymnasiums_pendulum_is_learned_from_nothing() {
+    let desk = Desk::new();
+    let mut command = desk.command("run configs/pendulum.toml --json --out");
+    let output = command
+        .arg(desk.path("out"))
+        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."))
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let summary: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let total: f64 =
+        (5..15).map(|episode| summary["episodes"][episode]["return"].as_f64().unwrap()).sum();
+    assert!(total / 10.0 >= -250.0, "{}", total / 10.0);
+}

@@ -1,0 +1,71 @@
+//! Benchmarks: speed beside peers in the same run, growth with size, and long streams.
+
+mod growth;
+mod soak;
+mod speed;
+mod workloads;
+
+use std::path::PathBuf;
+
+use burn::tensor::Device;
+use clap::{Parser, Subcommand};
+use gpssm_core::Compute;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+#[derive(Parser)]
+struct Args {
+    #[command(subcommand)]
+    command: Command,
+    /// ndarray, or flex or wgpu if built with that feature
+    #[arg(long, global = true, default_value = "ndarray")]
+    device: String,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// The rollout, the online step, a recursive row and a planner iteration, beside their peers
+    Speed {
+        /// online_step.py, the JAX and PyTorch baseline; without it those rows have no peer
+        #[arg(long)]
+        peer: Option<PathBuf>,
+        /// A Python that has numpy, jax, optax and torch
+        #[arg(long, default_value = "python3")]
+        python: String,
+    },
+    /// How time and memory grow with each size
+    Growth {
+        /// Runs one case, so that its peak memory is its own
+        #[arg(long, hide = true)]
+        case: Option<usize>,
+    },
+    /// A million rows through `recursive`, and 2,000 updates through `online`
+    Soak,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    let compute = Compute::new(match args.device.as_str() {
+        #[allow(deprecated)]
+        "ndarray" => Device::ndarray(),
+        #[cfg(feature = "flex")]
+        "flex" => Device::flex(),
+        #[cfg(feature = "wgpu")]
+        "wgpu" => Device::wgpu_options().init()?,
+        other => {
+            return Err(format!("{other} is not built in; build with --features {other}").into());
+        }
+    });
+    match args.command {
+        Command::Speed { peer, python } => speed::run(&compute, peer.as_deref(), &python),
+        Command::Growth { case } => growth::run(&compute, &args.device, case),
+        Command::Soak => soak::run(&compute),
+    }
+}
+
+/// A figure of this process's memory in MB, such as `VmRSS`; `None` where there is no /proc.
+fn megabytes(figure: &str) -> Option<f64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find(|line| line.starts_with(figure))?;
+    Some(line.split_whitespace().nth(1)?.parse::<f64>().ok()? / 1024.0)
+}
