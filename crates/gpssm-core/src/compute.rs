@@ -82,7 +82,12 @@ impl Compute {
 
     /// A tensor with a host matrix's shape and values.
     pub fn matrix(&self, matrix: &DMatrix<f64>) -> Tensor<2> {
-        self.tensor(matrix.transpose().data.into(), [matrix.nrows(), matrix.ncols()])
+        let values = if matrix.nrows() == 1 {
+            matrix.as_slice().to_vec()
+        } else {
+            matrix.transpose().data.into()
+        };
+        self.tensor(values, [matrix.nrows(), matrix.ncols()])
     }
 
     /// The identity matrix.

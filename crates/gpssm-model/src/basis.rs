@@ -29,15 +29,22 @@ impl Gram {
         let mut values = DMatrix::zeros(a.ncols(), b.ncols());
         let mut slopes = values.clone();
         let symmetric = std::ptr::eq(a, b);
-        for (j, right) in b.as_slice().chunks_exact(b.nrows()).enumerate() {
-            for (i, left) in a.as_slice().chunks_exact(a.nrows()).enumerate() {
-                (values[(i, j)], slopes[(i, j)]) = if symmetric && i < j {
-                    (values[(j, i)], slopes[(j, i)])
-                } else {
-                    let (k, slope) = kind.profile(exponent(left, right));
-                    (if i == j { k + JITTER } else { k }, slope)
-                };
+        let columns = values
+            .as_mut_slice()
+            .chunks_exact_mut(a.ncols())
+            .zip(slopes.as_mut_slice().chunks_exact_mut(a.ncols()));
+        for (j, ((values, slopes), right)) in
+            columns.zip(b.as_slice().chunks_exact(b.nrows())).enumerate()
+        {
+            let entries = values.iter_mut().zip(slopes).zip(a.as_slice().chunks_exact(a.nrows()));
+            for ((value, slope), left) in entries.skip(if symmetric { j } else { 0 }) {
+                (*value, *slope) = kind.profile(exponent(left, right));
             }
+            values.get_mut(j).into_iter().for_each(|diagonal| *diagonal += JITTER);
+        }
+        if symmetric {
+            values.fill_upper_triangle_with_lower_triangle();
+            slopes.fill_upper_triangle_with_lower_triangle();
         }
         Self { values, slopes }
     }
@@ -143,14 +150,14 @@ impl Basis {
         q_mean: &DMatrix<f64>,
         budget: usize,
     ) -> Placement {
-        if novelty < crate::knob("NOVEL", NOVEL) {
+        if novelty < NOVEL {
             return Placement::Keep;
         }
         if self.len() < budget {
             return Placement::Add;
         }
         let (cheapest, worth) = self.cheapest(q_mean);
-        if budget > 1 && novelty > crate::knob("SWAP", SWAP_MARGIN) * worth {
+        if budget > 1 && novelty > SWAP_MARGIN * worth {
             Placement::Replace(cheapest)
         } else {
             Placement::Keep

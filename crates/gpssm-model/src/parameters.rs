@@ -83,6 +83,21 @@ impl Parameters {
         Ok(Self::from_blocks(blocks))
     }
 
+    /// Every block's values in one row.
+    pub(crate) fn flat(&self) -> DMatrix<f64> {
+        let values = self.blocks().map(DMatrix::as_slice).concat();
+        DMatrix::from_vec(1, values.len(), values)
+    }
+
+    /// The inverse of [`flat`](Self::flat).
+    pub(crate) fn set_flat(&mut self, mut values: &[f64]) {
+        for block in self.blocks_mut() {
+            let (own, rest) = values.split_at(block.len());
+            block.copy_from_slice(own);
+            values = rest;
+        }
+    }
+
     pub(crate) fn zeros_like(&self) -> Self {
         Self::from_blocks(self.blocks().map(|block| DMatrix::zeros(block.nrows(), block.ncols())))
     }

@@ -12,6 +12,8 @@ use crate::{Constant, Error, MeanKind, Method, NoiseConfig, Setup};
 
 /// No noise is smaller than this, so that its logarithm exists.
 const LEAST_SD: f64 = 1e-12;
+/// The prior standard deviation of a linear mean's weight about its start, in a stream.
+const WEIGHT_SD: f64 = 0.03;
 /// The most values in `recursive`'s Gaussian, whose covariance is then 128 MB.
 const LARGEST_JOINT: usize = 4000;
 /// The most rows × (inducing points + 3 states) in a rollout, whose tape is then about 200 MB.
@@ -149,7 +151,7 @@ impl Structure {
     /// The prior standard deviation of each entry of θ.
     pub(crate) fn constant_sds(&self) -> Vec<f64> {
         let mut sds: Vec<f64> = self.layout.unknowns.iter().map(|unknown| unknown.sd).collect();
-        sds.resize(self.constants, crate::knob("WSD", 0.1));
+        sds.resize(self.constants, WEIGHT_SD);
         sds
     }
 

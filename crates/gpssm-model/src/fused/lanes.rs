@@ -52,14 +52,14 @@ fn exp<S: Simd>(x: Lanes<S>) -> Lanes<S> {
 }
 
 /// [`KernelKind::profile`]: replaces each s in `values` by k, and writes dk/ds to `slopes`.
+/// The squared exponential is its own slope, and leaves them as they are.
 #[inline(always)]
 pub(super) fn profile<S: Simd>(kind: KernelKind, values: &mut [Lanes<S>], slopes: &mut [Lanes<S>]) {
     let pairs = values.iter_mut().zip(slopes);
     match kind {
         KernelKind::SquaredExponential => {
-            for (value, slope) in pairs {
+            for (value, _) in pairs {
                 *value = exp(*value);
-                *slope = *value;
             }
         }
         KernelKind::Matern32 => {

@@ -5,8 +5,8 @@
 mod lanes;
 mod rollout;
 
-use gpssm_core::dense;
 use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::{Compute, dense, fused, to_values};
 
 use crate::basis::{Basis, Gram, scaled};
 use crate::parameters::{Parameters, factor};
@@ -78,6 +78,28 @@ pub(crate) fn negative_bound(
     adjoint.add_start_kl(parameters, objective);
     adjoint.add_inducing_kl(parameters, &factors);
     Ok(adjoint.finish(parameters, &factors))
+}
+
+/// The same node of autograd as the module's, with all the parameters in one leaf. Ten leaves would
+/// take a quarter of an optimiser step in bookkeeping.
+pub(crate) fn bound_and_gradient(
+    structure: &Structure,
+    parameters: &Parameters,
+    objective: &Objective,
+    compute: &Compute,
+) -> Result<(f64, Parameters), Error> {
+    let (value, mut gradient) = negative_bound(structure, parameters, objective)?;
+    let (leaf, slopes) = (compute.matrix(&parameters.flat()).require_grad(), gradient.flat());
+    let bound = fused::attach([leaf.clone()], &DMatrix::from_element(1, 1, value), move |scale| {
+        [&slopes * scale[0]]
+    })?;
+    if let Some(found) = leaf.grad_remove(&mut bound.backward()) {
+        gradient.set_flat(&to_values(found)?);
+    }
+    let model = &structure.setup.model;
+    gradient.log_process_sd *= f64::from(model.process_noise.is_learned());
+    gradient.log_measurement_sd *= f64::from(model.measurement_noise.is_learned());
+    Ok((value, gradient))
 }
 
 impl Adjoint {

@@ -195,8 +195,13 @@ fn single_precision_agrees_on_both_paths() {
 fn fixed_noise_gets_no_gradient() {
     let structure = structure(&["u"], json!({ "process_noise": { "variance": 0.1 } }));
     let windows = windows(&structure, 5);
-    let module = GpSsm::new(&structure, &parameters(&structure, 4, 1), &compute(true));
-    let (_, gradient) = module.bound_and_gradient(&Objective::new(&windows, 1)).unwrap();
+    let (start, objective) = (parameters(&structure, 4, 1), Objective::new(&windows, 1));
+    let (_, gradient) =
+        GpSsm::new(&structure, &start, &compute(true)).bound_and_gradient(&objective).unwrap();
+    assert_eq!(
+        crate::fused::bound_and_gradient(&structure, &start, &objective, &compute(true)).unwrap().1,
+        gradient
+    );
     assert_eq!(gradient.log_process_sd.norm(), 0.0);
     assert!(gradient.log_measurement_sd.norm() > 0.0);
 }

@@ -256,9 +256,7 @@ pub(super) fn linear(
     series: &[Series],
 ) -> Result<Estimate, Error> {
     let data = Data::new(series, context.structure.setup.learn.window);
-    Ok(Candidate::new(context, start, 0)
-        .linear(context, &data, crate::knob("RLW", 1.0) as usize)?
-        .estimate)
+    Ok(Candidate::new(context, start, 0).linear(context, &data, 1)?.estimate)
 }
 
 /// One restart's candidates: the linear mean alone if `with_linear`, then the whole model. Every other

@@ -163,7 +163,7 @@ pub(super) fn follow_noise(
         evidence.adjust(
             noise,
             learned(structure),
-            rows / (rows + (crate::knob("NG", 0.25) * seen as f64).clamp(20.0, 2000.0)),
+            rows / (rows + (seen as f64).clamp(20.0, 2000.0)),
         );
     }
     Ok(())

@@ -16,11 +16,14 @@ use crate::basis::{Basis, Placement, appended};
 use crate::estimate::{Estimate, check_belief};
 use crate::parameters::{Parameters, factor, stored};
 use crate::structure::Structure;
-use crate::{Error, GpSsm, Objective, Window, knob, random};
+use crate::{Error, GpSsm, Objective, Window, random};
 
-/// The weight on each update's squared change of a log-hyperparameter, once a stream has this many
-/// rows. Each posterior is the next prior, so without it the optimiser's noise adds up to drift.
+/// The weight on each update's squared change of a log-hyperparameter is a tenth of the rows seen, up to
+/// this. Each posterior is the next prior, so without it the optimiser's noise adds up to drift.
 const ANCHOR: f64 = 200.0;
+/// The steps over which the loss is averaged to judge convergence, and the most in an update.
+const BLOCK: usize = 25;
+const MOST_STEPS: usize = 1000;
 
 /// Rows, and the filter's belief about the state at the first of them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -182,7 +185,7 @@ impl Online {
         let precision = &self.estimate.information + DMatrix::identity(sds.nrows(), sds.nrows());
         let unscale = sds.map(|sd| if sd == 0.0 { 0.0 } else { 1.0 / sd });
         let constant_pull = &unscale * &precision * &unscale;
-        let anchor = (self.seen as f64 * knob("AK", 0.1)).clamp(knob("AMIN", 1.0), ANCHOR);
+        let anchor = (self.seen as f64 * 0.1).clamp(1.0, ANCHOR);
         let penalty = |now: &Parameters, gradient: &mut Parameters| {
             gradient.constants += (&now.constants - &before.constants) * &constant_pull;
             gradient.log_lengthscale += (&now.log_lengthscale - &before.log_lengthscale) * anchor;
@@ -192,9 +195,9 @@ impl Online {
             let moved = now.output_factor.diagonal() - before.output_factor.diagonal();
             gradient.output_factor += DMatrix::from_diagonal(&moved) * anchor;
         };
-        let calm = 1.0 / (1.0 + self.seen as f64 / knob("CALM", 100.0));
+        let calm = 1.0 / (1.0 + self.seen as f64 / 100.0);
         let steps = Steps {
-            hyperparameters: f64::from(learn.hyperparameters) * calm * knob("OHYP", 1.0),
+            hyperparameters: f64::from(learn.hyperparameters) * calm,
             posterior: 5.0,
             process_noise: 1.0,
             starts: 3.0,
@@ -202,11 +205,7 @@ impl Online {
             constant_axes: sds * dense::cholesky(&dense::invert(&precision)?)? * 2.0,
         };
         let mut optimizer = Optimizer::new(context, parameters, steps);
-        let mut schedule = Schedule::new(
-            learn.iterations,
-            knob("OBLOCK", 25.0) as usize,
-            knob("OMOST", 1000.0) as usize,
-        );
+        let mut schedule = Schedule::new(learn.iterations, BLOCK, MOST_STEPS);
         let mut generator = random::stream(structure.setup.seed, u64::MAX - self.seen);
         while let Some(rate) = schedule.rate() {
             let objective = Objective::new(&windows, generator.random())

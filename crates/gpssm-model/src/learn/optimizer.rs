@@ -9,7 +9,7 @@ use gpssm_core::nalgebra::DMatrix;
 use super::Context;
 use super::stability::stabilize;
 use crate::parameters::{BLOCKS, Parameters, factor, stored};
-use crate::{Error, GpSsm, Objective};
+use crate::{Error, GpSsm, Objective, fused};
 
 const MOMENTUM: f64 = 0.9;
 const MEMORY: f64 = 0.99;
@@ -67,8 +67,13 @@ impl<'a> Optimizer<'a> {
         rate: f64,
         penalty: impl FnOnce(&Parameters, &mut Parameters),
     ) -> Result<f64, Error> {
-        let module = GpSsm::new(&self.context.structure, parameters, &self.context.compute);
-        let (loss, mut gradient) = match module.bound_and_gradient(objective) {
+        let Context { structure, compute } = self.context;
+        let evaluated = if compute.is_fused() {
+            fused::bound_and_gradient(structure, parameters, objective, compute)
+        } else {
+            GpSsm::new(structure, parameters, compute).bound_and_gradient(objective)
+        };
+        let (loss, mut gradient) = match evaluated {
             Ok((loss, gradient)) if loss.is_finite() && gradient.is_finite() => (loss, gradient),
             Err(error @ Error::Core(gpssm_core::Error::Device { .. })) => return Err(error),
             _ if self.failed + 1 < PATIENCE => {
@@ -109,7 +114,8 @@ impl<'a> Optimizer<'a> {
         if let Some(axes) = &self.steps.mean_axes {
             gradient.q_mean = axes.tr_mul(&gradient.q_mean);
         }
-        gradient.constants *= &self.steps.constant_axes;
+        gradient.constants =
+            self.steps.constant_axes.tr_mul(&gradient.constants.transpose()).transpose();
     }
 
     fn adam(&mut self, mut gradient: Parameters, rate: f64) -> Parameters {
@@ -163,7 +169,7 @@ impl<'a> Optimizer<'a> {
         if let Some(axes) = &self.steps.mean_axes {
             change.q_mean = axes * change.q_mean;
         }
-        change.constants *= self.steps.constant_axes.transpose();
+        change.constants = (&self.steps.constant_axes * change.constants.transpose()).transpose();
         for (values, step) in [
             (&parameters.q_factor, &mut change.q_factor),
             (&parameters.output_factor, &mut change.output_factor),

@@ -18,6 +18,10 @@ use crate::{Error, MeanKind, Method};
 
 /// A GP that is switched off has this share of its states' size as its own.
 const SILENT: f64 = 1e-9;
+/// A lengthscale starts at this many standard deviations of its input.
+const LENGTHSCALE: f64 = 3.0;
+/// Without equations, the GP starts with at least this share of its states' size.
+const LEAST_SIGNAL: f64 = 0.05;
 /// The rows of each recording that a start under equations looks at.
 const SURVEY_ROWS: usize = 2000;
 
@@ -77,10 +81,10 @@ impl Start {
 
         let driven = structure.layout.driven.iter();
         let unexplained = driven.map(|&state| {
-            let least = crate::knob("SIG", 0.02)
+            let least = LEAST_SIGNAL
                 * estimate.noise.sizes[state]
                 * f64::from(!structure.setup.model.has_equations());
-            (crate::knob("SIGK", 1.0) * estimate.noise.process[state]).max(least)
+            estimate.noise.process[state].max(least)
         });
         let signal_sd = structure.given.signal_sd.clone().unwrap_or_else(|| unexplained.collect());
         if let Some(transitions) = &transitions {
@@ -356,7 +360,7 @@ fn describe(
     gpssm_core::Error::check_finite("model.gp_inputs on the first rows", features.as_slice())?;
     if structure.given.lengthscale.is_none() {
         let lengthscale =
-            |f: usize| crate::knob("LS", 3.0) * Affine::of(features.row(f).iter().copied()).scale;
+            |f: usize| LENGTHSCALE * Affine::of(features.row(f).iter().copied()).scale;
         estimate.parameters.log_lengthscale =
             log_row(&(0..features.nrows()).map(lengthscale).collect::<Vec<_>>());
     }

@@ -11,10 +11,10 @@ use fearless_simd::prelude::*;
 use gpssm_expr::{Function, Order};
 
 use super::{Plan, Totals};
-use crate::Window;
 use crate::fused::lanes::{Lanes, OuterSum, padded, profile};
 use crate::gp::{JITTER, LANES, draws};
 use crate::parameters::Parameters;
+use crate::{KernelKind, Window};
 
 /// Steps whose outer products are summed together, while their records are still in the cache.
 const STEPS_PER_SUM: usize = 16;
@@ -380,11 +380,13 @@ impl<'a, S: Simd> Worker<'a, S> {
             for_explained -= signal[g] * variance_slope[g];
         }
         let twice = for_explained + for_explained;
+        let own_slope = plan.factors.basis.kind == KernelKind::SquaredExponential;
         plan.from_signal.apply(simd, signal, &mut self.scratch);
         for (((slope, explained), kernel), &through_mean) in
             slope.iter_mut().zip(explained).zip(kernel).zip(&self.scratch)
         {
-            *slope *= explained.mul_add(twice, through_mean);
+            *slope =
+                if own_slope { *kernel } else { *slope } * explained.mul_add(twice, through_mean);
             *explained = *kernel * for_explained;
         }
         plan.from_exponents.apply(simd, slope, &mut self.scratch);

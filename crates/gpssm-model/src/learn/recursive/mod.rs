@@ -15,16 +15,22 @@ use serde::{Deserialize, Serialize};
 
 use super::start::Start;
 use super::{Context, check_outlier, online};
+use crate::Error;
 use crate::basis::{Basis, Placement, appended};
 use crate::dynamics::{HostTransition, dot, sensor};
 use crate::estimate::{Estimate, check_belief};
 use crate::locate::locate;
 use crate::parameters::{factor, stored};
 use crate::structure::Structure;
-use crate::{Error, knob};
 
 /// An error beyond this many standard deviations moves the belief only as far as one of this size.
 const HUBER: f64 = 4.0;
+/// The least measurement noise, in the output's standard deviations, that latent states are learned under.
+const LATENT_NOISE: f64 = 0.1;
+/// The subspace horizon of the warm-up.
+const HORIZON: usize = 20;
+/// n rows cannot tell a mode that lasts more than about n over this many from one that never dies.
+const DAMPING: f64 = 5.0;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Recursive {
@@ -95,15 +101,12 @@ impl Recursive {
 
     /// Starts from the prior, which `data` only sizes and gives a linear mean.
     pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
-        let start = Start::new(context, data, knob("RH", 10.0) as usize)?;
+        let start = Start::new(context, data, HORIZON)?;
         let mut estimate = start.estimate.clone();
-        if context.structure.layout.is_linear() && knob("WL", 0.0) > 0.0 {
-            let fitted = super::batch::linear(context, &start, data)?;
-            estimate.constant_prior = fitted.parameters.constants.as_slice().to_vec();
-            estimate.parameters.constants = fitted.parameters.constants;
-            if knob("WL", 0.0) > 1.0 {
-                estimate.noise = fitted.noise;
-            }
+        if context.structure.layout.is_linear() {
+            estimate.parameters.constants =
+                super::batch::linear(context, &start, data)?.parameters.constants;
+            estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
         }
         start.switch_on(&mut estimate.parameters);
         Self::new(&context.structure, estimate, 0)
@@ -141,7 +144,7 @@ impl Recursive {
         super::stability::stabilize(
             structure,
             estimate.parameters.constants.as_mut_slice(),
-            1.0 - knob("DAMP", 0.0) / (self.seen as f64 + 100.0),
+            1.0 - DAMPING / (self.seen as f64 + 100.0),
         );
         estimate.parameters.q_mean = self.joint.q_mean();
         estimate.parameters.q_factor = stored(dense::cholesky(&self.joint.row_covariance())?);
@@ -215,9 +218,6 @@ impl Recursive {
     fn prepare(&self, context: &Context) -> Result<Box<Work>, Error> {
         let structure = &context.structure;
         let mut transition = HostTransition::new(structure, &self.estimate.for_filter())?;
-        transition.process_sd.iter_mut().for_each(|sd| {
-            *sd = (*sd * knob("RQ", 1.0)).clamp(knob("RQMIN", 0.0), knob("RQMAX", 9.0))
-        });
         self.write_constants(&structure.constant_sds(), &mut transition.constants);
         transition.explained = transition.basis.whiten.transpose() * &transition.basis.whiten;
         Ok(Box::new(Work {
@@ -229,6 +229,14 @@ impl Recursive {
             rows: vec![Vec::new(); structure.states()],
             cross: vec![0.0; self.joint.len() * structure.states()],
         }))
+    }
+
+    /// The noise that an output is learned under. With no physics the states are latent, and a filter
+    /// that follows a precise sensor closely fits the next row at the cost of every longer forecast.
+    fn learning_noise(&self, structure: &Structure, output: usize) -> f64 {
+        let latent = !structure.setup.model.has_equations()
+            && structure.setup.model.measurement_noise.is_learned();
+        self.estimate.noise.measurement[output].max(if latent { LATENT_NOISE } else { 0.0 })
     }
 
     /// Uses the row's measurements one at a time, each linearised at the mean so far.
@@ -261,13 +269,12 @@ impl Recursive {
             let cross = &mut work.cross[..size];
             self.joint.times(terms, cross);
             let spread = terms.iter().map(|&(at, slope)| slope * cross[at]).sum::<f64>().max(0.0);
-            let sd =
-                (spread + self.estimate.noise.measurement[i].max(knob("RR", 0.0)).powi(2)).sqrt();
+            let sd = (spread + self.learning_noise(structure, i).powi(2)).sqrt();
             let error = wrap(measured - work.registers[g.outputs()[i]], structure.periods[i]);
             gpssm_core::Error::check_finite("the measurement function or its slope", &[error, sd])?;
             check_outlier(structure, i, error / sd)?;
             loss += sd.ln() + 0.5 * ((error / sd).powi(2) + std::f64::consts::TAU.ln());
-            let sd = sd * ((error / sd).abs() / knob("HUBER", HUBER)).max(1.0).sqrt();
+            let sd = sd * ((error / sd).abs() / HUBER).max(1.0).sqrt();
             cross.iter_mut().for_each(|value| *value /= sd);
             self.joint.condition(cross, error / sd);
         }

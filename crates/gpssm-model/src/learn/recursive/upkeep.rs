@@ -5,12 +5,12 @@
 use gpssm_core::nalgebra::DMatrix;
 
 use super::Recursive;
+use crate::Error;
 use crate::basis::Basis;
 use crate::learn::Context;
 use crate::learn::calibrate::{follow_noise, learned};
 use crate::parameters::Parameters;
 use crate::structure::Structure;
-use crate::{Error, knob};
 
 /// The rows between two upkeeps: a tenth of those seen, within these limits.
 const INTERVAL: (u64, u64) = (10, 250);
@@ -78,9 +78,8 @@ impl Recursive {
             .collect();
         // Upkeeps that forgetting brings early take shorter steps, or a change of plant would pass for roughness.
         let largest = LARGEST_STEP * (self.recent.len() as f64 / self.interval() as f64).min(1.0);
-        let step = |gradient: f64, curvature: f64| {
-            (gradient / (curvature + knob("RDAMP", 4.0))).clamp(-largest, largest)
-        };
+        let step =
+            |gradient: f64, curvature: f64| (gradient / (curvature + 4.0)).clamp(-largest, largest);
 
         let excess = &mean * mean.transpose()
             + (joint.row_covariance() - DMatrix::identity(points, points)) * outputs as f64;
@@ -90,11 +89,7 @@ impl Recursive {
         for ((log, gradient), home) in
             parameters.log_lengthscale.iter_mut().zip(gradient).zip(&self.home)
         {
-            let moved = *log
-                + step(
-                    gradient + knob("RHOME", 1.0) * (home - *log),
-                    2.0 * determined.iter().sum::<f64>(),
-                );
+            let moved = *log + step(gradient + home - *log, 2.0 * determined.iter().sum::<f64>());
             *log = moved.clamp(home - LARGEST_DRIFT, home + LARGEST_DRIFT);
         }
         let grow = |g: usize| {
