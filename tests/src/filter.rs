@@ -3,8 +3,8 @@
 use std::f64::consts::{PI, TAU};
 
 use burn::tensor::{DType, Tensor};
-use gpssm_control::{Ekf, Error};
-use gpssm_core::{Compute, Gaussian, Linearization, Series, Transition};
+use gpssm_control::{Ekf, Error, ekf};
+use gpssm_core::{Compute, Gaussian, GaussianBatch, Linearization, Series, Transition, to_values};
 use nalgebra::{DMatrix, DVector, dmatrix};
 
 use crate::support::{assert_close, both_paths, cpu, noisy, normals};
@@ -132,4 +132,16 @@ fn divergence_is_an_error_with_its_row() {
             .filter(&Gaussian::diagonal(&[4.0], &[1.0]).unwrap(), &log);
         assert!(matches!(result, Err(Error::Diverged { row: 2 | 3 })), "{result:?}");
     }
+}
+
+#[test]
+fn the_two_steps_work_on_a_batch_of_beliefs() {
+    let (transition, sensor) =
+        (noisy("a u", &["2*a + u"], dmatrix![1.0]), noisy("a", &["a"], dmatrix![5.0]));
+    let column = |values: [f64; 2]| cpu().tensor(values.into(), [2, 1]);
+    let beliefs = GaussianBatch::new(column([1.0, 2.0]), column([1.0, 1.0]).unsqueeze_dim(2));
+    let predicted = ekf::predict(&transition, beliefs, Some(column([0.0, 1.0])));
+    let updated = ekf::update(&sensor, predicted, column([4.0, 0.0]), column([1.0, 0.0]));
+    assert_close(&to_values(updated.mean).unwrap(), &[3.0, 5.0], 1e-12);
+    assert_close(&to_values(updated.covariance).unwrap(), &[2.5, 5.0], 1e-12);
 }

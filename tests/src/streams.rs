@@ -199,3 +199,12 @@ fn the_budget_bounds_the_inducing_points() {
         assert_eq!(model.describe().unwrap().inducing_points, 6);
     }
 }
+
+#[test]
+fn without_physics_online_does_not_drift_over_many_updates() {
+    let plant = lag("0.5", &format!("0.6 + {SWEEP}")).replace("1e-3", "0.01");
+    let log = simulate(&plant, 3300, 1).0;
+    let error =
+        free_run(&stream("", "method = 'online'\nrestarts = 2", &log.slice(0..3000)), &log, 3000).0;
+    assert!(error < 0.16, "{error}");
+}

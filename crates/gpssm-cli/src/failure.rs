@@ -13,7 +13,7 @@ pub(crate) enum Failure {
     /// The user's files or flags are at fault.
     #[error("{0}")]
     Input(String),
-    /// A setting is at fault. [`Source::locate`](crate::config::Source::locate) finds its line.
+    /// A setting is at fault. [`Source::locate`](crate::source::Source::locate) finds its line.
     #[error(transparent)]
     Setting(#[from] ConfigError),
     #[error("{0}")]

@@ -8,6 +8,7 @@ mod failure;
 mod log;
 mod output;
 mod report;
+mod source;
 mod stop;
 
 use std::process::ExitCode;

@@ -21,6 +21,8 @@ mod compute;
 mod cost;
 pub mod dense;
 mod error;
+// Public for the other gpssm crates alone.
+#[doc(hidden)]
 pub mod fused;
 mod gaussian;
 pub mod linalg;

@@ -234,7 +234,7 @@ pub struct LearnConfig {
     pub batch_size: usize,
     /// Rows that `online` keeps for replay, the newest batch included.
     pub memory: usize,
-    /// Rollouts per window. By default 4 for `batch` and 16 for `online`.
+    /// Rollouts per window. By default 16 for `online`, and about 64 over all the windows of a `batch` step.
     pub particles: Option<usize>,
     /// Exactly this many optimiser steps per fit or update, in place of running to convergence.
     pub iterations: Option<usize>,
@@ -279,7 +279,11 @@ impl LearnConfig {
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
         let counts = [
             ("learn.batch_size", Some(self.batch_size), 1..=10_000),
-            ("learn.memory", Some(self.memory), 0..=100_000),
+            (
+                "learn.memory",
+                Some(self.memory),
+                0..=self.batch_size.saturating_mul(1000).min(100_000),
+            ),
             ("learn.particles", self.particles, 1..=4096),
             ("learn.iterations", self.iterations, 0..=10_000_000),
             ("learn.window", Some(self.window), 2..=10_000),

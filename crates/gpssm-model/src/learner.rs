@@ -126,12 +126,14 @@ impl Learner {
         self.seen.rows
     }
 
-    /// Changes how learning goes on: the seed, `learn`, and `model.inducing_points`. The rest of the
+    /// Changes how learning goes on: the seed, `learn`, `model.inducing_points`, and a `model.dt` that was not set.
+    /// The rest of the
     /// setup is what the model is, and must stay. A change of method converts what has been learned.
     pub fn reconfigure(&mut self, setup: Setup) -> Result<(), Error> {
         let mut allowed =
             Setup { learn: setup.learn.clone(), seed: setup.seed, ..self.setup().clone() };
         allowed.model.inducing_points = setup.model.inducing_points;
+        allowed.model.dt = allowed.model.dt.or(setup.model.dt);
         if allowed != setup {
             return Err(ConfigError::new(
                 "model",

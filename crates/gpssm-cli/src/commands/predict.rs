@@ -3,11 +3,11 @@
 use gpssm_model::{Description, Error as ModelError, Propagation};
 
 use crate::args::{Predict, Propagate};
-use crate::config::Source;
 use crate::device::Chosen;
 use crate::failure::Failure;
 use crate::log::{self, Recording};
 use crate::output::{self, brief, warn};
+use crate::source::Source;
 
 /// An input is new to the model when it is beyond its known range by this share of that range.
 const MARGIN: f64 = 0.5;

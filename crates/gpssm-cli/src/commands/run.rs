@@ -8,10 +8,11 @@ use gpssm_runner::{Cycle, ExternalPlant, Plant, Record, Runner, SimulatedPlant};
 use serde_json::{Value, json};
 
 use crate::args::Run;
-use crate::config::{Config, Source};
+use crate::config::Config;
 use crate::device::Chosen;
 use crate::failure::Failure;
 use crate::output::{self, Bar, brief, say, warn};
+use crate::source::Source;
 use crate::stop;
 
 /// The rows that the log's time skips between two episodes, so that `--time` finds the break.

@@ -10,12 +10,13 @@ use gpssm_runner::SimulatedPlant;
 use serde_json::json;
 
 use crate::args::Train;
-use crate::config::{Config, Source};
+use crate::config::Config;
 use crate::device::Chosen;
 use crate::failure::Failure;
 use crate::log::{self, Clock};
 use crate::output::{self, Bar, say, warn};
 use crate::report;
+use crate::source::Source;
 
 /// The recordings to learn from, and where each row came from.
 #[derive(Default)]

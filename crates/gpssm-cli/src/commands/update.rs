@@ -8,11 +8,11 @@ use gpssm_model::{Error as ModelError, Learner, Method};
 use serde_json::json;
 
 use crate::args::Update;
-use crate::config::Source;
 use crate::device::Chosen;
 use crate::failure::Failure;
 use crate::log::{self, Clock, Fault, Format, Row, Rows};
 use crate::output::{self, Bar, say, warn};
+use crate::source::Source;
 use crate::stop;
 
 /// How often a quiet stream looks for Ctrl-C.

@@ -5,250 +5,31 @@
 
 use std::sync::Mutex;
 
-use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Gaussian, Series};
-use rand::RngExt;
-use rand::seq::SliceRandom;
+use gpssm_core::Series;
 use rayon::prelude::*;
 
-use super::calibrate::{self, fit_noise, learned};
-use super::optimizer::{Optimizer, Steps};
+use super::calibrate::{self};
+use super::candidate::Candidate;
 use super::schedule::Schedule;
 use super::selection::{self, Trial};
 use super::start::Start;
+use super::windows::{Data, FILTERED_ROWS};
 use super::{Context, Holdout, Progress, Training};
-use crate::dynamics::Dynamics;
 use crate::estimate::Estimate;
-use crate::random::{self, Generator};
-use crate::{Error, Model, Objective, Window};
+use crate::{Error, Model};
 
 /// The subspace horizons that restarts take in turn.
 const HORIZONS: [usize; 4] = [10, 5, 20, 14];
 /// The GP is kept if its held-out mean square error is below this share of the linear model's.
 const GP_MARGIN: f64 = 0.9;
-/// The rows in all the windows of one step.
-const ROWS_PER_STEP: usize = 640;
-/// The rollouts of one step, and of one step of the linear mean alone, whose gradient is less noisy.
-const ROLLOUTS: usize = 64;
-const LINEAR_ROLLOUTS: usize = 16;
 /// The most steps of a restart on up to 1,000 rows. It grows with the root of the rows, up to fourfold.
 const MOST_STEPS: f64 = 1500.0;
-const LINEAR_STEPS: usize = 500;
 /// The factor on the longer windows: of the whole model, and of the linear mean, which is stable.
 const STRETCH: (usize, usize) = (2, 25);
 /// The steps over which the loss is averaged to judge convergence.
 const BLOCK: usize = 200;
 /// The chosen candidate takes this share of its steps again on all the rows, at half the pace.
 const FINAL_SHARE: f64 = 0.4;
-/// The steps between two runs of the filter that gives windows their first state.
-const REFRESH: usize = 50;
-/// A recording is filtered in pieces of at most this many rows, and this many rows at a time.
-const PIECE_ROWS: usize = 1024;
-const FILTERED_ROWS: usize = 4096;
-/// No window starts this early in a piece, while the filter still settles, except at its first row.
-const SETTLING: usize = 8;
-
-struct Piece {
-    rows: Series,
-    /// The recording that this piece starts, if it does.
-    starts: Option<usize>,
-}
-
-/// The rows to fit.
-struct Data {
-    pieces: Vec<Piece>,
-    rows: usize,
-}
-
-impl Data {
-    fn new(data: &[Series], window: usize) -> Self {
-        let mut pieces = Vec::new();
-        for (index, series) in data.iter().enumerate() {
-            let count = series.len().div_ceil(PIECE_ROWS.max(4 * window));
-            let edge = |piece: usize| piece * series.len() / count;
-            pieces.extend((0..count).map(|piece| Piece {
-                rows: series.slice(edge(piece)..edge(piece + 1)),
-                starts: (piece == 0).then_some(index),
-            }));
-        }
-        Self { pieces, rows: data.iter().map(Series::len).sum() }
-    }
-
-    /// Pieces at random, up to [`FILTERED_ROWS`].
-    fn sample(&self, generator: &mut Generator) -> Vec<&Piece> {
-        let mut pieces: Vec<&Piece> = self.pieces.iter().collect();
-        pieces.shuffle(generator);
-        let mut rows = 0;
-        let has_room = |piece: &&Piece| {
-            rows += piece.rows.len();
-            rows - piece.rows.len() < FILTERED_ROWS
-        };
-        pieces.into_iter().take_while(has_room).collect()
-    }
-}
-
-/// Pieces with the filter's belief at each row, from which windows are drawn.
-struct Pool<'a> {
-    pieces: Vec<(&'a Piece, Vec<Gaussian>)>,
-    length: usize,
-    /// The rows that the pool stands for.
-    all_rows: usize,
-}
-
-impl Pool<'_> {
-    /// Every piece whole, if each fits in a window; otherwise windows at random.
-    fn windows(&self, generator: &mut Generator) -> Result<Vec<Window>, Error> {
-        let count = (ROWS_PER_STEP / self.length).clamp(4, 32);
-        let rows: usize = self.pieces.iter().map(|(piece, _)| piece.rows.len()).sum();
-        let whole = self.pieces.len() <= count
-            && self.pieces.iter().all(|(piece, _)| piece.rows.len() <= self.length);
-        let draw = |index: usize| {
-            let mut row = generator.random_range(0..rows);
-            let within = |(piece, _): &&(&Piece, _)| {
-                row.checked_sub(piece.rows.len()).map(|rest| row = rest).is_none()
-            };
-            let (piece, beliefs) = if whole {
-                &self.pieces[index]
-            } else {
-                self.pieces.iter().find(within).unwrap_or(&self.pieces[0])
-            };
-            let first = row.saturating_sub(self.length / 3);
-            let first = if whole || first < SETTLING || piece.rows.len() <= self.length {
-                0
-            } else {
-                first
-            };
-            let window =
-                Window::new(piece.rows.slice(first..first + self.length), &beliefs[first])?;
-            Ok(match piece.starts {
-                Some(start) if first == 0 => window.with_learned_start(start),
-                _ => window,
-            })
-        };
-        let windows: Vec<Window> = (0..if whole { self.pieces.len() } else { count })
-            .map(draw)
-            .collect::<Result<_, Error>>()?;
-        let weight = self.all_rows as f64
-            / windows.iter().map(|window| window.rows.len()).sum::<usize>() as f64;
-        Ok(windows.into_iter().map(|window| window.with_weight(weight)).collect())
-    }
-}
-
-/// An estimate on its way to being the fit.
-#[derive(Clone)]
-struct Candidate {
-    estimate: Estimate,
-    training: Training,
-    generator: Generator,
-    /// The rows in a rollout.
-    window: usize,
-}
-
-impl Candidate {
-    /// Descends the bound at `pace` times the learning rate until `schedule` ends.
-    fn descend(
-        &mut self,
-        context: &Context,
-        data: &Data,
-        mut schedule: Schedule,
-        pace: f64,
-        report: &dyn Fn(f64),
-    ) -> Result<(), Error> {
-        let (structure, learn) = (&context.structure, &context.structure.setup.learn);
-        let gp = f64::from(!self.training.linear_only);
-        let steps = Steps {
-            hyperparameters: gp * f64::from(learn.hyperparameters),
-            posterior: gp * 2.0,
-            // Under a linear mean the bound would shrink it to nothing, and the noise in the rollouts is
-            // what keeps the GP from memorising a short log. The filter's likelihood sets it afterwards.
-            process_noise: f64::from(!structure.layout.is_linear()),
-            starts: 2.0,
-            mean_axes: None,
-            constant_axes: DMatrix::from_diagonal(&DVector::from_vec(structure.constant_steps()))
-                * 2.0,
-        };
-        let mut optimizer = Optimizer::new(context, &self.estimate.parameters, steps);
-        let mut pool = self.pool(context, data)?;
-        let rollouts = if self.training.linear_only { LINEAR_ROLLOUTS } else { ROLLOUTS };
-        while let Some(rate) = schedule.rate() {
-            let windows = pool.windows(&mut self.generator)?;
-            let particles = learn.particles.unwrap_or((rollouts / windows.len()).clamp(2, 32) & !1);
-            let objective =
-                Objective::new(&windows, self.generator.random()).with_particles(particles);
-            schedule.record(optimizer.step(
-                &mut self.estimate.parameters,
-                &objective,
-                pace * rate,
-                |_, _| (),
-            )?);
-            if schedule.losses.len().is_multiple_of(REFRESH) {
-                // The last pool still serves if the filter fails on a passing state of the fit.
-                pool = self.pool(context, data).unwrap_or(pool);
-                report(schedule.fraction());
-            }
-        }
-        optimizer.finish(&self.estimate.parameters)?;
-        self.training.iterations += schedule.losses.len();
-        self.training.losses.extend(schedule.losses.iter().map(|loss| loss / data.rows as f64));
-        let pieces: Vec<&Series> =
-            data.sample(&mut self.generator).into_iter().map(|piece| &piece.rows).collect();
-        fit_noise(context, &mut self.estimate, &pieces, learned(structure), 15)
-    }
-
-    fn pool<'a>(&mut self, context: &Context, data: &'a Data) -> Result<Pool<'a>, Error> {
-        let pieces = data.sample(&mut self.generator);
-        let dynamics =
-            Dynamics::new(&context.structure, &self.estimate.parameters, &context.compute)?;
-        let filter = |piece: &'a Piece| {
-            Ok((piece, dynamics.filter(&self.estimate.initial, &piece.rows)?.predicted))
-        };
-        Ok(Pool {
-            pieces: pieces.into_iter().map(filter).collect::<Result<_, Error>>()?,
-            length: self.window,
-            all_rows: data.rows,
-        })
-    }
-}
-
-impl Candidate {
-    /// The restart with this `index`, before its first step.
-    fn new(context: &Context, start: &Start, index: usize) -> Self {
-        let (structure, mut estimate) = (&*context.structure, start.estimate.clone());
-        let (parameters, [process, measurement]) = (&mut estimate.parameters, learned(structure));
-        if measurement {
-            // Rollouts drift further than one step's noise explains, and a tight start would only shrink them.
-            let sizes = &start.estimate.noise.sizes[structure.states()..];
-            parameters
-                .log_measurement_sd
-                .iter_mut()
-                .zip(sizes)
-                .for_each(|(log, size)| *log = log.max((0.1 * size).ln()));
-        }
-        if process {
-            // It starts as all that the mean leaves unexplained, some or most of which is the GP's to explain.
-            parameters.log_process_sd.add_scalar_mut(f64::ln(if structure.layout.is_linear() {
-                0.5
-            } else {
-                0.03
-            }));
-        }
-        let generator = random::stream(structure.setup.seed, index as u64);
-        Self {
-            estimate,
-            training: Training::default(),
-            generator,
-            window: structure.setup.learn.window,
-        }
-    }
-
-    /// Fits the linear mean alone, on windows `stretch` times the usual length.
-    fn linear(mut self, context: &Context, data: &Data, stretch: usize) -> Result<Self, Error> {
-        (self.training.linear_only, self.window) = (true, self.window * stretch);
-        self.descend(context, data, Schedule::fixed(LINEAR_STEPS), 1.0, &|_| ())?;
-        Ok(self)
-    }
-}
-
 /// `start` with its linear mean fitted to rollouts, which forecasts far better than the subspace fit.
 pub(super) fn linear(
     context: &Context,

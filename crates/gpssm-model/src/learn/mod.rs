@@ -2,14 +2,18 @@
 
 pub(crate) mod batch;
 mod calibrate;
+mod candidate;
+mod guess;
 pub(crate) mod online;
 mod optimizer;
 pub(crate) mod recursive;
+mod revise;
 mod schedule;
 pub(crate) mod selection;
 mod stability;
 pub(crate) mod start;
 mod subspace;
+mod windows;
 
 use std::sync::Arc;
 
@@ -83,4 +87,13 @@ fn check_outlier(structure: &Structure, output: usize, distance: f64) -> Result<
         column: structure.setup.outputs[output].clone(),
         distance: distance.abs(),
     })
+}
+
+/// The largest change of a log-hyperparameter in one closed-form step.
+const LARGEST_STEP: f64 = 0.1;
+
+/// A damped Newton step of a log-hyperparameter, at most `largest`. The marginal likelihood's
+/// curvature is about twice the number of values that data has `determined`.
+fn evidence_step(gradient: f64, determined: f64, largest: f64) -> f64 {
+    (gradient / (2.0 * determined + 4.0)).clamp(-largest, largest)
 }

@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use super::calibrate::{follow_noise, information};
 use super::optimizer::{Optimizer, Steps};
+use super::revise::{place_points, signal_growth, temper};
 use super::schedule::Schedule;
 use super::start::Start;
 use super::{Context, Training};
-use crate::basis::{Basis, Placement, appended};
 use crate::estimate::{Estimate, check_belief};
-use crate::parameters::{Parameters, factor, stored};
+use crate::parameters::{Parameters, factor};
 use crate::structure::Structure;
 use crate::{Error, GpSsm, Objective, Window, random};
 
@@ -118,7 +118,9 @@ impl Online {
         let (structure, learn) = (&*context.structure, &context.structure.setup.learn);
         let retention = structure.retention(rows.len());
         self.estimate.information *= retention;
-        temper(&mut self.estimate.parameters, retention)?;
+        let growth =
+            if learn.hyperparameters { signal_growth(&self.estimate.parameters) } else { 1.0 };
+        temper(&mut self.estimate.parameters, retention, growth)?;
 
         let filtered = context.dynamics(&self.estimate)?.filter(&self.estimate.belief, rows)?;
         for ((_, output), expected) in rows.iter().zip(&filtered.outputs) {
@@ -198,6 +200,9 @@ impl Online {
         let calm = 1.0 / (1.0 + self.seen as f64 / 100.0);
         let steps = Steps {
             hyperparameters: f64::from(learn.hyperparameters) * calm,
+            // V trades off exactly against the whitened q(z), and Adam's noise walks along that valley until
+            // the model is lost. After the first update, `signal_growth` moves it in closed form.
+            output_covariance: f64::from(learn.hyperparameters && self.seen == 0),
             posterior: 5.0,
             process_noise: 1.0,
             starts: 3.0,
@@ -220,63 +225,4 @@ impl Online {
         training.losses.extend(schedule.losses.last().map(|loss| loss / rows));
         Ok(())
     }
-}
-
-/// Raises the likelihood that q(z) implies to the power `retention`, after dropping any negative
-/// precision that the optimiser's noise left in it. That keeps the online bound bounded below.
-pub(super) fn temper(parameters: &mut Parameters, retention: f64) -> Result<(), Error> {
-    let q_factor = factor(&parameters.q_factor);
-    let eigen = (&q_factor * q_factor.transpose()).symmetric_eigen();
-    let precision = eigen.eigenvalues.map(|variance| 1.0 / variance.clamp(1e-14, 1.0));
-    let variance = precision.map(|precision| 1.0 / (1.0 + retention * (precision - 1.0)));
-    let along = |values: DVector<f64>| {
-        &eigen.eigenvectors * DMatrix::from_diagonal(&values) * eigen.eigenvectors.transpose()
-    };
-    parameters.q_mean = along(variance.component_mul(&precision) * retention) * &parameters.q_mean;
-    parameters.q_factor = stored(dense::cholesky(&along(variance))?);
-    Ok(())
-}
-
-/// Adds inducing points at the most novel of the `visited` inputs, within the budget. A new point
-/// joins at its prior and a dropped one is marginalised, so q(z) stays consistent.
-fn place_points(
-    structure: &Structure,
-    parameters: &mut Parameters,
-    visited: &[Vec<f64>],
-) -> Result<(), Error> {
-    let budget = structure.setup.model.inducing_points;
-    let mut basis = Basis::new(structure, parameters)?;
-    while basis.len() > budget {
-        basis = drop_point(structure, parameters, &basis, basis.cheapest(&parameters.q_mean).0)?;
-    }
-    for _ in 0..budget {
-        let novelties = visited.iter().map(|features| (basis.novelty(features), features));
-        let Some((novelty, features)) = novelties.max_by(|a, b| a.0.total_cmp(&b.0)) else { break };
-        match basis.placement(novelty, &parameters.q_mean, budget) {
-            Placement::Keep => break,
-            Placement::Add => {}
-            Placement::Replace(point) => drop(drop_point(structure, parameters, &basis, point)?),
-        }
-        let count = parameters.inducing.nrows() + 1;
-        parameters.inducing = appended(&parameters.inducing, features);
-        parameters.q_mean.resize_vertically_mut(count, 0.0);
-        parameters.q_factor.resize_mut(count, count, 0.0);
-        basis = Basis::new(structure, parameters)?;
-    }
-    Ok(())
-}
-
-fn drop_point(
-    structure: &Structure,
-    parameters: &mut Parameters,
-    basis: &Basis,
-    point: usize,
-) -> Result<Basis, Error> {
-    parameters.inducing = parameters.inducing.clone().remove_row(point);
-    let rest = Basis::new(structure, parameters)?;
-    let carry = basis.carry_over(&rest, point);
-    let spread = &carry * factor(&parameters.q_factor);
-    parameters.q_mean = carry * &parameters.q_mean;
-    parameters.q_factor = stored(dense::cholesky(&(&spread * spread.transpose()))?);
-    Ok(rest)
 }

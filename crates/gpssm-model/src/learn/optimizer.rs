@@ -21,8 +21,10 @@ const PATIENCE: usize = 10;
 /// Step sizes, as multiples of the learning rate. Zero holds a part fixed.
 #[derive(Clone, Debug)]
 pub(super) struct Steps {
-    /// The lengthscales, V and the inducing points' places.
+    /// The lengthscales and the inducing points' places.
     pub(super) hyperparameters: f64,
+    /// V.
+    pub(super) output_covariance: f64,
     /// q(z).
     pub(super) posterior: f64,
     pub(super) process_noise: f64,
@@ -119,13 +121,14 @@ impl<'a> Optimizer<'a> {
     }
 
     fn adam(&mut self, mut gradient: Parameters, rate: f64) -> Parameters {
-        let Steps { hyperparameters, posterior, process_noise, starts, .. } = self.steps;
+        let Steps { hyperparameters, output_covariance, posterior, process_noise, starts, .. } =
+            self.steps;
         let sizes: [f64; BLOCKS] = [
             hyperparameters,
             hyperparameters,
             posterior,
             0.5 * posterior,
-            hyperparameters,
+            output_covariance,
             1.0,
             process_noise,
             1.0,

@@ -26,7 +26,8 @@ impl Kernel for LinearPlusPeriodic {
 fn main() -> Result<()> {
     let log = log(400)?;
     let model = untrained(&log.slice(0..300))?;
-    let frequency = Param::from_tensor(cpu().with_autodiff(true).full(2.5, [1, 1]));
+    // The module sees the input in its standard deviations, in which the true frequency is about 3.2.
+    let frequency = Param::from_tensor(cpu().with_autodiff(true).full(3.0, [1, 1]));
     let gp = model.module().with_kernel(LinearPlusPeriodic { frequency });
 
     let scaled = model.scale(&log)?;

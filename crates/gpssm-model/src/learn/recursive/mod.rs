@@ -14,7 +14,7 @@ use joint::{Joint, Term};
 use serde::{Deserialize, Serialize};
 
 use super::start::Start;
-use super::{Context, check_outlier, online};
+use super::{Context, check_outlier, revise};
 use crate::Error;
 use crate::basis::{Basis, Placement, appended};
 use crate::dynamics::{HostTransition, dot, sensor};
@@ -67,7 +67,7 @@ impl Recursive {
         mut estimate: Estimate,
         seen: u64,
     ) -> Result<Self, Error> {
-        online::temper(&mut estimate.parameters, 1.0)?;
+        revise::temper(&mut estimate.parameters, 1.0, 1.0)?;
         let parameters = &estimate.parameters;
         let (constants, driven, states) =
             (structure.constants, parameters.q_mean.ncols(), structure.states());

@@ -7,8 +7,8 @@ use gpssm_core::nalgebra::DMatrix;
 use super::Recursive;
 use crate::Error;
 use crate::basis::Basis;
-use crate::learn::Context;
 use crate::learn::calibrate::{follow_noise, learned};
+use crate::learn::{Context, LARGEST_STEP, evidence_step};
 use crate::parameters::Parameters;
 use crate::structure::Structure;
 
@@ -16,8 +16,7 @@ use crate::structure::Structure;
 const INTERVAL: (u64, u64) = (10, 250);
 /// A stream that forgets has an upkeep at least as often as its old rows lose this much weight.
 const LEAST_RETENTION: f64 = 0.9;
-/// The largest change of a log-hyperparameter in one upkeep.
-const LARGEST_STEP: f64 = 0.1;
+
 /// A lengthscale stays within this factor, as a logarithm, of its start.
 const LARGEST_DRIFT: f64 = 3.0;
 
@@ -63,8 +62,7 @@ impl Recursive {
     /// each column of L_V grew.
     ///
     /// Its gradient for K is ½ L⁻ᵀ (E\[W Wᵀ\] − G I) L⁻¹, and for a column's log-size it is the sum
-    /// over that column of E\[w²\] − 1. Each is divided by the number of values that data has
-    /// determined, which is about the curvature.
+    /// over that column of E\[w²\] − 1.
     fn adapt(&self, basis: &Basis, parameters: &mut Parameters) -> Vec<f64> {
         let (joint, mean) = (&self.joint, self.joint.q_mean());
         let (points, outputs) = mean.shape();
@@ -78,8 +76,7 @@ impl Recursive {
             .collect();
         // Upkeeps that forgetting brings early take shorter steps, or a change of plant would pass for roughness.
         let largest = LARGEST_STEP * (self.recent.len() as f64 / self.interval() as f64).min(1.0);
-        let step =
-            |gradient: f64, curvature: f64| (gradient / (curvature + 4.0)).clamp(-largest, largest);
+        let step = |gradient: f64, determined: f64| evidence_step(gradient, determined, largest);
 
         let excess = &mean * mean.transpose()
             + (joint.row_covariance() - DMatrix::identity(points, points)) * outputs as f64;
@@ -89,11 +86,11 @@ impl Recursive {
         for ((log, gradient), home) in
             parameters.log_lengthscale.iter_mut().zip(gradient).zip(&self.home)
         {
-            let moved = *log + step(gradient + home - *log, 2.0 * determined.iter().sum::<f64>());
+            let moved = *log + step(gradient + home - *log, determined.iter().sum::<f64>());
             *log = moved.clamp(home - LARGEST_DRIFT, home + LARGEST_DRIFT);
         }
         let grow = |g: usize| {
-            let change = step(mean.column(g).norm_squared() - determined[g], 2.0 * determined[g]);
+            let change = step(mean.column(g).norm_squared() - determined[g], determined[g]);
             parameters.output_factor[(g, g)] += change;
             (g + 1..outputs).for_each(|below| parameters.output_factor[(below, g)] *= change.exp());
             change.exp()

@@ -1,0 +1,181 @@
+//! Reading a config, overriding its keys, and pointing at its lines.
+
+use crate::config::Config;
+use crate::failure::Failure;
+use gpssm_expr::{ConfigError, closest};
+use gpssm_model::Setup;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use toml::de::{DeTable, DeValue};
+use toml::{Table, Value};
+
+/// Where a config came from, so that a later error can point into it.
+#[derive(Debug, Default)]
+pub(crate) struct Source {
+    path: PathBuf,
+    text: String,
+    table: Table,
+    overridden: Vec<String>,
+}
+
+impl Source {
+    /// A config file, or no settings at all.
+    pub(crate) fn read(path: Option<&Path>) -> Result<Self, Failure> {
+        let Some(path) = path else { return Ok(Self::default()) };
+        let bytes = std::fs::read(path).map_err(|error| {
+            Failure::Input(format!("{}: cannot read it: {error}", path.display()))
+        })?;
+        let fallback = if std::str::from_utf8(&bytes).is_ok() {
+            encoding_rs::UTF_8
+        } else {
+            encoding_rs::WINDOWS_1252
+        };
+        let text = fallback.decode(&bytes).0.replace("\r\n", "\n").replace('\r', "\n");
+        let mut source = Self { path: path.to_owned(), text, ..Self::default() };
+        let parsed =
+            toml::from_str::<Config>(&source.text).and_then(|_| toml::from_str(&source.text));
+        source.table = parsed.map_err(|error| {
+            source.point_at(error.span().unwrap_or(0..0), &explain(error.message()))
+        })?;
+        Ok(source)
+    }
+
+    /// The settings of a saved model.
+    pub(crate) fn of(setup: &Setup) -> Result<Self, Failure> {
+        let table = |value: Result<Value, toml::ser::Error>| {
+            value.map_err(|error| Failure::Other(error.to_string()))
+        };
+        let mut source = Self::default();
+        source.table.insert("model".into(), table(Value::try_from(&setup.model))?);
+        source.table.insert("learn".into(), table(Value::try_from(&setup.learn))?);
+        source.set("data.inputs", setup.inputs.clone().into())?;
+        source.set("data.outputs", setup.outputs.clone().into())?;
+        Ok(source)
+    }
+
+    /// The file that `path`, the value of `key`, names: beside the config, unless a flag gave it.
+    pub(crate) fn resolve(&self, key: &str, path: &Path) -> PathBuf {
+        let folder = self.path.parent().filter(|_| !self.is_overridden(key));
+        folder.unwrap_or(Path::new("")).join(path)
+    }
+
+    fn is_overridden(&self, key: &str) -> bool {
+        self.overridden.iter().any(|given| key.starts_with(given.as_str()))
+    }
+
+    /// Applies each `key=value` of `--set`.
+    pub(crate) fn apply(&mut self, overrides: &[String]) -> Result<(), Failure> {
+        let mut unproven = None;
+        for text in overrides {
+            let flag = format!("--set {text}");
+            let (key, word) = text
+                .split_once('=')
+                .ok_or_else(|| Failure::Input(format!("{flag}: expected KEY=VALUE")))?;
+            let (key, word) = (key.trim(), word.trim());
+            let before = self.table.clone();
+            let as_toml = word.parse::<Value>().ok().into_iter();
+            let mut fault = None;
+            // A word such as `0` or `u` may be meant as an equation or as a list of one name.
+            let readings = as_toml.chain([word.into(), vec![word].into()]);
+            for value in readings.clone() {
+                self.set(key, value).map_err(|failure| failure.at(&flag))?;
+                match self.config() {
+                    Ok(_) => {
+                        (fault, unproven) = (None, None);
+                        break;
+                    }
+                    Err(failure) => fault = fault.or(Some(failure.at(&flag))),
+                }
+            }
+            // A table that needs two keys is whole only after the next `--set`.
+            if let (Some(fault), Some(first)) = (fault, readings.into_iter().next()) {
+                self.table = before;
+                self.set(key, first)?;
+                unproven = unproven.or(Some(fault));
+            }
+        }
+        unproven.map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn set(&mut self, key: &str, value: Value) -> Result<(), Failure> {
+        let mut parts: Vec<&str> = key.split('.').collect();
+        let last = parts.pop().unwrap_or_default();
+        let mut table = &mut self.table;
+        for part in parts {
+            let entry = table.entry(part).or_insert_with(|| Table::new().into());
+            table = entry
+                .as_table_mut()
+                .ok_or_else(|| Failure::Input(format!("`{part}` is not a table")))?;
+        }
+        table.insert(last.to_owned(), value);
+        self.overridden.push(key.to_owned());
+        Ok(())
+    }
+
+    pub(crate) fn config(&self) -> Result<Config, Failure> {
+        self.table
+            .clone()
+            .try_into()
+            .map_err(|error: toml::de::Error| Failure::Input(explain(error.message())))
+    }
+
+    /// Turns an error in a setting into one that shows its line, if the file has it.
+    pub(crate) fn locate(&self, failure: Failure) -> Failure {
+        let Failure::Setting(error) = &failure else { return failure };
+
+        match self.span_of(error).filter(|_| !self.is_overridden(&error.key)) {
+            Some(span) => self.point_at(span, &format!("{}: {}", error.key, error.message)),
+            None => failure,
+        }
+    }
+
+    fn span_of(&self, error: &ConfigError) -> Option<Range<usize>> {
+        let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
+        let (mut value, mut span) = (&root, 0..0);
+        for part in error.key.split('.') {
+            let entry = value.get(part)?;
+            (value, span) = (entry.get_ref(), entry.span());
+        }
+        let Some((equation, within)) = &error.equation else { return Some(span) };
+        let text = self.text.get(span.clone())?;
+        let quoted = ['"', '\'']
+            .into_iter()
+            .find_map(|quote| text.find(&format!("{quote}{equation}{quote}")).map(|at| at + 1));
+        let start = span.start + quoted.or_else(|| text.find(equation.as_str()))?;
+        Some(start + within.start..start + within.end)
+    }
+
+    fn point_at(&self, span: Range<usize>, message: &str) -> Failure {
+        let start = self.text.floor_char_boundary(span.start);
+        let (before, after) = self.text.split_at(start);
+        let (lead, rest) =
+            (before.rsplit('\n').next().unwrap_or(""), after.split('\n').next().unwrap_or(""));
+        let (line, column) = (before.matches('\n').count() + 1, lead.chars().count());
+        let place =
+            format!("{}, line {line}, column {}: {message}", self.path.display(), column + 1);
+        if lead.len() + rest.len() > 400 {
+            return Failure::Input(place);
+        }
+        let marks = "^".repeat(rest[..rest.floor_char_boundary(span.len())].chars().count().max(1));
+        Failure::Input(format!(
+            "{place}\n    {}{rest}\n    {}{marks}",
+            lead.replace('\t', " "),
+            " ".repeat(column)
+        ))
+    }
+}
+
+/// Rewords serde's "unknown field `a`, expected one of `b`, `c`" with a suggestion.
+fn explain(message: &str) -> String {
+    let kind = match message {
+        _ if message.starts_with("unknown field") => "key",
+        _ if message.starts_with("unknown variant") => "value",
+        _ => return message.trim().to_owned(),
+    };
+    let mut names = message.split('`').skip(1).step_by(2);
+    let (word, known) = (names.next().unwrap_or_default(), names.collect::<Vec<_>>());
+    match closest(word, known.iter().copied()) {
+        Some(near) => format!("unknown {kind} `{word}`; did you mean `{near}`?"),
+        None => format!("unknown {kind} `{word}`; the choices are {}", known.join(", ")),
+    }
+}

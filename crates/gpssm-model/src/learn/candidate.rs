@@ -1,0 +1,140 @@
+//! One descent of the ELBO, from one start.
+
+use super::calibrate::{fit_noise, learned};
+use super::optimizer::{Optimizer, Steps};
+use super::schedule::Schedule;
+use super::start::Start;
+use super::windows::{Data, Piece, Pool};
+use super::{Context, Training};
+use crate::dynamics::Dynamics;
+use crate::estimate::Estimate;
+use crate::random::{self, Generator};
+use crate::{Error, Objective};
+use gpssm_core::Series;
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use rand::RngExt;
+
+/// The rollouts of one step, and of one step of the linear mean alone, whose gradient is less noisy.
+const ROLLOUTS: usize = 64;
+const LINEAR_ROLLOUTS: usize = 16;
+const LINEAR_STEPS: usize = 500;
+/// The steps between two runs of the filter that gives windows their first state.
+const REFRESH: usize = 50;
+/// An estimate on its way to being the fit.
+#[derive(Clone)]
+pub(super) struct Candidate {
+    pub(super) estimate: Estimate,
+    pub(super) training: Training,
+    pub(super) generator: Generator,
+    /// The rows in a rollout.
+    pub(super) window: usize,
+}
+
+impl Candidate {
+    /// Descends the bound at `pace` times the learning rate until `schedule` ends.
+    pub(super) fn descend(
+        &mut self,
+        context: &Context,
+        data: &Data,
+        mut schedule: Schedule,
+        pace: f64,
+        report: &dyn Fn(f64),
+    ) -> Result<(), Error> {
+        let (structure, learn) = (&context.structure, &context.structure.setup.learn);
+        let gp = f64::from(!self.training.linear_only);
+        let steps = Steps {
+            hyperparameters: gp * f64::from(learn.hyperparameters),
+            output_covariance: gp * f64::from(learn.hyperparameters),
+            posterior: gp * 2.0,
+            // Under a linear mean the bound would shrink it to nothing, and the noise in the rollouts is
+            // what keeps the GP from memorising a short log. The filter's likelihood sets it afterwards.
+            process_noise: f64::from(!structure.layout.is_linear()),
+            starts: 2.0,
+            mean_axes: None,
+            constant_axes: DMatrix::from_diagonal(&DVector::from_vec(structure.constant_steps()))
+                * 2.0,
+        };
+        let mut optimizer = Optimizer::new(context, &self.estimate.parameters, steps);
+        let mut pool = self.pool(context, data)?;
+        let rollouts = if self.training.linear_only { LINEAR_ROLLOUTS } else { ROLLOUTS };
+        while let Some(rate) = schedule.rate() {
+            let windows = pool.windows(&mut self.generator)?;
+            let particles = learn.particles.unwrap_or((rollouts / windows.len()).clamp(2, 32) & !1);
+            let objective =
+                Objective::new(&windows, self.generator.random()).with_particles(particles);
+            schedule.record(optimizer.step(
+                &mut self.estimate.parameters,
+                &objective,
+                pace * rate,
+                |_, _| (),
+            )?);
+            if schedule.losses.len().is_multiple_of(REFRESH) {
+                // The last pool still serves if the filter fails on a passing state of the fit.
+                pool = self.pool(context, data).unwrap_or(pool);
+                report(schedule.fraction());
+            }
+        }
+        optimizer.finish(&self.estimate.parameters)?;
+        self.training.iterations += schedule.losses.len();
+        self.training.losses.extend(schedule.losses.iter().map(|loss| loss / data.rows as f64));
+        let pieces: Vec<&Series> =
+            data.sample(&mut self.generator).into_iter().map(|piece| &piece.rows).collect();
+        fit_noise(context, &mut self.estimate, &pieces, learned(structure), 15)
+    }
+
+    fn pool<'a>(&mut self, context: &Context, data: &'a Data) -> Result<Pool<'a>, Error> {
+        let pieces = data.sample(&mut self.generator);
+        let dynamics =
+            Dynamics::new(&context.structure, &self.estimate.parameters, &context.compute)?;
+        let filter = |piece: &'a Piece| {
+            Ok((piece, dynamics.filter(&self.estimate.initial, &piece.rows)?.predicted))
+        };
+        Ok(Pool {
+            pieces: pieces.into_iter().map(filter).collect::<Result<_, Error>>()?,
+            length: self.window,
+            all_rows: data.rows,
+        })
+    }
+
+    /// The restart with this `index`, before its first step.
+    pub(super) fn new(context: &Context, start: &Start, index: usize) -> Self {
+        let (structure, mut estimate) = (&*context.structure, start.estimate.clone());
+        let (parameters, [process, measurement]) = (&mut estimate.parameters, learned(structure));
+        if measurement {
+            // Rollouts drift further than one step's noise explains, and a tight start would only shrink them.
+            let sizes = &start.estimate.noise.sizes[structure.states()..];
+            parameters
+                .log_measurement_sd
+                .iter_mut()
+                .zip(sizes)
+                .for_each(|(log, size)| *log = log.max((0.1 * size).ln()));
+        }
+        if process {
+            // It starts as all that the mean leaves unexplained, some or most of which is the GP's to explain.
+            parameters.log_process_sd.add_scalar_mut(f64::ln(if structure.layout.is_linear() {
+                0.5
+            } else {
+                0.03
+            }));
+        }
+        let generator = random::stream(structure.setup.seed, index as u64);
+        Self {
+            estimate,
+            training: Training::default(),
+            generator,
+            window: structure.setup.learn.window,
+        }
+    }
+
+    /// Fits the linear mean alone, on windows `stretch` times the usual length.
+    pub(super) fn linear(
+        mut self,
+        context: &Context,
+        data: &Data,
+        stretch: usize,
+    ) -> Result<Self, Error> {
+        (self.training.linear_only, self.window) = (true, self.window * stretch);
+        self.descend(context, data, Schedule::fixed(LINEAR_STEPS), 1.0, &|_| ())?;
+        Ok(self)
+    }
+}
