@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 
 STATES, BELIEF, HORIZON, POINTS, DT = 4, 14, 100, 20, 0.1
 ROWS, COLUMNS = np.tril_indices(STATES)
@@ -98,7 +98,7 @@ def iterate(points: Array, _: None) -> tuple[Array, Array]:
     maps = [step, jax.jacfwd(step), jax.grad(cost), jax.hessian(cost)]
     along = (points[:, BELIEF], *(jax.vmap(f)(points) for f in maps))
     end = jnp.zeros(BELIEF).at[np.diag(UNPACK)].set(2.0), jnp.zeros((BELIEF, BELIEF))
-    _, (changes, gains) = jax.lax.scan(backward, end, along, reverse=True)
+    changes, gains = jax.lax.scan(backward, end, along, reverse=True)[1]
     return roll(points, changes, gains)
 
 

@@ -160,10 +160,7 @@ impl Table {
             };
             return Err(Fault::at(
                 number,
-                format!(
-                    "this row has {} cells, but the log has {width} columns{hint}",
-                    cells.len()
-                ),
+                format!("the log has {width} columns, but this row has {}{hint}", cells.len()),
             ));
         }
 

@@ -113,12 +113,9 @@ fn what_is_wrong_or_ambiguous_is_named_with_its_line() {
         ("u,y\n1,2\n1,inf\n", "line 3: column `y`: `inf`"),
         ("u,y\n1,2\n,2\n", "line 3: column `u`: an input may not be missing"),
         ("u,y\n1,2\nu,y\n", "line 3: column `u`"),
-        (
-            "u,y\n1,5,2,5\n",
-            "line 2: this row has 4 cells, but the log has 2 columns; decimal commas",
-        ),
-        ("u y z\n1 2 3\n1 3\n", "line 3: this row has 2 cells"),
-        ("u,y\n1,2\n1\n", "line 3: this row has 1 cells"),
+        ("u,y\n1,5,2,5\n", "line 2: the log has 2 columns, but this row has 4; decimal commas"),
+        ("u y z\n1 2 3\n1 3\n", "line 3: the log has 3 columns, but this row has 2"),
+        ("u,y\n1,2\n1\n", "line 3: the log has 2 columns, but this row has 1"),
         ("u;y\n1,5;2\n1.250;2\n", "line 3: column `u`: `1.250` has `.` where line 2 has `,`"),
         (
             "u\ty\n987\t2\n1,250\t2\n",

@@ -138,9 +138,11 @@ impl GpSsm<Stationary, NoMean> {
 }
 
 impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
-    /// The same model with another kernel. It takes the tensor path.
+    /// The same model with another kernel, on the tensor path. The GP's mean starts again from zero,
+    /// since whitened values mean nothing under another kernel.
     pub fn with_kernel<New: Kernel>(self, kernel: New) -> GpSsm<New, M> {
-        self.with_parts(|_, mean| (kernel, mean))
+        let q_mean = Param::from_tensor(self.compute().full(0.0, self.q_mean.dims()));
+        Self { q_mean, ..self }.with_parts(|_, mean| (kernel, mean))
     }
 
     /// The same model with `mean` added to its prior mean. It takes the tensor path.

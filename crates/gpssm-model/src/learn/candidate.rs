@@ -20,6 +20,8 @@ const LINEAR_ROLLOUTS: usize = 16;
 const LINEAR_STEPS: usize = 500;
 /// The steps between two runs of the filter that gives windows their first state.
 const REFRESH: usize = 50;
+/// The GP could memorise a log of up to about this many rows.
+const SHORT_LOG: usize = 4000;
 /// An estimate on its way to being the fit.
 #[derive(Clone)]
 pub(super) struct Candidate {
@@ -48,7 +50,7 @@ impl Candidate {
             posterior: gp * 2.0,
             // Under a linear mean the bound would shrink it to nothing, and the noise in the rollouts is
             // what keeps the GP from memorising a short log. The filter's likelihood sets it afterwards.
-            process_noise: f64::from(!structure.layout.is_linear()),
+            process_noise: f64::from(!structure.layout.is_linear() || data.rows > SHORT_LOG),
             starts: 2.0,
             mean_axes: None,
             constant_axes: DMatrix::from_diagonal(&DVector::from_vec(structure.constant_steps()))
