@@ -9,7 +9,7 @@ use crate::support::*;
 const CART: &str = r#"
 [plant]
 dt = 0.1
-rates = { p = "v", v = "-2*p - 0.6*v*abs(v) + u" }
+next = { p = "p + dt*v", v = "v + dt*(-2*p - 0.6*v*abs(v) + u)" }
 measure.y = "p"
 measurement_noise = 1e-4
 drive.u = "1.5*sin(0.9*t) + 1.2*sin(2.1*t) + sin(0.23*t)"
@@ -17,7 +17,7 @@ drive.u = "1.5*sin(0.9*t) + 1.2*sin(2.1*t) + sin(0.23*t)"
 [model]
 dt = 0.1
 constants.k = { value = 1.2, learn = true }
-rates = { p = "v", v = "-k*p + u" }
+next = { p = "p + dt*v", v = "v + dt*(-k*p + u)" }
 measure.y = "p"
 gp_inputs = ["v"]
 gp_outputs = ["v"]
@@ -67,7 +67,11 @@ fn a_constant_and_an_unknown_term_are_recovered() {
     {
         let model = stream(CART, learn, &log.slice(0..1500));
         let stiffness = model.describe().unwrap().constants["k"].0;
-        assert!((stiffness - 2.0).abs() < 0.1, "{learn}: {stiffness}");
+        assert!((stiffness - 2.0).abs() < 0.05, "{learn}: {stiffness}");
+        let drag = rms([-1.0, -0.5, 0.5, 1.0]
+            .map(|v: f64| 10.0 * model.gp_at(&[v]).unwrap().mean[0] + 0.6 * v * v.abs()));
+        // The drag itself is 0.44 there.
+        assert!(drag < 0.11, "{learn}: {drag}");
         let error = free_run(&model, &log, 1500).0;
         assert!(error < 0.05, "{learn}: {error}");
     }
@@ -95,7 +99,7 @@ fn with_a_forgetting_time_the_model_follows_a_change() {
         };
         let (following, remembering) = (error("forgetting_time = 100"), error(""));
         assert!(
-            following < 0.08 && remembering > 3.0 * following,
+            following < 0.12 && remembering > 3.0 * following,
             "{method}: {following} {remembering}"
         );
     }

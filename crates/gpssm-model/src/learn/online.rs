@@ -54,9 +54,7 @@ impl Online {
 
     /// Starts from the prior, which `data` only sizes.
     pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
-        let start = Start::new(context, data, 10)?;
-        let mut estimate = start.estimate.clone();
-        start.switch_on(&mut estimate.parameters);
+        let estimate = Start::new(context, data, 10)?.for_stream(&context.structure);
         Ok(Self::new(&context.structure, estimate, 0))
     }
 

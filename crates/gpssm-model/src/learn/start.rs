@@ -17,7 +17,8 @@ use crate::scaling::{Affine, measured, moments};
 use crate::structure::Structure;
 use crate::{Error, MeanKind, Method};
 
-/// A lengthscale starts at this many standard deviations of its input.
+/// Without equations, a lengthscale starts at this many standard deviations of its input. With them
+/// the GP often has few inputs, and it starts at the root of 1.5 times their number.
 const LENGTHSCALE: f64 = 3.0;
 /// Without equations, the GP starts with at least this share of its states' size.
 const LEAST_SIGNAL: f64 = 0.05;
@@ -99,8 +100,21 @@ impl Start {
         Ok(Self { estimate, transitions, signal_sd })
     }
 
+    /// The estimate that a stream starts from, with the GP at its prior.
+    pub(super) fn for_stream(&self, structure: &Structure) -> Estimate {
+        let mut estimate = self.estimate.clone();
+        if structure.setup.model.process_noise.is_learned() && !structure.layout.is_linear() {
+            // Most of what such a mean leaves is the GP's to explain, and learned noise rises far
+            // faster than it falls.
+            structure.layout.driven.iter().for_each(|&state| estimate.noise.process[state] *= 0.2);
+            estimate.parameters = estimate.for_filter();
+        }
+        self.switch_on(&mut estimate.parameters);
+        estimate
+    }
+
     /// Gives the GP its prior size, with the one inducing point that it has.
-    pub(crate) fn switch_on(&self, parameters: &mut Parameters) {
+    pub(super) fn switch_on(&self, parameters: &mut Parameters) {
         parameters.output_factor =
             DMatrix::from_diagonal(&log_row(&self.signal_sd).row(0).transpose());
     }
@@ -247,8 +261,12 @@ fn describe(
     let features = features(structure, transitions);
     gpssm_core::Error::check_finite("model.gp_inputs on the first rows", features.as_slice())?;
     if structure.given.lengthscale.is_none() {
-        let lengthscale =
-            |f: usize| LENGTHSCALE * Affine::of(features.row(f).iter().copied()).scale;
+        let spreads = if structure.setup.model.has_equations() {
+            (1.5 * features.nrows() as f64).sqrt()
+        } else {
+            LENGTHSCALE
+        };
+        let lengthscale = |f: usize| spreads * Affine::of(features.row(f).iter().copied()).scale;
         estimate.parameters.log_lengthscale =
             log_row(&(0..features.nrows()).map(lengthscale).collect::<Vec<_>>());
     }

@@ -102,13 +102,13 @@ impl Recursive {
     /// Starts from the prior, which `data` only sizes and gives a linear mean.
     pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
         let start = Start::new(context, data, HORIZON)?;
-        let mut estimate = start.estimate.clone();
+        let mut estimate = start.for_stream(&context.structure);
         if context.structure.layout.is_linear() {
             estimate.parameters.constants =
                 super::batch::linear(context, &start, data)?.parameters.constants;
             estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
         }
-        start.switch_on(&mut estimate.parameters);
+
         Self::new(&context.structure, estimate, 0)
     }
 
