@@ -26,7 +26,7 @@ struct Scenario {
     reversal: Option<f64>,
 }
 
-const SCENARIOS: [Scenario; 5] = [
+const SCENARIOS: [Scenario; 6] = [
     Scenario { name: "uav.toml", config: FEEDBACK, wind: WIND, reversal: None },
     Scenario { name: "uav-paper.toml", config: OPEN_LOOP, wind: WIND, reversal: None },
     Scenario {
@@ -42,7 +42,13 @@ const SCENARIOS: [Scenario; 5] = [
         reversal: None,
     },
     Scenario {
-        name: "uav.toml, reversed at 300 s",
+        name: "uav.toml, reversed; forgetting time 30 s",
+        config: FEEDBACK,
+        wind: WIND,
+        reversal: Some(30.0),
+    },
+    Scenario {
+        name: "uav.toml, reversed; forgetting time 60 s",
         config: FEEDBACK,
         wind: WIND,
         reversal: Some(60.0),

@@ -92,8 +92,8 @@ fn check_outlier(structure: &Structure, output: usize, distance: f64) -> Result<
 /// The largest change of a log-hyperparameter in one closed-form step.
 const LARGEST_STEP: f64 = 0.1;
 
-/// A damped Newton step of a log-hyperparameter, at most `largest`. The marginal likelihood's
+/// A damped Newton step of a log-hyperparameter. The marginal likelihood's
 /// curvature is about twice the number of values that data has `determined`.
-fn evidence_step(gradient: f64, determined: f64, largest: f64) -> f64 {
-    (gradient / (2.0 * determined + 4.0)).clamp(-largest, largest)
+fn evidence_step(gradient: f64, determined: f64) -> f64 {
+    (gradient / (2.0 * determined + 4.0)).clamp(-LARGEST_STEP, LARGEST_STEP)
 }

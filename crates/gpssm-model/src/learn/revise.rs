@@ -12,12 +12,7 @@ pub(super) fn signal_growth(parameters: &Parameters) -> f64 {
     let (points, outputs) = parameters.q_mean.shape();
     let determined =
         outputs as f64 * (points as f64 - factor(&parameters.q_factor).norm_squared()).max(0.0);
-    super::evidence_step(
-        parameters.q_mean.norm_squared() - determined,
-        determined,
-        super::LARGEST_STEP,
-    )
-    .exp()
+    super::evidence_step(parameters.q_mean.norm_squared() - determined, determined).exp()
 }
 
 /// Raises the likelihood that q(z) implies to the power `retention`, and multiplies the prior's

@@ -8,7 +8,7 @@ use super::Recursive;
 use crate::Error;
 use crate::basis::Basis;
 use crate::learn::calibrate::{follow_noise, learned};
-use crate::learn::{Context, LARGEST_STEP, evidence_step};
+use crate::learn::{Context, evidence_step};
 use crate::parameters::Parameters;
 use crate::structure::Structure;
 
@@ -21,13 +21,10 @@ const LEAST_RETENTION: f64 = 0.9;
 const LARGEST_DRIFT: f64 = 3.0;
 
 impl Recursive {
-    fn interval(&self) -> u64 {
-        (self.seen / 10).clamp(INTERVAL.0, INTERVAL.1)
-    }
-
     pub(super) fn upkeep_is_due(&self, structure: &Structure) -> bool {
         let rows = self.recent.len();
-        rows as u64 >= self.interval() || structure.retention(rows) < LEAST_RETENTION
+        rows as u64 >= (self.seen / 10).clamp(INTERVAL.0, INTERVAL.1)
+            || structure.retention(rows) < LEAST_RETENTION
     }
 
     pub(super) fn upkeep(&mut self, context: &Context, basis: &Basis) -> Result<(), Error> {
@@ -74,9 +71,10 @@ impl Recursive {
                     .max(0.0)
             })
             .collect();
-        // Upkeeps that forgetting brings early take shorter steps, or a change of plant would pass for roughness.
-        let largest = LARGEST_STEP * (self.recent.len() as f64 / self.interval() as f64).min(1.0);
-        let step = |gradient: f64, determined: f64| evidence_step(gradient, determined, largest);
+        // A full step is for a tenth of the rows seen. Thousands of full steps would add their small bias
+        // up to drift, and under forgetting a change of plant would pass for roughness.
+        let pace = (self.recent.len() as f64 / (self.seen / 10).max(INTERVAL.0) as f64).min(1.0);
+        let step = |gradient: f64, determined: f64| pace * evidence_step(gradient, determined);
 
         let excess = &mean * mean.transpose()
             + (joint.row_covariance() - DMatrix::identity(points, points)) * outputs as f64;
