@@ -119,7 +119,8 @@ pub(crate) fn recursive_row(compute: &Compute, sizes: Sizes, rows: usize) -> Res
 /// One planner iteration for the UAV, on a model that has learned the wind for a minute. More than
 /// four states add decaying ones that the aircraft ignores.
 pub(crate) fn planner_iteration(compute: &Compute, sizes: Sizes) -> Result<f64> {
-    let mut config: toml::Table = include_str!("../../../configs/uav.toml").parse()?;
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../configs/uav.toml");
+    let mut config: toml::Table = std::fs::read_to_string(path)?.parse()?;
     for extra in 4..sizes.states {
         let model = &mut config["model"];
         model["next"]

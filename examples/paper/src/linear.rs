@@ -60,7 +60,7 @@ pub(crate) struct Outcome {
 
 impl Experiment {
     pub(crate) fn new(seed: u64) -> Result<Self> {
-        let config: toml::Table = include_str!("../../../configs/toy.toml").parse()?;
+        let config = crate::config("toy.toml")?;
         let setup = setup(&config, seed)?;
         let (log, states) = SimulatedPlant::new(
             &config["plant"].clone().try_into()?,

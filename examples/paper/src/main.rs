@@ -1,8 +1,7 @@
 //! Reruns the two studies of Park, Park, Min and Choi, "Online Gaussian Process State-Space Model",
 //! prints their tables and draws their figures.
 
-#[allow(dead_code)]
-#[path = "../../../crates/gpssm-cli/src/report/chart.rs"]
+// A link to the command line's charts.
 mod chart;
 mod linear;
 mod linear_figures;
@@ -50,6 +49,14 @@ fn main() -> Result<()> {
 fn cpu() -> Compute {
     #[allow(deprecated)]
     Compute::new(burn::tensor::Device::ndarray())
+}
+
+/// One of the repository's configs.
+fn config(name: &str) -> Result<toml::Table> {
+    Ok(std::fs::read_to_string(
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs").join(name),
+    )?
+    .parse()?)
 }
 
 /// The setup of one of the repository's configs.

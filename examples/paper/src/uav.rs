@@ -13,8 +13,8 @@ use crate::{Result, cpu, median, rms, save, setup};
 
 const RADIUS: f64 = 20.0;
 const DT: f64 = 0.1;
-const FEEDBACK: &str = include_str!("../../../configs/uav.toml");
-const OPEN_LOOP: &str = include_str!("../../../configs/uav-paper.toml");
+const FEEDBACK: &str = "uav.toml";
+const OPEN_LOOP: &str = "uav-paper.toml";
 const WIND: [&str; 2] = ["1.5 + 0.8*sin(north/15)", "-0.5 + cos(east/12)"];
 
 struct Scenario {
@@ -77,7 +77,7 @@ impl Scenario {
     }
 
     fn fly(&self, pilot: Pilot, seed: u64) -> Result<Flight> {
-        let config: toml::Table = self.config.parse()?;
+        let config = crate::config(self.config)?;
         let (mut setup, mut plant): (_, PlantConfig) =
             (setup(&config, seed)?, config["plant"].clone().try_into()?);
         plant.next = setup.model.next.clone();

@@ -1,0 +1,1 @@
+../../../crates/gpssm-cli/src/report/chart.rs
