@@ -1,5 +1,7 @@
 //! The `gpssm` command, as a user runs it.
 
+#[cfg(all(feature = "flex", feature = "wgpu"))]
+mod backends;
 mod configs;
 mod learn;
 mod report;
