@@ -36,6 +36,8 @@ pub struct Description {
     pub rows: u64,
     /// The states' names.
     pub states: Vec<String>,
+    /// Whether the GP has learned anything. If not, the prior mean alone predicts.
+    pub uses_gp: bool,
     /// The inducing points in use.
     pub inducing_points: usize,
     /// The lengthscale of each of the GP's inputs.
@@ -232,6 +234,7 @@ impl Model {
         Ok(Description {
             rows: self.seen.rows,
             states: layout.states.clone(),
+            uses_gp: parameters.has_signal(),
             inducing_points: parameters.inducing.nrows(),
             lengthscales: named(&structure.feature_names, &|f| {
                 parameters.log_lengthscale[f].exp() * structure.feature_units[f].scale

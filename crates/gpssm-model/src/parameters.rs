@@ -102,6 +102,11 @@ impl Parameters {
         Self::from_blocks(self.blocks().map(|block| DMatrix::zeros(block.nrows(), block.ncols())))
     }
 
+    /// Whether the GP's mean has left zero.
+    pub(crate) fn has_signal(&self) -> bool {
+        self.q_mean.iter().any(|&value| value != 0.0)
+    }
+
     pub(crate) fn is_finite(&self) -> bool {
         self.blocks().iter().all(|block| block.as_slice().iter().all(|value| value.is_finite()))
     }

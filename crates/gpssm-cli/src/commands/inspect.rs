@@ -22,6 +22,7 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
         .chain(setup.model.rates.iter().map(|(name, text)| format!("d{name}/dt = {text}")))
         .collect();
     let built_in = || vec![word(json!(setup.model.mean)).unwrap_or("linear".into())];
+    let of_gp = |items: Vec<String>| if learned.uses_gp { items } else { Vec::new() };
     let lines = [
         ("method", vec![setup.learn.method.to_string()]),
         ("rows", vec![learned.rows.to_string()]),
@@ -55,10 +56,14 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
                 .map(|(name, &(value, sd))| format!("{name} {} ± {}", brief(value), brief(sd)))
                 .collect(),
         ),
-        ("kernel", word(json!(setup.model.kernel)).into_iter().collect()),
-        ("inducing points", vec![learned.inducing_points.to_string()]),
-        ("lengthscales", list(&mut learned.lengthscales.iter())),
-        ("signal sd", list(&mut learned.signal_sd.iter())),
+        (
+            "GP",
+            (!learned.uses_gp).then(|| "off; the mean alone predicts".into()).into_iter().collect(),
+        ),
+        ("kernel", of_gp(word(json!(setup.model.kernel)).into_iter().collect())),
+        ("inducing points", of_gp(vec![learned.inducing_points.to_string()])),
+        ("lengthscales", of_gp(list(&mut learned.lengthscales.iter()))),
+        ("signal sd", of_gp(list(&mut learned.signal_sd.iter()))),
         ("process noise sd", list(&mut learned.process_noise_sd.iter())),
         ("measurement noise sd", list(&mut learned.measurement_noise_sd.iter())),
     ];

@@ -293,7 +293,7 @@ fn describe(
 pub(crate) fn awakened(structure: &Structure, estimate: &Estimate) -> Estimate {
     let mut estimate = estimate.clone();
     let parameters = &mut estimate.parameters;
-    if parameters.q_mean.iter().all(|&value| value == 0.0) {
+    if !parameters.has_signal() {
         for (g, &state) in structure.layout.driven.iter().enumerate() {
             let sd = structure
                 .given
