@@ -227,3 +227,15 @@ fn five_recordings_and_a_test_log_that_starts_elsewhere() {
     let error = free_run(&trained(setup, &data).model().unwrap(), &recording(9, 4.0), 15).0;
     assert!(error < 0.2, "{error}");
 }
+
+#[test]
+fn an_outage_and_an_unmeasured_tail_do_not_spoil_the_fit() {
+    let log = simulate(OSCILLATOR, 1200, 1).0;
+    let holed = remade(&log, 1, 1, |row, u, y| {
+        (vec![u], vec![(row < 200 || (500..750).contains(&row)).then_some(y)])
+    });
+    let mut learner = Learner::new(setup("learn.restarts = 2"), &cpu()).unwrap();
+    assert_eq!(learner.train(&[holed], &|_| ()).unwrap().holdout.unwrap().from, [600]);
+    let error = free_run(&learner.model().unwrap(), &log, 900).0;
+    assert!(error < 0.15, "{error}");
+}

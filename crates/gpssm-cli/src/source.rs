@@ -1,13 +1,15 @@
 //! Reading a config, overriding its keys, and pointing at its lines.
 
-use crate::config::Config;
-use crate::failure::Failure;
-use gpssm_expr::{ConfigError, closest};
-use gpssm_model::Setup;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+
+use gpssm_expr::{ConfigError, closest};
+use gpssm_model::Setup;
 use toml::de::{DeTable, DeValue};
 use toml::{Table, Value};
+
+use crate::config::Config;
+use crate::failure::Failure;
 
 /// Where a config came from, so that a later error can point into it.
 #[derive(Debug, Default)]

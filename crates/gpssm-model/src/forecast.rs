@@ -51,8 +51,9 @@ impl Forecast {
         let empty = DMatrix::zeros(series.len(), series.output_count());
         let mut forecast = Self { mean: empty.clone(), sd: empty };
         let (mut belief, mut row) = (prior.clone(), 0);
-        let free_runs =
-            if propagation == Propagation::Samples { free_runs(series) } else { Vec::new() };
+        let mut free_runs =
+            if propagation == Propagation::Samples { gaps(series) } else { Vec::new() };
+        free_runs.retain(|gap| gap.len() >= SHORTEST_FREE_RUN);
         for run in free_runs.into_iter().chain(std::iter::once(series.len()..series.len())) {
             for first in (row..run.start).step_by(ROWS_PER_PASS) {
                 belief = forecast.filter(
@@ -185,11 +186,10 @@ fn circular_mean(values: &[f64], period: f64) -> f64 {
     sine.atan2(cosine) / turn
 }
 
-/// The long stretches of rows that have no measurement.
-fn free_runs(series: &Series) -> Vec<Range<usize>> {
+/// The stretches of rows that have no measurement: one, often empty, before each measured row and
+/// after the last.
+pub(crate) fn gaps(series: &Series) -> Vec<Range<usize>> {
     let measured = (0..series.len()).filter(|&row| series.output(row).iter().any(Option::is_some));
     let mut start = 0;
-    let gaps =
-        measured.chain([series.len()]).map(|row| std::mem::replace(&mut start, row + 1)..row);
-    gaps.filter(|gap| gap.len() >= SHORTEST_FREE_RUN).collect()
+    measured.chain([series.len()]).map(|row| std::mem::replace(&mut start, row + 1)..row).collect()
 }

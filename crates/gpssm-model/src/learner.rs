@@ -126,9 +126,9 @@ impl Learner {
         self.seen.rows
     }
 
-    /// Changes how learning goes on: the seed, `learn`, `model.inducing_points`, and a `model.dt` that was not set.
-    /// The rest of the
-    /// setup is what the model is, and must stay. A change of method converts what has been learned.
+    /// Changes how learning goes on: the seed, `learn`, `model.inducing_points`, and a `model.dt` that
+    /// was not set. The rest of the setup is what the model is, and must stay. A change of method
+    /// converts what has been learned.
     pub fn reconfigure(&mut self, setup: Setup) -> Result<(), Error> {
         let mut allowed =
             Setup { learn: setup.learn.clone(), seed: setup.seed, ..self.setup().clone() };

@@ -18,6 +18,8 @@ const MOST_RUNS: usize = 5;
 /// The most rows that residuals are taken from, and that a linear model is fitted to.
 const RESIDUAL_ROWS: usize = 2000;
 const LAGS: usize = 30;
+/// A value this many standard deviations from its column's mean dominates the fit.
+const GLITCH: f64 = 8.0;
 
 /// The end of a recording, whose outputs are hidden from `from` on.
 struct Run {
@@ -176,6 +178,9 @@ fn forecast(
         let centre = mean(values()).unwrap_or_default();
         let spread =
             mean(values().map(|value| (value - centre).powi(2))).unwrap_or_default().sqrt();
+        if let Some(value) = values().find(|value| (value - centre).abs() > GLITCH * spread) {
+            report.warnings.push(format!("`{name}` reaches {value}, far from its usual values; if that is a glitch, empty its cell"));
+        }
         report.warnings.extend(doubts(name, &ours, theirs.as_ref(), spread, &description));
         let cells = |score: Option<&Score>| {
             score.map_or(["–".into(), "–".into()], |s| {

@@ -45,6 +45,13 @@ fn a_fit_to_noise_is_warned_of() {
     assert!(desk.read("fit/report.html").contains("Warning: `y` is forecast hardly better"));
 }
 
+#[test]
+fn a_glitch_is_warned_of() {
+    let desk = Desk::new();
+    desk.write("log.csv", log(0..300, 300) + "0,9999\n");
+    desk.fails(0, &format!("{} --set learn.iterations=20", crate::TRAIN), "`y` reaches 9999");
+}
+
 #[cfg(unix)]
 #[test]
 #[ignore = "needs chromium on the PATH"]

@@ -75,7 +75,8 @@ impl<'a> Bent<'a> {
         }
     }
 
-    /// The derivatives along `point` of the Jacobian's first columns, `jacobian_size` entries, and then of the noise.
+    /// The derivatives along `point` of the Jacobian's first columns, `jacobian_size` entries, and
+    /// then of the noise.
     #[inline(always)]
     fn tangents(&self, point: &[Lanes], jacobian_size: usize, out: &mut [Lanes]) {
         out.fill(Lanes::ZERO);

@@ -1,5 +1,9 @@
 //! One descent of the ELBO, from one start.
 
+use gpssm_core::Series;
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use rand::RngExt;
+
 use super::calibrate::{fit_noise, learned};
 use super::optimizer::{Optimizer, Steps};
 use super::schedule::Schedule;
@@ -10,9 +14,6 @@ use crate::dynamics::Dynamics;
 use crate::estimate::Estimate;
 use crate::random::{self, Generator};
 use crate::{Error, Objective};
-use gpssm_core::Series;
-use gpssm_core::nalgebra::{DMatrix, DVector};
-use rand::RngExt;
 
 /// The rollouts of one step, and of one step of the linear mean alone, whose gradient is less noisy.
 const ROLLOUTS: usize = 64;

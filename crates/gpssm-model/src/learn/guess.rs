@@ -1,13 +1,14 @@
 //! An estimate from the config and the outputs' sizes alone, before anything is fitted.
 
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Gaussian, HostLinearization, HostMap, Series};
+
 use super::subspace::regress;
 use crate::Error;
 use crate::estimate::{Estimate, Noise};
 use crate::parameters::{Parameters, log_row};
 use crate::scaling::{Affine, bridged, measured, moments};
 use crate::structure::Structure;
-use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Gaussian, HostLinearization, HostMap, Series};
 
 /// A GP that is switched off has this share of its states' size as its own.
 const SILENT: f64 = 1e-9;

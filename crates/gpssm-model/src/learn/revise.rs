@@ -1,11 +1,12 @@
 //! Exact changes to q(z) between two updates: forgetting, rescaling its prior, and adding and dropping points.
 
+use gpssm_core::dense;
+use gpssm_core::nalgebra::{DMatrix, DVector};
+
 use crate::Error;
 use crate::basis::{Basis, Placement, appended};
 use crate::parameters::{Parameters, factor, stored};
 use crate::structure::Structure;
-use gpssm_core::dense;
-use gpssm_core::nalgebra::{DMatrix, DVector};
 
 /// The factor on V's square root that takes one step up the marginal likelihood which q(z) implies.
 pub(super) fn signal_growth(parameters: &Parameters) -> f64 {

@@ -25,9 +25,11 @@ pub(super) struct Trial {
     runs: Vec<Run>,
 }
 
-/// The rows of a recording that come before the held-out ones.
+/// The rows of a recording that come before the held-out ones. A tail with no measurements does not count.
 pub(crate) fn kept(series: &Series, hold_out: f64) -> usize {
-    series.len() - (series.len() as f64 * hold_out) as usize
+    let is_measured = |&row: &usize| series.output(row).iter().any(Option::is_some);
+    let rows = (0..series.len()).rfind(is_measured).map_or(series.len(), |last| last + 1);
+    rows - (rows as f64 * hold_out) as usize
 }
 
 /// The rows to fit, and a trial on the rest; `None` if the data is too short to spare any.

@@ -37,6 +37,31 @@ pub(super) fn regress(
 struct Recording<'a> {
     series: &'a Series,
     outputs: Vec<Vec<f64>>,
+    /// Whether each row is in an outage, where a bridge would pass for dynamics.
+    unseen: Vec<bool>,
+}
+
+/// Marks the rows of each stretch without measurements that is far longer than the usual one.
+fn outages(series: &Series) -> Vec<bool> {
+    let gaps = crate::forecast::gaps(series);
+    let mut lengths: Vec<usize> = gaps.iter().map(|gap| gap.len()).collect();
+    lengths.sort_unstable();
+    let (longest, mut unseen) = (3 * lengths[lengths.len() / 2] + 5, vec![false; series.len()]);
+    gaps.into_iter().filter(|gap| gap.len() > longest).for_each(|gap| unseen[gap].fill(true));
+    unseen
+}
+
+/// Each row that has `horizon` rows before and after it, none of them in an outage.
+fn usable<'a>(
+    recordings: &'a [Recording],
+    horizon: usize,
+) -> impl Iterator<Item = (&'a Recording<'a>, usize)> {
+    recordings.iter().flat_map(move |recording| {
+        let spans = recording.unseen.windows(2 * horizon + 1).enumerate();
+        spans
+            .filter(|(_, span)| !span.contains(&true))
+            .map(move |(first, _)| (recording, first + horizon))
+    })
 }
 
 /// Estimates the states from `horizon` rows of past and of future, or fewer if the data is short.
@@ -46,20 +71,18 @@ pub(super) fn transitions(
     horizon: usize,
 ) -> Result<Transitions, Error> {
     let (inputs, outputs) = (structure.inputs(), structure.outputs());
-    let usable =
-        |h: usize| data.iter().map(|series| series.len().saturating_sub(2 * h)).sum::<usize>();
-    let fits = |&h: &usize| h * (2 * inputs + outputs) <= MOST_REGRESSORS.min(usable(h) / 3);
-    let horizon =
-        (1..=horizon.max(structure.states().div_ceil(outputs))).rev().find(fits).unwrap_or(1);
     let bridge = |series| Recording {
         series,
         outputs: (0..outputs).map(|o| bridged(series, o, structure.periods[o])).collect(),
+        unseen: outages(series),
     };
     let recordings: Vec<Recording> = data.iter().map(bridge).collect();
-    let rows = recordings
-        .iter()
-        .flat_map(|r| (horizon..r.series.len().saturating_sub(horizon)).map(move |row| (r, row)));
-    let rows: Vec<_> = rows.step_by(usable(horizon).div_ceil(MOST_ROWS).max(1)).collect();
+    let count = |horizon: usize| usable(&recordings, horizon).count();
+    let fits = |&h: &usize| h * (2 * inputs + outputs) <= MOST_REGRESSORS.min(count(h) / 3);
+    let horizon =
+        (1..=horizon.max(structure.states().div_ceil(outputs))).rev().find(fits).unwrap_or(1);
+    let rows: Vec<_> =
+        usable(&recordings, horizon).step_by(count(horizon).div_ceil(MOST_ROWS).max(1)).collect();
     if rows.is_empty() {
         let found = data.iter().map(Series::len).max().unwrap_or(0);
         return Err(Error::TooFewRows {

@@ -1,10 +1,11 @@
 //! Drawing the windows of a `batch` step from the recordings.
 
-use crate::random::Generator;
-use crate::{Error, Window};
 use gpssm_core::{Gaussian, Series};
 use rand::RngExt;
 use rand::seq::SliceRandom;
+
+use crate::random::Generator;
+use crate::{Error, Window};
 
 /// The rows in all the windows of one step.
 const ROWS_PER_STEP: usize = 640;
