@@ -200,7 +200,7 @@ pub(crate) struct Inspect {
 pub(crate) struct Run {
     /// A TOML config
     pub(crate) config: PathBuf,
-    /// A saved model to start from, in place of the config's [model]
+    /// A saved model to start from, in place of the config's own
     #[arg(long)]
     pub(crate) model: Option<PathBuf>,
     #[command(flatten)]
