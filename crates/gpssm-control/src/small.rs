@@ -70,17 +70,6 @@ pub(crate) fn add_scaled(out: &mut [f64], scale: f64, source: &[f64]) {
     }
 }
 
-/// Replaces a square matrix by its symmetric part.
-#[inline(always)]
-pub(crate) fn symmetrize(matrix: &mut [f64], size: usize) {
-    for j in 0..size {
-        for i in 0..j {
-            let mean = 0.5 * (matrix[i + j * size] + matrix[j + i * size]);
-            (matrix[i + j * size], matrix[j + i * size]) = (mean, mean);
-        }
-    }
-}
-
 /// Overwrites `whiten` with L⁻¹, and the lower triangle of `matrix` with L, where L Lᵀ = `matrix`.
 /// Both hold NaN if the matrix is not positive definite.
 #[inline(always)]

@@ -72,12 +72,13 @@ pub fn cholesky_adjoint(inverse: &DMatrix<f64>, mut local: DMatrix<f64>) -> DMat
     inverse.transpose() * local * inverse * 0.5
 }
 
-/// Replaces a square matrix by its symmetric part.
-pub fn symmetrize(matrix: &mut DMatrix<f64>) {
-    for j in 0..matrix.ncols() {
+/// Replaces a square matrix of this `size`, given as its entries, by its symmetric part.
+#[inline(always)]
+pub fn symmetrize(matrix: &mut [f64], size: usize) {
+    for j in 0..size {
         for i in 0..j {
-            let mean = 0.5 * (matrix[(i, j)] + matrix[(j, i)]);
-            (matrix[(i, j)], matrix[(j, i)]) = (mean, mean);
+            let mean = 0.5 * (matrix[i + j * size] + matrix[j + i * size]);
+            (matrix[i + j * size], matrix[j + i * size]) = (mean, mean);
         }
     }
 }

@@ -183,8 +183,9 @@ impl Learner {
         let total: usize = data.iter().map(Series::len).sum();
         for (index, series) in data.iter().enumerate() {
             self.next_recording(&mut training)?;
+            let held_from = (index + 1 == data.len()).then(|| kept(series));
             for (row, (input, output)) in series.iter().enumerate() {
-                if index + 1 == data.len() && row == kept(series) {
+                if held_from == Some(row) {
                     let from = data[..index].iter().map(Series::len).chain([row]).collect();
                     training.holdout =
                         self.settled_model().map(|model| Holdout { model, linear: None, from });

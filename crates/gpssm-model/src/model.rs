@@ -138,7 +138,7 @@ impl Model {
         )?)
     }
 
-    /// `belief` after one row's measurements.  
+    /// `belief` after one row's measurements.
     pub fn update(&self, belief: &Gaussian, output: &[Option<f64>]) -> Result<Gaussian, Error> {
         Ok(self.observe(belief, output)?.updated.remove(0))
     }

@@ -164,14 +164,8 @@ impl<'a> Executor<'a> {
 
     /// The row's control. If the filter fails, the plan runs in open loop until the next model.
     fn act(&mut self, row: usize, output: &[Option<f64>]) -> Vec<f64> {
-        let control = |belief: Option<&Gaussian>| match &self.plan {
-            Some(plan) => plan.act(
-                row,
-                belief
-                    .filter(|_| self.settings.control.feedback)
-                    .map(|belief| belief.mean.as_slice()),
-            ),
-            None => self.explorer.control(row),
+        let control = |belief: Option<&Gaussian>| {
+            self.settings.control_at(row, self.plan.as_deref(), &self.explorer, belief)
         };
         let mut updated = None;
         self.filter = self.filter.take().and_then(|(model, belief)| {

@@ -3,7 +3,8 @@
 use std::sync::mpsc;
 use std::time::Duration;
 
-use gpssm_core::{Compute, Cost, HostLinearization};
+use gpssm_control::Plan;
+use gpssm_core::{Compute, Cost, Gaussian, HostLinearization};
 use gpssm_expr::ConfigError;
 use gpssm_model::Learner;
 
@@ -24,6 +25,21 @@ pub(crate) struct Settings<'a> {
     /// The time between two controls, in real time.
     pub(crate) period: Option<Duration>,
     pub(crate) compute: Compute,
+}
+
+impl Settings<'_> {
+    /// The control at `row`: the plan's, through its gains if feedback is on and there is a belief, or a
+    /// random one during start-up. The plant gets it, and the worker predicts with it.
+    pub(crate) fn control_at(
+        &self,
+        row: usize,
+        plan: Option<&Plan>,
+        explorer: &Explorer,
+        belief: Option<&Gaussian>,
+    ) -> Vec<f64> {
+        let mean = belief.filter(|_| self.control.feedback).map(|belief| belief.mean.as_slice());
+        plan.map_or_else(|| explorer.control(row), |plan| plan.act(row, mean))
+    }
 }
 
 /// Controls a plant while learning it.

@@ -98,9 +98,13 @@ impl Worker<'_> {
         let feedback = self.settings.control.feedback;
         let (mut belief, mut output) = (model.belief()?, job.output.clone());
         for row in job.row..job.due {
-            let control = |updated: &Gaussian| match &job.executing {
-                Some(plan) => plan.act(row, feedback.then_some(updated.mean.as_slice())),
-                None => self.explorer.control(row),
+            let control = |updated: &Gaussian| {
+                self.settings.control_at(
+                    row,
+                    job.executing.as_deref(),
+                    &self.explorer,
+                    Some(updated),
+                )
             };
             belief = advance(model, &belief, &output, control)?.1;
             output = model

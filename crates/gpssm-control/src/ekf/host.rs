@@ -2,11 +2,12 @@
 
 use std::f64::consts::TAU;
 
+use gpssm_core::dense::symmetrize;
 use gpssm_core::{Gaussian, HostLinearization, HostMap, wrap};
 
 use super::{Ekf, Filtered, Steps};
 use crate::Error;
-use crate::small::{add_outer, add_product, outer, product, symmetrize, whiten};
+use crate::small::{add_outer, add_product, outer, product, whiten};
 
 /// `out` = A P Aᵀ + Q, where A is as many of the Jacobian's first columns as P has.
 /// Leaves A P in `half`.

@@ -163,7 +163,8 @@ impl<'a> Planner<'a> {
                 break Stop::IterationLimit;
             }
             iterations += 1;
-            moved = line_search(problem, steps, update, &nominal, &mut policy, &mut trial)?;
+            moved =
+                line_search(problem, steps, update, &nominal, expected, &mut policy, &mut trial)?;
             if moved {
                 std::mem::swap(&mut nominal, &mut trial);
                 regularisation =
@@ -178,16 +179,17 @@ impl<'a> Planner<'a> {
     }
 }
 
-/// Leaves in `trial` the longest step along `update` that gains enough, and returns whether there is one.
+/// Leaves in `trial` the longest step along `update` that gains enough on `before`, the nominal's
+/// expected cost, and returns whether there is one.
 fn line_search(
     problem: &Problem,
     steps: &mut dyn Steps,
     update: &Update,
     nominal: &Trajectory,
+    before: f64,
     policy: &mut Policy,
     trial: &mut Trajectory,
 ) -> Result<bool, Error> {
-    let before = update.expected_cost(problem, nominal);
     policy.beliefs.clone_from(&nominal.beliefs);
     policy.gains.clone_from(&update.gains);
     for halving in 0..=HALVINGS {

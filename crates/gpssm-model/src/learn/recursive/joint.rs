@@ -177,7 +177,8 @@ impl Joint {
         let ones = vec![1.0; self.driven];
         let half = self.map_outputs(&self.belief.covariance, carry, &ones);
         let mut covariance = self.map_outputs(&half.transpose(), carry, &ones);
-        dense::symmetrize(&mut covariance);
+        let order = covariance.nrows();
+        dense::symmetrize(covariance.as_mut_slice(), order);
         self.belief.mean = self.map_outputs(&self.mean_matrix(), carry, &ones).column(0).into();
         self.belief.covariance = covariance;
     }
@@ -208,7 +209,8 @@ impl Joint {
         let spread = new.columns(0, size) * whiten.transpose();
         let rest = new.columns(size, self.states);
         let mut covariance = &spread * spread.transpose() + rest * rest.transpose();
-        dense::symmetrize(&mut covariance);
+        let order = covariance.nrows();
+        dense::symmetrize(covariance.as_mut_slice(), order);
         self.belief =
             Gaussian::new((new_mean + spread * (whiten * pull)).column(0).into(), covariance)?;
         Ok(())

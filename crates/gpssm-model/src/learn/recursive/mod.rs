@@ -84,7 +84,8 @@ impl Recursive {
         let outputs =
             (&q_factor * q_factor.transpose()).kronecker(&DMatrix::<f64>::identity(driven, driven));
         covariance.view_mut((constants, constants), outputs.shape()).copy_from(&outputs);
-        dense::symmetrize(&mut covariance);
+        let order = covariance.nrows();
+        dense::symmetrize(covariance.as_mut_slice(), order);
         let mut joint =
             Joint { belief: Gaussian::new(mean, covariance)?, constants, driven, states };
         joint.set_state(&estimate.belief);
