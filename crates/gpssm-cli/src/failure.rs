@@ -1,12 +1,9 @@
 //! Why a command stopped, and its exit code.
 
 use std::fmt::Display;
-use std::process::ExitCode;
 
 use gpssm_expr::ConfigError;
 use gpssm_model::{Error as ModelError, FileProblem};
-
-use crate::output::say;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Failure {
@@ -24,12 +21,13 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
-    pub(crate) fn report(&self) -> ExitCode {
-        if matches!(self, Self::Closed) {
-            return ExitCode::SUCCESS;
+    /// The exit code.
+    pub(crate) fn code(&self) -> u8 {
+        match self {
+            Self::Closed => 0,
+            Self::Other(_) => 1,
+            Self::Input(_) | Self::Setting(_) => 2,
         }
-        say(format_args!("error: {self}"));
-        ExitCode::from(if matches!(self, Self::Other(_)) { 1 } else { 2 })
     }
 
     /// The same failure, after the name of its place.

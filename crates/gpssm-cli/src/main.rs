@@ -17,7 +17,10 @@ use clap::Parser;
 
 fn main() -> ExitCode {
     match commands::execute(args::Args::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => failure.report(),
+        Err(failure) if failure.code() != 0 => {
+            output::say(format_args!("error: {failure}"));
+            ExitCode::from(failure.code())
+        }
+        _ => ExitCode::SUCCESS,
     }
 }
