@@ -9,7 +9,7 @@ use gpssm_core::{Gaussian, Series, Stage};
 use gpssm_model::Model;
 
 use crate::explore::Explorer;
-use crate::runner::Settings;
+use crate::settings::Settings;
 use crate::worker::{Job, Reply, advance};
 use crate::{Episode, Error, Observation, Plant, PlantError, Record};
 

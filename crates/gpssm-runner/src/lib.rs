@@ -37,6 +37,7 @@ mod explore;
 mod plant;
 mod record;
 mod runner;
+mod settings;
 mod worker;
 
 pub use config::{ControlConfig, RunConfig};

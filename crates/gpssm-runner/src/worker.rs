@@ -10,7 +10,7 @@ use gpssm_core::{Gaussian, Series};
 use gpssm_model::{Learner, Model};
 
 use crate::explore::Explorer;
-use crate::runner::Settings;
+use crate::settings::Settings;
 use crate::{Cycle, Error};
 
 pub(crate) struct Job {
