@@ -5,17 +5,18 @@ use std::path::Path;
 use gpssm_core::{Compute, Series};
 use gpssm_expr::ConfigError;
 use indexmap::IndexMap;
-use serde::{Deserialize, Serialize};
 
-use crate::estimate::Estimate;
+use crate::fitted::context::Context;
+use crate::fitted::seen::Seen;
+use crate::fitted::trial::kept;
 use crate::learn::online::Online;
+use crate::learn::phase::Phase;
 use crate::learn::recursive::Recursive;
-use crate::learn::selection::kept;
 use crate::learn::start::{Start, check_rows, needs_no_rows};
-use crate::learn::{Context, Holdout, batch};
-use crate::scaling::Scaling;
-use crate::structure::Structure;
-use crate::{Error, Method, Model, Progress, Setup, Training, file};
+use crate::learn::{Holdout, batch};
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::scaling::Scaling;
+use crate::{Error, Method, Model, Progress, Setup, Training, store};
 
 /// The rows that a stream holds back by default: to start a linear mean, and only to size a model.
 const LINEAR_WARM_UP: usize = 128;
@@ -23,54 +24,23 @@ const SIZING_WARM_UP: usize = 20;
 /// A warm-up goes on, up to this many rows, while it lacks measurements or the inputs have hardly moved.
 const LONGEST_WARM_UP: usize = 4096;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Phase {
-    /// Recordings held back, in the user's units, until there are enough rows to start from.
-    WarmUp(Vec<Series>),
-    /// A `batch` fit, or the prior of `none`.
-    Settled(Box<Estimate>),
-    Online(Box<Online>),
-    Recursive(Box<Recursive>),
-}
-
-/// What has been seen of the data itself.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Seen {
-    pub(crate) rows: u64,
-    /// The least and the greatest value of each input, once there is a row.
-    pub(crate) input_ranges: Vec<(f64, f64)>,
-}
-
-impl Seen {
-    fn add(&mut self, input: &[f64]) {
-        self.rows += 1;
-        if self.input_ranges.is_empty() {
-            self.input_ranges.extend(input.iter().map(|&value| (value, value)));
-        }
-        for (range, &value) in self.input_ranges.iter_mut().zip(input) {
-            *range = (range.0.min(value), range.1.max(value));
-        }
-    }
-}
-
 /// Learns a plant from recordings or from a stream of rows.
 ///
 /// A stream's state depends only on its rows and its [`Setup`]: saving it, loading it or asking for
 /// its [`model`](Self::model) at any row changes nothing that follows.
 #[derive(Clone, Debug)]
 pub struct Learner {
-    pub(crate) context: Context,
-    pub(crate) phase: Phase,
-    pub(crate) seen: Seen,
+    context: Context,
+    phase: Phase,
+    seen: Seen,
     /// Text that the application keeps with the model.
-    pub(crate) notes: IndexMap<String, String>,
+    notes: IndexMap<String, String>,
 }
 
 impl Learner {
     /// A learner that has seen nothing. Every setting and equation is checked here.
     pub fn new(setup: Setup, compute: &Compute) -> Result<Self, Error> {
-        let context = Context::new(Structure::unscaled(&setup)?, compute);
+        let context = Context::new(CompiledSetup::unscaled(&setup)?, compute);
         Ok(Self {
             context,
             phase: Phase::WarmUp(Vec::new()),
@@ -81,19 +51,20 @@ impl Learner {
 
     /// Reads a model file onto any device, in any precision: the learner, and its model as saved.
     pub fn load(path: &Path, compute: &Compute) -> Result<(Self, Model), Error> {
-        file::read(path, compute)
+        let (model, phase, notes) = store::read(path, compute)?;
+        Ok((Self { context: model.context.clone(), phase, seen: model.seen.clone(), notes }, model))
     }
 
     /// Writes the learner and its model to one file, atomically, and returns that model.
     pub fn save(&self, path: &Path) -> Result<Model, Error> {
         let model = self.model()?;
-        file::write(path, self, &model)?;
+        store::write(path, &model, &self.phase, &self.notes)?;
         Ok(model)
     }
 
     /// The settings.
     pub fn setup(&self) -> &Setup {
-        &self.context.structure.setup
+        &self.context.compiled.setup
     }
 
     /// Text that the application has kept with the model under `key`.
@@ -113,12 +84,12 @@ impl Learner {
 
     /// The states' names.
     pub fn states(&self) -> &[String] {
-        &self.context.structure.layout.states
+        &self.context.compiled.layout.states
     }
 
     /// The state that an output is, unless an equation gives it.
     pub fn state_of_output(&self, output: usize) -> Option<usize> {
-        self.context.structure.layout.observed.get(output).copied()
+        self.context.compiled.layout.observed.get(output).copied()
     }
 
     /// The rows taken so far.
@@ -142,7 +113,7 @@ impl Learner {
             .into());
         }
         let context = Context::new(
-            Structure::new(&setup, self.context.structure.scaling.clone())?,
+            CompiledSetup::new(&setup, self.context.compiled.scaling.clone())?,
             &self.context.compute,
         );
         if setup.learn.method != self.setup().learn.method
@@ -222,7 +193,7 @@ impl Learner {
         let estimate = match &self.phase {
             Phase::WarmUp(held) => return self.started(held, &mut Training::default())?.model(),
             Phase::Settled(estimate) => (**estimate).clone(),
-            Phase::Recursive(recursive) => recursive.estimate(&self.context.structure)?,
+            Phase::Recursive(recursive) => recursive.estimate(&self.context.compiled)?,
             Phase::Online(online) => {
                 let mut copy = online.clone();
                 // A failure leaves the last good model, and comes again when the batch fills.
@@ -275,10 +246,10 @@ impl Learner {
         }
         held.last_mut().map_or(Ok(()), |series| series.push(input, output))?;
         let rows: usize = held.iter().map(Series::len).sum();
-        let structure = &self.context.structure;
+        let compiled = &self.context.compiled;
         let lacking = || {
-            check_rows(structure, held).is_err()
-                || !structure.setup.model.has_equations()
+            check_rows(compiled, held).is_err()
+                || !compiled.setup.model.has_equations()
                     && 2 * resting_rows(held) + warm_up > 2 * rows
         };
         if rows < warm_up || rows < LONGEST_WARM_UP && lacking() {
@@ -295,10 +266,10 @@ impl Learner {
 
     /// The rows that a stream holds back before its model starts.
     pub fn warm_up(&self) -> usize {
-        let (structure, learn) = (&self.context.structure, &self.setup().learn);
+        let (compiled, learn) = (&self.context.compiled, &self.setup().learn);
         learn.warm_up.unwrap_or(match learn.method {
-            _ if needs_no_rows(structure) => 0,
-            _ if structure.layout.is_linear() => LINEAR_WARM_UP,
+            _ if needs_no_rows(compiled) => 0,
+            _ if compiled.layout.is_linear() => LINEAR_WARM_UP,
             Method::Online => learn.batch_size.max(SIZING_WARM_UP),
             _ => LINEAR_WARM_UP,
         })
@@ -306,19 +277,22 @@ impl Learner {
 
     /// The context with its scaling taken from `data`, and the recordings in its units.
     fn scaled_for(&self, data: &[Series]) -> Result<(Context, Vec<Series>), Error> {
-        check_rows(&self.context.structure, data)?;
-        let scaling = Scaling::new(self.setup(), &self.context.structure.layout, data)?;
+        check_rows(&self.context.compiled, data)?;
+        let scaling = Scaling::new(self.setup(), &self.context.compiled.layout, data)?;
         let scaled =
             data.iter().filter(|series| !series.is_empty()).map(|series| scaling.series(series));
         let scaled = scaled.collect::<Result<_, _>>()?;
-        Ok((Context::new(Structure::new(self.setup(), scaling)?, &self.context.compute), scaled))
+        Ok((
+            Context::new(CompiledSetup::new(self.setup(), scaling)?, &self.context.compute),
+            scaled,
+        ))
     }
 
     /// The learner that the `held` recordings start and are then learned by.
     fn started(&self, held: &[Series], training: &mut Training) -> Result<Self, Error> {
         let (context, scaled) = self.scaled_for(held)?;
         let phase = match self.setup().learn.method {
-            Method::Online if context.structure.layout.is_linear() => {
+            Method::Online if context.compiled.layout.is_linear() => {
                 let (estimate, fit) = batch::fit(&context, &scaled, &|_| ())?;
                 training.iterations += fit.iterations;
                 return Ok(Self {
@@ -349,22 +323,22 @@ impl Learner {
         output: &[Option<f64>],
         training: &mut Training,
     ) -> Result<(), Error> {
-        let (context, structure) = (&self.context, &*self.context.structure);
+        let (context, compiled) = (&self.context, &*self.context.compiled);
         if let Phase::Settled(estimate) = &self.phase {
             let (seen, estimate) =
-                (self.seen.rows - 1, || crate::learn::start::awakened(structure, estimate));
-            match structure.setup.learn.method {
+                (self.seen.rows - 1, || crate::learn::start::awakened(compiled, estimate));
+            match compiled.setup.learn.method {
                 Method::Online => {
-                    self.phase = Phase::Online(Box::new(Online::new(structure, estimate(), seen)))
+                    self.phase = Phase::Online(Box::new(Online::new(compiled, estimate(), seen)))
                 }
                 Method::Recursive => {
                     self.phase =
-                        Phase::Recursive(Box::new(Recursive::new(structure, estimate(), seen)?))
+                        Phase::Recursive(Box::new(Recursive::new(compiled, estimate(), seen)?))
                 }
                 Method::Batch | Method::None => {}
             }
         }
-        let (input, output) = structure.scaling.row(input, output);
+        let (input, output) = compiled.scaling.row(input, output);
         match &mut self.phase {
             Phase::Online(online) => online.push(context, &input, &output, training),
             Phase::Recursive(recursive) => {

@@ -27,37 +27,27 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod basis;
-mod config;
-mod dynamics;
+// Each room uses only those listed before it: spec, gp, fitted, learn, store, learner.
 mod error;
-mod estimate;
-mod file;
-mod forecast;
-mod fused;
+mod fitted;
 mod gp;
-mod layout;
 mod learn;
 mod learner;
-mod locate;
-mod model;
-mod parameters;
 mod random;
-mod scaling;
-mod structure;
-mod units;
+mod spec;
+mod store;
 
-pub use config::{
-    Constant, InitialConfig, LearnConfig, MeanKind, Method, ModelConfig, NoiseConfig, Setup, States,
-};
 pub use error::{Error, FileProblem};
-pub use file::write_atomically;
-pub use forecast::{Forecast, Propagation};
+pub use fitted::forecast::{Forecast, Propagation};
+pub use fitted::model::{Description, Model};
 pub use gp::{
-    GpSsm, Kernel, KernelKind, MeanFunction, NoMean, Objective, OldPosterior, Posterior,
-    Stationary, Window,
+    GpSsm, Kernel, MeanFunction, NoMean, Objective, OldPosterior, Posterior, Stationary, Window,
 };
 pub use gpssm_expr::{ConfigError, Equations, Numbers};
 pub use learn::{Holdout, Progress, Training};
 pub use learner::Learner;
-pub use model::{Description, Model};
+pub use spec::config::{
+    Constant, InitialConfig, KernelKind, LearnConfig, MeanKind, Method, ModelConfig, NoiseConfig,
+    Setup, States,
+};
+pub use store::write_atomically;

@@ -8,7 +8,7 @@ use gpssm_core::{Compute, fused};
 
 use super::{GpSsm, Kernel, LANES, MeanFunction, Objective, Posterior, Window, draws};
 use crate::Error;
-use crate::parameters::Parameters;
+use crate::gp::parameters::ModuleParameters;
 
 impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     /// The loss to minimise: −Σₜ E log p(yₜ | xₜ) + KL(q(x₀) ‖ p(x₀)) + KL(q(z) ‖ p(z)).
@@ -21,13 +21,13 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     ///
     /// The result is `[1]`.
     pub fn negative_bound(&self, objective: &Objective) -> Result<Tensor<1>, Error> {
-        objective.check(&self.structure, self.start_mean.dims()[0])?;
+        objective.check(&self.compiled, self.start_mean.dims()[0])?;
         let fusable = self.compute().is_fused() && self.mean.is_absent();
         if let Some(kernel) = self.kernel.as_stationary().filter(|_| fusable) {
             let tensors = self.tensors(kernel);
-            let parameters = Parameters::read(tensors.clone())?;
+            let parameters = ModuleParameters::read(tensors.clone())?;
             let (value, gradient) =
-                crate::fused::negative_bound(&self.structure, &parameters, objective)?;
+                crate::gp::fused::negative_bound(&self.compiled, &parameters, objective)?;
             let adjoint =
                 move |scale: &DMatrix<f64>| gradient.blocks().map(|block| block * scale[0]);
             return Ok(
@@ -61,7 +61,7 @@ impl Rollouts<'_> {
 impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     /// −Σₜ E log p(yₜ | xₜ), over rollouts x′ = μ + √v S L_V ε₁ + σ_f ε₂.
     pub(super) fn expected_misfit(&self, objective: &Objective) -> Tensor<1> {
-        let (model, structure) = (&self.model, &self.model.structure);
+        let (model, compiled) = (&self.model, &self.model.compiled);
         let data = Rollouts { objective, compute: model.compute() };
         let rollouts = objective.rollouts();
         let mut groups: Vec<_> =
@@ -75,16 +75,16 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
         };
         let process_sd = model.log_process_sd.val().exp();
 
-        let mut states = self.starts(&data, noise(structure.states()));
+        let mut states = self.starts(&data, noise(compiled.states()));
         let mut misfit = self.misfit(&data, states.clone(), 0);
         for row in 1..objective.longest() {
-            let inputs = (structure.inputs() > 0)
-                .then(|| data.table(structure.inputs(), |w, i| w.input(row - 1, i)));
+            let inputs = (compiled.inputs() > 0)
+                .then(|| data.table(compiled.inputs(), |w, i| w.input(row - 1, i)));
             let (mean, variance) =
                 self.moments(Tensor::cat([states].into_iter().chain(inputs).collect(), 1));
             let signal = variance.sqrt()
-                * noise(structure.layout.driven.len()).matmul(self.to_states.clone());
-            states = mean + signal + process_sd.clone() * noise(structure.states());
+                * noise(compiled.layout.driven.len()).matmul(self.to_states.clone());
+            states = mean + signal + process_sd.clone() * noise(compiled.states());
             misfit = misfit + self.misfit(&data, states.clone(), row);
         }
         misfit.sum()
@@ -105,7 +105,7 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
 
     /// Each rollout's share of −log N(y; g(x), σ_g²) at one row, `[rollouts, outputs]`.
     fn misfit(&self, data: &Rollouts, states: Tensor<2>, row: usize) -> Tensor<2> {
-        let periods = &self.model.structure.periods;
+        let periods = &self.model.compiled.periods;
         let share = 1.0 / data.objective.particles as f64;
         let weights =
             data.table(periods.len(), |w, i| w.output(row, i).map_or(0.0, |_| w.weight * share));

@@ -3,7 +3,8 @@
 use burn::module::{Module, ModuleDisplay, Param};
 use burn::tensor::Tensor;
 use gpssm_core::Compute;
-use serde::{Deserialize, Serialize};
+
+use crate::KernelKind;
 
 /// Keeps the Matérn kernels' square root differentiable where two points meet.
 pub(crate) const LEAST_SQUARE: f64 = 1e-24;
@@ -31,20 +32,6 @@ pub trait Kernel: Module + ModuleDisplay {
     fn as_stationary(&self) -> Option<&Stationary> {
         None
     }
-}
-
-/// The built-in kernels, as functions of the scaled distance r.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum KernelKind {
-    /// exp(−r²/2).
-    #[default]
-    SquaredExponential,
-    /// (1 + √3 r) exp(−√3 r).
-    Matern32,
-    /// (1 + √5 r + 5r²/3) exp(−√5 r).
-    Matern52,
 }
 
 impl KernelKind {

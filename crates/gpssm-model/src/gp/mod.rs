@@ -1,10 +1,13 @@
-//! The model as a burn module, and its bounds on the tensor path.
+//! What are the paper's equations? The model as a burn module, and its bounds on the tensor path.
 
+pub(crate) mod basis;
 mod bound;
 mod divergence;
+pub(crate) mod fused;
 pub(crate) mod kernel;
 mod memory;
 mod objective;
+pub(crate) mod parameters;
 mod posterior;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -14,15 +17,15 @@ use std::sync::Arc;
 use burn::module::{Module, ModuleDisplay, Param};
 use burn::tensor::Tensor;
 use gpssm_core::{Compute, to_matrix};
-pub use kernel::{Kernel, KernelKind, Stationary};
+pub use kernel::{Kernel, Stationary};
 pub use memory::OldPosterior;
 pub(crate) use objective::{LANES, draws};
 pub use objective::{Objective, Window};
 pub use posterior::Posterior;
 
 use crate::Error;
-use crate::parameters::{BLOCKS, Parameters};
-use crate::structure::Structure;
+use crate::gp::parameters::{BLOCKS, ModuleParameters};
+use crate::spec::compiled::CompiledSetup;
 
 /// Added to the diagonal of the inducing points' covariance. It is part of the model, and large
 /// enough for f32, so that a model means the same in every precision.
@@ -87,17 +90,17 @@ pub struct GpSsm<K, M> {
     /// `[starts, states]`
     start_log_sd: Param<Tensor<2>>,
     #[module(skip)]
-    structure: Arc<Structure>,
+    compiled: Arc<CompiledSetup>,
     fused: bool,
 }
 
 impl GpSsm<Stationary, NoMean> {
     pub(crate) fn new(
-        structure: &Arc<Structure>,
-        parameters: &Parameters,
+        compiled: &Arc<CompiledSetup>,
+        parameters: &ModuleParameters,
         compute: &Compute,
     ) -> Self {
-        let model = &structure.setup.model;
+        let model = &compiled.setup.model;
         let learned = |values| Param::from_tensor(compute.matrix(values));
         Self {
             kernel: Stationary {
@@ -116,7 +119,7 @@ impl GpSsm<Stationary, NoMean> {
                 .set_require_grad(model.measurement_noise.is_learned()),
             start_mean: learned(&parameters.start_mean),
             start_log_sd: learned(&parameters.start_log_sd),
-            structure: structure.clone(),
+            compiled: compiled.clone(),
             fused: compute.is_fused(),
         }
     }
@@ -125,7 +128,7 @@ impl GpSsm<Stationary, NoMean> {
     pub(crate) fn bound_and_gradient(
         &self,
         objective: &Objective,
-    ) -> Result<(f64, Parameters), Error> {
+    ) -> Result<(f64, ModuleParameters), Error> {
         let bound = self.negative_bound(objective)?;
         let mut gradients = bound.backward();
         let blocks = self.tensors(&self.kernel).map(|tensor| {
@@ -133,7 +136,7 @@ impl GpSsm<Stationary, NoMean> {
                 .grad_remove(&mut gradients)
                 .unwrap_or_else(|| Compute::of(&tensor).full(0.0, tensor.dims()))
         });
-        Ok((to_matrix(bound.unsqueeze())?[0], Parameters::read(blocks)?))
+        Ok((to_matrix(bound.unsqueeze())?[0], ModuleParameters::read(blocks)?))
     }
 }
 
@@ -164,7 +167,7 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
             log_measurement_sd: self.log_measurement_sd,
             start_mean: self.start_mean,
             start_log_sd: self.start_log_sd,
-            structure: self.structure,
+            compiled: self.compiled,
             fused: self.fused,
         }
     }
@@ -178,7 +181,7 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         Compute::of(&self.inducing.val()).with_fused(self.fused)
     }
 
-    /// In the order of [`Parameters::blocks`].
+    /// In the order of [`ModuleParameters::blocks`].
     fn tensors(&self, kernel: &Stationary) -> [Tensor<2>; BLOCKS] {
         [
             &kernel.log_lengthscale,

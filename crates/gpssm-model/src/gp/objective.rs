@@ -4,7 +4,7 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Error as CoreError, Gaussian, Series, dense};
 use rand_distr::{Distribution, StandardNormal};
 
-use crate::structure::Structure;
+use crate::spec::compiled::CompiledSetup;
 use crate::{Error, OldPosterior, random};
 
 /// Particles are drawn, and fused, in groups of this many.
@@ -94,15 +94,15 @@ impl<'a> Objective<'a> {
         self.windows.iter().map(|window| window.rows.len()).max().unwrap_or(0)
     }
 
-    pub(crate) fn check(&self, structure: &Structure, starts: usize) -> Result<(), CoreError> {
+    pub(crate) fn check(&self, compiled: &CompiledSetup, starts: usize) -> Result<(), CoreError> {
         CoreError::check_size("the set of rollouts", self.rollouts().max(1), self.rollouts())?;
         for window in self.windows {
             CoreError::check_size("a window", window.rows.len().max(1), window.rows.len())?;
-            CoreError::check_size("a window's prior", structure.states(), window.prior_mean.len())?;
-            CoreError::check_size("a row's input", structure.inputs(), window.rows.input_count())?;
+            CoreError::check_size("a window's prior", compiled.states(), window.prior_mean.len())?;
+            CoreError::check_size("a row's input", compiled.inputs(), window.rows.input_count())?;
             CoreError::check_size(
                 "a row's output",
-                structure.outputs(),
+                compiled.outputs(),
                 window.rows.output_count(),
             )?;
             let needed = window.start.map_or(starts, |start| starts.max(start + 1));
@@ -111,12 +111,12 @@ impl<'a> Objective<'a> {
         self.old.map_or(Ok(()), |old| {
             CoreError::check_size(
                 "an old inducing point",
-                structure.feature_names.len(),
+                compiled.feature_names.len(),
                 old.inducing.ncols(),
             )?;
             CoreError::check_size(
                 "an old inducing output",
-                structure.layout.driven.len(),
+                compiled.layout.driven.len(),
                 old.mean.ncols(),
             )
         })

@@ -38,8 +38,8 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         let covariance = self.kernel.covariance(inducing.clone(), inducing);
         let prior_factor = linalg::cholesky(covariance + identity.clone() * JITTER)?;
         let output_factor = factor(self.output_factor.val());
-        let driven = &self.structure.layout.driven;
-        let select = DMatrix::from_fn(driven.len(), self.structure.states(), |g, i| {
+        let driven = &self.compiled.layout.driven;
+        let select = DMatrix::from_fn(driven.len(), self.compiled.states(), |g, i| {
             f64::from(driven[g] == i)
         });
         Ok(Posterior {
@@ -67,7 +67,7 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     /// With a = L⁻¹ k(η, φ): the mean is m + S L_V Wᵀ a, and v = k(φ, φ) − aᵀa + aᵀ L_q L_qᵀ a.
     pub(super) fn moments(&self, points: Tensor<2>) -> (Tensor<2>, Tensor<2>) {
         let model = &self.model;
-        let features = model.structure.features.forward(points.clone());
+        let features = model.compiled.features.forward(points.clone());
         let cross = model.kernel.covariance(features.clone(), model.inducing.val());
         let a = cross.matmul(self.whiten.clone().transpose());
         let explained =
@@ -79,25 +79,25 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     }
 
     fn prior_mean(&self, points: Tensor<2>) -> Tensor<2> {
-        let structure = &self.model.structure;
-        let (states, width) = (structure.states(), structure.width());
-        let configured = match structure.plain_linear() {
+        let compiled = &self.model.compiled;
+        let (states, width) = (compiled.states(), compiled.width());
+        let configured = match compiled.plain_linear() {
             Some(first) => {
                 let weights = self.model.constants.val().narrow(1, first, states * (width + 1));
                 let weights = weights.reshape([states, width + 1]).transpose();
                 points.clone().matmul(weights.clone().narrow(0, 0, width))
                     + weights.narrow(0, width, 1)
             }
-            None => structure.mean.forward(self.with_constants(points.clone())),
+            None => compiled.mean.forward(self.with_constants(points.clone())),
         };
         self.model.mean.forward(points).into_iter().fold(configured, |sum, added| sum + added)
     }
 
     /// g(x) at each row.
     pub(super) fn measure(&self, states: Tensor<2>) -> Tensor<2> {
-        let structure = &self.model.structure;
-        let plain = structure.layout.observed.iter().copied().eq(0..structure.outputs());
-        structure.measurement.forward(if plain { states } else { self.with_constants(states) })
+        let compiled = &self.model.compiled;
+        let plain = compiled.layout.observed.iter().copied().eq(0..compiled.outputs());
+        compiled.measurement.forward(if plain { states } else { self.with_constants(states) })
     }
 
     fn with_constants(&self, points: Tensor<2>) -> Tensor<2> {
@@ -113,11 +113,11 @@ fn noise_covariance(log_sd: Tensor<2>) -> Tensor<3> {
 
 impl<K: Kernel, M: MeanFunction> Transition for Posterior<K, M> {
     fn states(&self) -> usize {
-        self.model.structure.states()
+        self.model.compiled.states()
     }
 
     fn inputs(&self) -> usize {
-        self.model.structure.inputs()
+        self.model.compiled.inputs()
     }
 
     fn linearize(&self, points: Tensor<2>) -> Linearization {
@@ -135,18 +135,18 @@ impl<K: Kernel, M: MeanFunction> Transition for Posterior<K, M> {
 
 impl<K: Kernel, M: MeanFunction> Measurement for Posterior<K, M> {
     fn outputs(&self) -> usize {
-        self.model.structure.outputs()
+        self.model.compiled.outputs()
     }
 
     fn linearize(&self, states: Tensor<2>) -> Linearization {
-        let structure = &self.model.structure;
-        let (mean, jacobian) = structure
+        let compiled = &self.model.compiled;
+        let (mean, jacobian) = compiled
             .measurement
-            .forward_with_jacobian(self.with_constants(states), structure.states());
+            .forward_with_jacobian(self.with_constants(states), compiled.states());
         Linearization::new(mean, jacobian, noise_covariance(self.model.log_measurement_sd.val()))
     }
 
     fn period(&self, output: usize) -> Option<f64> {
-        self.model.structure.periods[output]
+        self.model.compiled.periods[output]
     }
 }

@@ -11,26 +11,26 @@ use rand::RngExt;
 use serde_json::json;
 
 use super::*;
-use crate::Setup;
-use crate::dynamics::Dynamics;
-use crate::parameters::factor;
+use crate::fitted::dynamics::ScaledDynamics;
+use crate::gp::parameters::factor;
 use crate::random::{Generator, stream};
-use crate::scaling::Affine;
-use crate::units::InUserUnits;
+use crate::spec::scaling::Affine;
+use crate::spec::units::InUserUnits;
+use crate::{KernelKind, Setup};
 
 fn compute(fused: bool) -> Compute {
     #[allow(deprecated)]
     Compute::new(Device::ndarray()).with_fused(fused).with_autodiff(true)
 }
 
-fn structure(inputs: &[&str], model: serde_json::Value) -> Arc<Structure> {
+fn compiled(inputs: &[&str], model: serde_json::Value) -> Arc<CompiledSetup> {
     let mut setup = Setup::new(inputs, &["y", "z"]);
     setup.model = serde_json::from_value(model).unwrap();
-    Arc::new(Structure::unscaled(&setup).unwrap())
+    Arc::new(CompiledSetup::unscaled(&setup).unwrap())
 }
 
 /// Every kernel and every kind of mean, with and without inputs and angles.
-fn structures() -> Vec<Arc<Structure>> {
+fn compiled_setups() -> Vec<Arc<CompiledSetup>> {
     let physics = json!({
         "dt": 0.1,
         "constants": { "k": { "value": 1.0, "learn": true }, "gain": { "value": 1.0, "learn": true }, "c": 0.3 },
@@ -41,11 +41,11 @@ fn structures() -> Vec<Arc<Structure>> {
         "angles": ["z"],
     });
     vec![
-        structure(&["u"], json!({ "states": 3 })),
-        structure(&[], json!({ "states": 2, "mean": "zero", "kernel": "matern32" })),
-        structure(&["u", "v"], json!({ "states": 5, "mean": "identity", "kernel": "matern52" })),
-        structure(&["u"], json!({ "states": ["p", "z", "y"], "angles": ["y"] })),
-        structure(&["u", "v"], physics),
+        compiled(&["u"], json!({ "states": 3 })),
+        compiled(&[], json!({ "states": 2, "mean": "zero", "kernel": "matern32" })),
+        compiled(&["u", "v"], json!({ "states": 5, "mean": "identity", "kernel": "matern52" })),
+        compiled(&["u"], json!({ "states": ["p", "z", "y"], "angles": ["y"] })),
+        compiled(&["u", "v"], physics),
     ]
 }
 
@@ -59,20 +59,20 @@ fn uniform(
     DMatrix::from_fn(rows, columns, |_, _| centre + generator.random_range(-spread..spread))
 }
 
-fn parameters(structure: &Structure, points: usize, seed: u64) -> Parameters {
+fn parameters(compiled: &CompiledSetup, points: usize, seed: u64) -> ModuleParameters {
     let g = &mut stream(seed, 0);
     let (states, features, driven) =
-        (structure.states(), structure.feature_names.len(), structure.layout.driven.len());
+        (compiled.states(), compiled.feature_names.len(), compiled.layout.driven.len());
     let triangle = |g: &mut Generator, size, log_sd| {
         uniform(g, size, size, 0.0, 0.1).lower_triangle() + DMatrix::identity(size, size) * log_sd
     };
-    Parameters {
+    ModuleParameters {
         log_lengthscale: uniform(g, 1, features, 0.0, 0.3),
         inducing: uniform(g, points, features, 0.0, 1.5),
         q_mean: uniform(g, points, driven, 0.0, 1.0),
         q_factor: triangle(g, points, -0.8),
         output_factor: triangle(g, driven, -1.0),
-        constants: uniform(g, 1, structure.constants, 0.1, 0.3),
+        constants: uniform(g, 1, compiled.constants, 0.1, 0.3),
         log_process_sd: uniform(g, 1, states, -2.0, 0.3),
         log_measurement_sd: uniform(g, 1, 2, -0.5, 0.3),
         start_mean: uniform(g, 2, states, 0.0, 0.5),
@@ -81,19 +81,19 @@ fn parameters(structure: &Structure, points: usize, seed: u64) -> Parameters {
 }
 
 /// Windows of unequal lengths and weights, with missing outputs and with and without learned starts.
-fn windows(structure: &Structure, rows: usize) -> Vec<Window> {
+fn windows(compiled: &CompiledSetup, rows: usize) -> Vec<Window> {
     let g = &mut stream(7, 0);
     let mut window = |rows: usize| {
-        let mut series = Series::new(structure.inputs(), 2);
+        let mut series = Series::new(compiled.inputs(), 2);
         for row in 0..rows {
             let outputs = [
                 (row % 3 != 1).then(|| g.random_range(-1.0..1.0)),
                 Some(g.random_range(-4.0..4.0)),
             ];
-            series.push(uniform(g, 1, structure.inputs(), 0.0, 1.0).as_slice(), &outputs).unwrap();
+            series.push(uniform(g, 1, compiled.inputs(), 0.0, 1.0).as_slice(), &outputs).unwrap();
         }
-        let root = uniform(g, structure.states(), structure.states(), 0.0, 0.3);
-        let mean = uniform(g, structure.states(), 1, 0.0, 0.5).column(0).into();
+        let root = uniform(g, compiled.states(), compiled.states(), 0.0, 0.3);
+        let mean = uniform(g, compiled.states(), 1, 0.0, 0.5).column(0).into();
         Window::new(series, &Gaussian::new(mean, &root * root.transpose()).unwrap()).unwrap()
     };
     vec![
@@ -103,8 +103,8 @@ fn windows(structure: &Structure, rows: usize) -> Vec<Window> {
     ]
 }
 
-fn old_posterior(structure: &Arc<Structure>, parameters: &Parameters) -> OldPosterior {
-    GpSsm::new(structure, parameters, &compute(false)).old_posterior().unwrap()
+fn old_posterior(compiled: &Arc<CompiledSetup>, parameters: &ModuleParameters) -> OldPosterior {
+    GpSsm::new(compiled, parameters, &compute(false)).old_posterior().unwrap()
 }
 
 fn number(tensor: Tensor<1>) -> f64 {
@@ -121,14 +121,15 @@ fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
 
 #[test]
 fn every_gradient_matches_finite_differences() {
-    for structure in structures() {
-        let (start, windows) = (parameters(&structure, 6, 1), windows(&structure, 5));
-        let old = old_posterior(&structure, &parameters(&structure, 4, 2));
+    for compiled in compiled_setups() {
+        let (start, windows) = (parameters(&compiled, 6, 1), windows(&compiled, 5));
+        let old = old_posterior(&compiled, &parameters(&compiled, 4, 2));
         let objective = Objective::new(&windows, 3).with_particles(3).with_old_posterior(&old);
-        let value =
-            |p: &Parameters| crate::fused::negative_bound(&structure, p, &objective).unwrap().0;
+        let value = |p: &ModuleParameters| {
+            crate::gp::fused::negative_bound(&compiled, p, &objective).unwrap().0
+        };
         for fused in [false, true] {
-            let (_, gradient) = GpSsm::new(&structure, &start, &compute(fused))
+            let (_, gradient) = GpSsm::new(&compiled, &start, &compute(fused))
                 .bound_and_gradient(&objective)
                 .unwrap();
             for (block, found) in gradient.blocks().into_iter().enumerate() {
@@ -152,15 +153,15 @@ fn every_gradient_matches_finite_differences() {
 
 #[test]
 fn the_fused_bound_equals_the_tensor_bound() {
-    for structure in structures() {
+    for compiled in compiled_setups() {
         // The larger case is split across threads.
         for (points, rows, particles) in [(1, 3, 1), (7, 9, 5), (21, 30, 96)] {
-            let (start, windows) = (parameters(&structure, points, 4), windows(&structure, rows));
-            let old = old_posterior(&structure, &parameters(&structure, 9, 5));
+            let (start, windows) = (parameters(&compiled, points, 4), windows(&compiled, rows));
+            let old = old_posterior(&compiled, &parameters(&compiled, 9, 5));
             let objective =
                 Objective::new(&windows, 6).with_particles(particles).with_old_posterior(&old);
             let [fused, tensor] = [true, false].map(|fused| {
-                GpSsm::new(&structure, &start, &compute(fused))
+                GpSsm::new(&compiled, &start, &compute(fused))
                     .bound_and_gradient(&objective)
                     .unwrap()
             });
@@ -177,12 +178,12 @@ fn the_fused_bound_equals_the_tensor_bound() {
 
 #[test]
 fn single_precision_agrees_on_both_paths() {
-    let structure = &structures()[0];
-    let (start, windows) = (parameters(structure, 10, 1), windows(structure, 10));
-    let old = old_posterior(structure, &parameters(structure, 8, 2));
+    let compiled = &compiled_setups()[0];
+    let (start, windows) = (parameters(compiled, 10, 1), windows(compiled, 10));
+    let old = old_posterior(compiled, &parameters(compiled, 8, 2));
     let objective = Objective::new(&windows, 1).with_old_posterior(&old);
     let run =
-        |compute| GpSsm::new(structure, &start, &compute).bound_and_gradient(&objective).unwrap();
+        |compute| GpSsm::new(compiled, &start, &compute).bound_and_gradient(&objective).unwrap();
     let exact = run(compute(true));
     for fused in [true, false] {
         let rounded = run(compute(fused).with_dtype(DType::F32));
@@ -193,13 +194,15 @@ fn single_precision_agrees_on_both_paths() {
 
 #[test]
 fn fixed_noise_gets_no_gradient() {
-    let structure = structure(&["u"], json!({ "process_noise": { "variance": 0.1 } }));
-    let windows = windows(&structure, 5);
-    let (start, objective) = (parameters(&structure, 4, 1), Objective::new(&windows, 1));
+    let compiled = compiled(&["u"], json!({ "process_noise": { "variance": 0.1 } }));
+    let windows = windows(&compiled, 5);
+    let (start, objective) = (parameters(&compiled, 4, 1), Objective::new(&windows, 1));
     let (_, gradient) =
-        GpSsm::new(&structure, &start, &compute(true)).bound_and_gradient(&objective).unwrap();
+        GpSsm::new(&compiled, &start, &compute(true)).bound_and_gradient(&objective).unwrap();
     assert_eq!(
-        crate::fused::bound_and_gradient(&structure, &start, &objective, &compute(true)).unwrap().1,
+        crate::gp::fused::bound_and_gradient(&compiled, &start, &objective, &compute(true))
+            .unwrap()
+            .1,
         gradient
     );
     assert_eq!(gradient.log_process_sd.norm(), 0.0);
@@ -207,7 +210,7 @@ fn fixed_noise_gets_no_gradient() {
 }
 
 /// The squared-exponential kernel from its definition, with the jitter of equal indices.
-fn dense_kernel(p: &Parameters, a: &DMatrix<f64>, b: &DMatrix<f64>) -> DMatrix<f64> {
+fn dense_kernel(p: &ModuleParameters, a: &DMatrix<f64>, b: &DMatrix<f64>) -> DMatrix<f64> {
     DMatrix::from_fn(a.nrows(), b.nrows(), |i, j| {
         let distance = (a.row(i) - b.row(j)).component_div(&p.log_lengthscale.map(f64::exp));
         (-0.5 * distance.norm_squared()).exp() + if i == j { JITTER } else { 0.0 }
@@ -218,7 +221,7 @@ fn dense_kernel(p: &Parameters, a: &DMatrix<f64>, b: &DMatrix<f64>) -> DMatrix<f
 type MatrixNormal = (DMatrix<f64>, DMatrix<f64>, DMatrix<f64>);
 
 /// q(z) and p(z), unwhitened.
-fn dense_pair(p: &Parameters) -> (MatrixNormal, MatrixNormal) {
+fn dense_pair(p: &ModuleParameters) -> (MatrixNormal, MatrixNormal) {
     let prior = dense_kernel(p, &p.inducing, &p.inducing);
     let (root, outputs) = (prior.clone().cholesky().unwrap().unpack(), factor(&p.output_factor));
     let (spread, v) = (&root * factor(&p.q_factor), &outputs * outputs.transpose());
@@ -236,43 +239,43 @@ fn dense_kl(q: &MatrixNormal, p: &MatrixNormal) -> f64 {
         + log_ratio)
 }
 
-fn posterior(structure: &Arc<Structure>, p: &Parameters) -> Posterior<Stationary, NoMean> {
-    GpSsm::new(structure, p, &compute(false)).posterior().unwrap()
+fn posterior(compiled: &Arc<CompiledSetup>, p: &ModuleParameters) -> Posterior<Stationary, NoMean> {
+    GpSsm::new(compiled, p, &compute(false)).posterior().unwrap()
 }
 
 #[test]
 fn the_inducing_kl_equals_its_kronecker_form() {
-    let structure = &structures()[0];
-    let p = parameters(structure, 5, 1);
+    let compiled = &compiled_setups()[0];
+    let p = parameters(compiled, 5, 1);
     let (q, prior) = dense_pair(&p);
-    assert_close(&[number(posterior(structure, &p).inducing_kl())], &[dense_kl(&q, &prior)], 1e-9);
+    assert_close(&[number(posterior(compiled, &p).inducing_kl())], &[dense_kl(&q, &prior)], 1e-9);
 }
 
 #[test]
 fn the_start_kl_equals_its_dense_form() {
-    let structure = &structures()[0];
-    let (p, windows) = (parameters(structure, 5, 1), windows(structure, 4));
+    let compiled = &compiled_setups()[0];
+    let (p, windows) = (parameters(compiled, 5, 1), windows(compiled, 4));
     let (root, one) = (&windows[0].prior_factor, DMatrix::identity(1, 1));
     let spread = root * DMatrix::from_diagonal(&p.start_log_sd.row(1).transpose().map(f64::exp));
     let q = (root * p.start_mean.rows(1, 1).transpose(), &spread * spread.transpose(), one.clone());
     let expected = dense_kl(&q, &(DMatrix::zeros(3, 1), root * root.transpose(), one));
     let found =
-        GpSsm::new(structure, &p, &compute(false)).start_kl(&Objective::new(&windows[..1], 0));
+        GpSsm::new(compiled, &p, &compute(false)).start_kl(&Objective::new(&windows[..1], 0));
     assert_close(&[number(found)], &[expected], 1e-8);
 }
 
 #[test]
 fn the_old_posterior_terms_equal_their_kronecker_forms() {
-    let structure = &structures()[0];
+    let compiled = &compiled_setups()[0];
     for (before, after) in [(4, 6), (6, 3), (5, 5)] {
-        let (old, new) = (parameters(structure, before, 1), parameters(structure, after, 2));
+        let (old, new) = (parameters(compiled, before, 1), parameters(compiled, after, 2));
         let ((old_q, old_prior), (q, prior)) = (dense_pair(&old), dense_pair(&new));
         let cross = dense_kernel(&new, &old.inducing, &new.inducing);
         let a = &cross * prior.1.try_inverse().unwrap();
         let s = dense_kernel(&new, &old.inducing, &old.inducing) - &a * cross.transpose()
             + &a * q.1 * a.transpose();
         let at_old = (a * q.0, s, q.2);
-        let found = posterior(structure, &new).memory_kl(&old_posterior(structure, &old));
+        let found = posterior(compiled, &new).memory_kl(&old_posterior(compiled, &old));
         assert_close(
             &[number(found)],
             &[dense_kl(&at_old, &old_q) - dense_kl(&at_old, &old_prior)],
@@ -283,21 +286,21 @@ fn the_old_posterior_terms_equal_their_kronecker_forms() {
 
 #[test]
 fn with_fixed_hyperparameters_the_z_terms_are_the_kl_from_the_old_posterior() {
-    let structure = &structures()[0];
-    let (old, other) = (parameters(structure, 6, 1), parameters(structure, 6, 2));
-    let new = Parameters { q_mean: other.q_mean, q_factor: other.q_factor, ..old.clone() };
-    let now = posterior(structure, &new);
-    let found = now.inducing_kl() + now.memory_kl(&old_posterior(structure, &old));
+    let compiled = &compiled_setups()[0];
+    let (old, other) = (parameters(compiled, 6, 1), parameters(compiled, 6, 2));
+    let new = ModuleParameters { q_mean: other.q_mean, q_factor: other.q_factor, ..old.clone() };
+    let now = posterior(compiled, &new);
+    let found = now.inducing_kl() + now.memory_kl(&old_posterior(compiled, &old));
     assert_close(&[number(found)], &[dense_kl(&dense_pair(&new).0, &dense_pair(&old).0)], 1e-8);
 }
 
 #[test]
 fn the_misfit_of_a_linear_gaussian_model_has_its_closed_form() {
     let model = json!({ "next": { "y": "0.8*y + u", "z": "0.5*z" } });
-    let structure = structure(&["u"], model);
-    let mut p = parameters(&structure, 3, 1);
+    let compiled = compiled(&["u"], model);
+    let mut p = parameters(&compiled, 3, 1);
     p.reset_points(p.inducing.clone());
-    let window = [Window { start: None, ..windows(&structure, 6).remove(0) }];
+    let window = [Window { start: None, ..windows(&compiled, 6).remove(0) }];
     // With q(z) at its prior, the GP only adds V to the process noise.
     let noise = factor(&p.output_factor) * factor(&p.output_factor).transpose();
     let mut expected = 0.0;
@@ -314,7 +317,7 @@ fn the_misfit_of_a_linear_gaussian_model_has_its_closed_form() {
             variance = pole * pole * variance + noise[(i, i)] + (2.0 * p.log_process_sd[i]).exp();
         }
     }
-    let found = posterior(&structure, &p)
+    let found = posterior(&compiled, &p)
         .expected_misfit(&Objective::new(&window, 1).with_particles(20_000));
     assert_close(&[number(found)], &[expected], 3e-3);
 }
@@ -329,12 +332,12 @@ fn the_kernels_have_their_textbook_values() {
 
 #[test]
 fn the_host_transition_equals_the_tensor_one() {
-    for structure in structures() {
+    for compiled in compiled_setups() {
         let dynamics =
-            Dynamics::new(&structure, &parameters(&structure, 7, 1), &compute(true)).unwrap();
-        let point = uniform(&mut stream(1, 1), 1, structure.width(), 0.0, 1.0);
+            ScaledDynamics::new(&compiled, &parameters(&compiled, 7, 1), &compute(true)).unwrap();
+        let point = uniform(&mut stream(1, 1), 1, compiled.width(), 0.0, 1.0);
         let tensor = dynamics.linearize(dynamics.compute.matrix(&point));
-        let mut host = HostLinearization::new(structure.width(), structure.states());
+        let mut host = HostLinearization::new(compiled.width(), compiled.states());
         dynamics.host.linearize_into(point.as_slice(), &mut host);
         assert_close(host.mean.as_slice(), &to_values(tensor.mean).unwrap(), 1e-10);
         assert_close(
@@ -348,13 +351,13 @@ fn the_host_transition_equals_the_tensor_one() {
 
 #[test]
 fn the_exact_curvature_matches_finite_differences_in_any_units() {
-    for structure in structures() {
+    for compiled in compiled_setups() {
         let dynamics =
-            Dynamics::new(&structure, &parameters(&structure, 7, 1), &compute(true)).unwrap();
+            ScaledDynamics::new(&compiled, &parameters(&compiled, 7, 1), &compute(true)).unwrap();
         let units = |count: usize| {
             (0..count).map(|i| Affine { centre: 0.1, scale: 0.7 + i as f64 }).collect::<Vec<_>>()
         };
-        let (width, states) = (structure.width(), structure.states());
+        let (width, states) = (compiled.width(), compiled.states());
         let sensor = InUserUnits::new(dynamics.sensor.clone(), units(states), &units(2), &[]);
         let transition = InUserUnits::new(dynamics, units(width), &units(states), &[]);
         for (map, inputs, outputs) in

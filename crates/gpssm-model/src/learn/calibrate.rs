@@ -7,9 +7,9 @@ use gpssm_expr::Order;
 
 use super::Context;
 use crate::Error;
-use crate::dynamics::Dynamics;
-use crate::estimate::{Estimate, Noise};
-use crate::structure::Structure;
+use crate::fitted::dynamics::ScaledDynamics;
+use crate::fitted::estimate::{Estimate, Noise};
+use crate::spec::compiled::CompiledSetup;
 
 /// Learned noise stays between these multiples of its state's or output's size. The floor keeps the
 /// filter sound on a log that has no noise.
@@ -31,14 +31,14 @@ struct Step {
 
 impl Step {
     fn along<'a>(
-        dynamics: &'a Dynamics,
+        dynamics: &'a ScaledDynamics,
         filtered: &'a Filtered,
         series: &'a Series,
     ) -> impl DoubleEndedIterator<Item = Result<Self, Error>> + 'a {
-        let structure = &*dynamics.host.structure;
-        let states = structure.states();
-        let mut step = HostLinearization::new(structure.width(), states);
-        let mut sensor = HostLinearization::new(states, structure.outputs());
+        let compiled = &*dynamics.host.compiled;
+        let states = compiled.states();
+        let mut step = HostLinearization::new(compiled.width(), states);
+        let mut sensor = HostLinearization::new(states, compiled.outputs());
         (0..series.len()).map(move |row| {
             let (before, output) = (&filtered.predicted[row], series.output(row));
             dynamics.sensor.linearize_into(before.mean.as_slice(), &mut sensor);
@@ -49,7 +49,7 @@ impl Step {
             let measured: Vec<usize> = (0..output.len()).filter(|&i| output[i].is_some()).collect();
             let errors = measured
                 .iter()
-                .map(|&i| wrap(output[i].unwrap_or(0.0) - sensor.mean[i], structure.periods[i]));
+                .map(|&i| wrap(output[i].unwrap_or(0.0) - sensor.mean[i], compiled.periods[i]));
             let h = sensor.jacobian.select_rows(&measured);
             let precision = dense::invert(
                 &filtered.outputs[row].covariance.select_rows(&measured).select_columns(&measured),
@@ -71,15 +71,15 @@ pub(super) struct Evidence {
 }
 
 impl Evidence {
-    pub(super) fn new(structure: &Structure) -> Self {
-        let zeros = vec![0.0; structure.states() + structure.outputs()];
+    pub(super) fn new(compiled: &CompiledSetup) -> Self {
+        let zeros = vec![0.0; compiled.states() + compiled.outputs()];
         Self { found: zeros.clone(), expected: zeros }
     }
 
     /// Koopman's disturbance smoother: r ← Hᵀ S⁻¹ v + Lᵀ r and N ← Hᵀ S⁻¹ H + Lᵀ N L, backwards.
     pub(super) fn add(
         &mut self,
-        dynamics: &Dynamics,
+        dynamics: &ScaledDynamics,
         filtered: &Filtered,
         series: &Series,
     ) -> Result<(), Error> {
@@ -123,8 +123,8 @@ impl Evidence {
 }
 
 /// Whether the process noise and the measurement noise are learned.
-pub(super) fn learned(structure: &Structure) -> [bool; 2] {
-    let model = &structure.setup.model;
+pub(super) fn learned(compiled: &CompiledSetup) -> [bool; 2] {
+    let model = &compiled.setup.model;
     [model.process_noise.is_learned(), model.measurement_noise.is_learned()]
 }
 
@@ -138,7 +138,7 @@ pub(super) fn fit_noise(
 ) -> Result<(), Error> {
     for _ in 0..if learned.contains(&true) { rounds } else { 0 } {
         let dynamics = context.dynamics(estimate)?;
-        let mut evidence = Evidence::new(&context.structure);
+        let mut evidence = Evidence::new(&context.compiled);
         for series in data {
             evidence.add(&dynamics, &dynamics.filter(&estimate.initial, series)?, series)?;
         }
@@ -149,20 +149,20 @@ pub(super) fn fit_noise(
 
 /// Nudges the learned noises by one stretch of a stream, of which `seen` rows came before.
 pub(super) fn follow_noise(
-    dynamics: &Dynamics,
+    dynamics: &ScaledDynamics,
     filtered: &Filtered,
     series: &Series,
     noise: &mut Noise,
     seen: u64,
 ) -> Result<(), Error> {
-    let structure = &dynamics.host.structure;
-    if learned(structure).contains(&true) {
-        let mut evidence = Evidence::new(structure);
+    let compiled = &dynamics.host.compiled;
+    if learned(compiled).contains(&true) {
+        let mut evidence = Evidence::new(compiled);
         evidence.add(dynamics, filtered, series)?;
         let rows = series.len() as f64;
         evidence.adjust(
             noise,
-            learned(structure),
+            learned(compiled),
             rows / (rows + (seen as f64).clamp(20.0, 2000.0)),
         );
     }
@@ -173,12 +173,12 @@ pub(super) fn follow_noise(
 ///
 /// With e = ∂μ/∂θ, each row adds dᵀ S⁻¹ d, where d = H e + ∂g/∂θ, and e ← L e + ∂m/∂θ − A K ∂g/∂θ.
 pub(super) fn information(
-    dynamics: &Dynamics,
+    dynamics: &ScaledDynamics,
     filtered: &Filtered,
     series: &Series,
 ) -> Result<DMatrix<f64>, Error> {
-    let structure = &*dynamics.host.structure;
-    let (sds, constants) = (structure.constant_sds(), &dynamics.host.constants);
+    let compiled = &*dynamics.host.compiled;
+    let (sds, constants) = (compiled.constant_sds(), &dynamics.host.constants);
     let mut registers = Vec::new();
     let mut by_constants =
         |function: &gpssm_expr::Function, state: &DVector<f64>, input: &[f64]| {
@@ -192,14 +192,14 @@ pub(super) fn information(
             jacobian
         };
     let mut total = DMatrix::zeros(sds.len(), sds.len());
-    let mut sensitivity = DMatrix::zeros(structure.states(), sds.len());
+    let mut sensitivity = DMatrix::zeros(compiled.states(), sds.len());
     for (row, step) in Step::along(dynamics, filtered, series).enumerate() {
         let step = step?;
-        let direct = by_constants(&structure.measurement, &filtered.predicted[row].mean, &[])
+        let direct = by_constants(&compiled.measurement, &filtered.predicted[row].mean, &[])
             .select_rows(&step.measured);
         let seen = &step.h * &sensitivity + &direct;
         total += seen.tr_mul(&step.precision) * seen;
-        let pushed = by_constants(&structure.mean, &filtered.updated[row].mean, series.input(row));
+        let pushed = by_constants(&compiled.mean, &filtered.updated[row].mean, series.input(row));
         sensitivity = step.carried * sensitivity + pushed - step.gain * direct;
     }
     gpssm_core::Error::check_finite("the information about the constants", total.as_slice())?;

@@ -5,25 +5,25 @@ use gpssm_core::{Gaussian, HostLinearization, HostMap, Series};
 
 use super::subspace::regress;
 use crate::Error;
-use crate::estimate::{Estimate, Noise};
-use crate::parameters::{Parameters, log_row};
-use crate::scaling::{Affine, bridged, measured, moments};
-use crate::structure::Structure;
+use crate::fitted::estimate::{Estimate, Noise};
+use crate::gp::parameters::{ModuleParameters, log_row};
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::scaling::{Affine, bridged, measured, moments};
 
 /// A GP that is switched off has this share of its states' size as its own.
 const SILENT: f64 = 1e-9;
 
 /// The config's values, and guesses from each output's size and roughness for the rest.
-pub(super) fn rough_estimate(structure: &Structure, data: &[Series]) -> Result<Estimate, Error> {
-    let (states, given) = (structure.states(), &structure.given);
+pub(super) fn rough_estimate(compiled: &CompiledSetup, data: &[Series]) -> Result<Estimate, Error> {
+    let (states, given) = (compiled.states(), &compiled.given);
     let spread =
         |output: usize| match (Affine::of(measured(data, output)).scale, &given.measurement_sd) {
             (scale, Some(noise)) => scale.max(noise[output]),
             (scale, None) => scale,
         };
-    let output_sizes: Vec<f64> = (0..structure.outputs()).map(spread).collect();
+    let output_sizes: Vec<f64> = (0..compiled.outputs()).map(spread).collect();
     let roughness = |output: usize| {
-        let curves = data.iter().map(|series| bridged(series, output, structure.periods[output]));
+        let curves = data.iter().map(|series| bridged(series, output, compiled.periods[output]));
         let bends: Vec<f64> = curves
             .flat_map(|y| y.windows(3).map(|w| w[0] - 2.0 * w[1] + w[2]).collect::<Vec<_>>())
             .collect();
@@ -33,32 +33,32 @@ pub(super) fn rough_estimate(structure: &Structure, data: &[Series]) -> Result<E
     let measurement = given
         .measurement_sd
         .clone()
-        .unwrap_or_else(|| (0..structure.outputs()).map(roughness).collect());
+        .unwrap_or_else(|| (0..compiled.outputs()).map(roughness).collect());
 
-    let mut constants = DMatrix::zeros(1, structure.constants);
-    structure
+    let mut constants = DMatrix::zeros(1, compiled.constants);
+    compiled
         .layout
         .unknowns
         .iter()
         .enumerate()
         .for_each(|(k, unknown)| constants[k] = unknown.guess);
-    if structure.layout.is_linear() {
+    if compiled.layout.is_linear() {
         (0..states).for_each(|i| {
-            constants[structure.layout.unknowns.len() + i * (structure.width() + 2)] = 0.9
+            constants[compiled.layout.unknowns.len() + i * (compiled.width() + 2)] = 0.9
         });
     }
-    let mut parameters = Parameters {
+    let mut parameters = ModuleParameters {
         log_lengthscale: log_row(
-            given.lengthscale.as_ref().unwrap_or(&vec![1.0; structure.feature_names.len()]),
+            given.lengthscale.as_ref().unwrap_or(&vec![1.0; compiled.feature_names.len()]),
         ),
         log_process_sd: DMatrix::zeros(1, states),
         log_measurement_sd: log_row(&measurement),
-        output_factor: DMatrix::zeros(structure.layout.driven.len(), structure.layout.driven.len()),
+        output_factor: DMatrix::zeros(compiled.layout.driven.len(), compiled.layout.driven.len()),
         constants,
-        ..Parameters::default()
+        ..ModuleParameters::default()
     };
-    let (centre, state_sizes) = state_ranges(structure, &parameters, data, &output_sizes)?;
-    for (g, &state) in structure.layout.driven.iter().enumerate() {
+    let (centre, state_sizes) = state_ranges(compiled, &parameters, data, &output_sizes)?;
+    for (g, &state) in compiled.layout.driven.iter().enumerate() {
         parameters.output_factor[(g, g)] = (SILENT * state_sizes[state]).ln();
     }
     let broad = Gaussian::diagonal(
@@ -69,8 +69,8 @@ pub(super) fn rough_estimate(structure: &Structure, data: &[Series]) -> Result<E
     let first_input = data
         .iter()
         .find(|series| !series.is_empty())
-        .map_or(vec![0.0; structure.inputs()], |s| s.input(0).to_vec());
-    let first_point = structure.features_at(initial.mean.as_slice(), &first_input);
+        .map_or(vec![0.0; compiled.inputs()], |s| s.input(0).to_vec());
+    let first_point = compiled.features_at(initial.mean.as_slice(), &first_input);
     parameters.reset_points(DMatrix::from_row_slice(1, first_point.len(), &first_point));
     parameters.reset_starts(1);
     Ok(Estimate {
@@ -83,26 +83,27 @@ pub(super) fn rough_estimate(structure: &Structure, data: &[Series]) -> Result<E
         belief: initial.clone(),
         initial,
         constant_prior: Vec::new(),
-        information: DMatrix::zeros(structure.constants, structure.constants),
-        widening: vec![1.0; structure.outputs()],
+        information: DMatrix::zeros(compiled.constants, compiled.constants),
+        widening: vec![1.0; compiled.outputs()],
     })
 }
 
 /// Each state's centre and size as the outputs suggest them through g's slope. A state that no
 /// output sees is as large as the mean of those that one does.
 fn state_ranges(
-    structure: &Structure,
-    parameters: &Parameters,
+    compiled: &CompiledSetup,
+    parameters: &ModuleParameters,
     data: &[Series],
     output_sizes: &[f64],
 ) -> Result<(Vec<f64>, Vec<f64>), Error> {
-    let mut centre = structure
+    let mut centre = compiled
         .given
         .initial
         .as_ref()
-        .map_or(DVector::zeros(structure.states()), |given| given.mean.clone());
-    let mut sensor = HostLinearization::new(structure.states(), structure.outputs());
-    crate::dynamics::sensor(structure, parameters)?.linearize_into(centre.as_slice(), &mut sensor);
+        .map_or(DVector::zeros(compiled.states()), |given| given.mean.clone());
+    let mut sensor = HostLinearization::new(compiled.states(), compiled.outputs());
+    crate::fitted::dynamics::sensor(compiled, parameters)?
+        .linearize_into(centre.as_slice(), &mut sensor);
     if !sensor.mean.iter().chain(sensor.jacobian.iter()).all(|value| value.is_finite()) {
         let message = "model.measure or its slope is not finite at the initial mean; give a mean where both are";
         return Err(gpssm_expr::ConfigError::new("model.initial", message).into());
@@ -114,10 +115,10 @@ fn state_ranges(
             .map(|(size, slope)| size / slope.abs());
         Some(ratios.fold(f64::INFINITY, f64::min)).filter(|size| *size < 1e100)
     };
-    let seen: Vec<Option<f64>> = (0..structure.states()).map(size).collect();
+    let seen: Vec<Option<f64>> = (0..compiled.states()).map(size).collect();
     let usual =
         Some(moments(seen.iter().flatten().copied()).0).filter(|&size| size > 0.0).unwrap_or(1.0);
-    let errors = DMatrix::from_fn(1, structure.outputs(), |_, o| {
+    let errors = DMatrix::from_fn(1, compiled.outputs(), |_, o| {
         moments(measured(data, o)).0 - sensor.mean[o]
     });
     centre += regress(&errors, &sensor.jacobian.transpose(), 1e-12)?.row(0).transpose();

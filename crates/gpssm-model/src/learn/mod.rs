@@ -1,27 +1,20 @@
-//! The ways of learning, and what they share.
+//! How does each method learn? What they share stands beside them.
 
 pub(crate) mod batch;
 mod calibrate;
-mod candidate;
 mod guess;
 pub(crate) mod online;
 mod optimizer;
+pub(crate) mod phase;
 pub(crate) mod recursive;
 mod revise;
 mod schedule;
-pub(crate) mod selection;
 mod stability;
 pub(crate) mod start;
 mod subspace;
-mod windows;
 
-use std::sync::Arc;
-
-use gpssm_core::Compute;
-
-use crate::dynamics::Dynamics;
-use crate::estimate::Estimate;
-use crate::structure::Structure;
+use crate::fitted::context::Context;
+use crate::spec::compiled::CompiledSetup;
 use crate::{Error, Model};
 
 /// How far [`Learner::train`](crate::Learner::train) has come.
@@ -60,33 +53,12 @@ pub struct Holdout {
     pub from: Vec<usize>,
 }
 
-/// What every learner works with.
-#[derive(Clone, Debug)]
-pub(crate) struct Context {
-    pub(crate) structure: Arc<Structure>,
-    pub(crate) compute: Compute,
-}
-
-impl Context {
-    pub(crate) fn new(structure: Structure, compute: &Compute) -> Self {
-        Self { structure: Arc::new(structure), compute: compute.clone().with_autodiff(true) }
-    }
-
-    /// `estimate` as the filter sees it.
-    pub(crate) fn dynamics(&self, estimate: &Estimate) -> Result<Dynamics, Error> {
-        Dynamics::new(&self.structure, &estimate.for_filter(), &self.compute)
-    }
-}
-
 /// Refuses a measurement that is this many standard deviations out, if no plant could have made it.
-fn check_outlier(structure: &Structure, output: usize, distance: f64) -> Result<(), Error> {
+fn check_outlier(compiled: &CompiledSetup, output: usize, distance: f64) -> Result<(), Error> {
     if distance.abs() < 1e6 {
         return Ok(());
     }
-    Err(Error::Outlier {
-        column: structure.setup.outputs[output].clone(),
-        distance: distance.abs(),
-    })
+    Err(Error::Outlier { column: compiled.setup.outputs[output].clone(), distance: distance.abs() })
 }
 
 /// The largest change of a log-hyperparameter in one closed-form step.

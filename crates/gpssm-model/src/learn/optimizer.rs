@@ -8,8 +8,9 @@ use gpssm_core::nalgebra::DMatrix;
 
 use super::Context;
 use super::stability::stabilize;
-use crate::parameters::{BLOCKS, Parameters, factor, stored};
-use crate::{Error, GpSsm, Objective, fused};
+use crate::gp::fused;
+use crate::gp::parameters::{BLOCKS, ModuleParameters, factor, stored};
+use crate::{Error, GpSsm, Objective};
 
 const MOMENTUM: f64 = 0.9;
 const MEMORY: f64 = 0.99;
@@ -39,15 +40,15 @@ pub(super) struct Steps {
 pub(super) struct Optimizer<'a> {
     context: &'a Context,
     steps: Steps,
-    first: Parameters,
-    second: Parameters,
+    first: ModuleParameters,
+    second: ModuleParameters,
     taken: i32,
     failed: usize,
     last_loss: f64,
 }
 
 impl<'a> Optimizer<'a> {
-    pub(super) fn new(context: &'a Context, parameters: &Parameters, steps: Steps) -> Self {
+    pub(super) fn new(context: &'a Context, parameters: &ModuleParameters, steps: Steps) -> Self {
         let zeros = parameters.zeros_like();
         Self {
             context,
@@ -64,16 +65,16 @@ impl<'a> Optimizer<'a> {
     /// `penalty` may add to the gradient.
     pub(super) fn step(
         &mut self,
-        parameters: &mut Parameters,
+        parameters: &mut ModuleParameters,
         objective: &Objective,
         rate: f64,
-        penalty: impl FnOnce(&Parameters, &mut Parameters),
+        penalty: impl FnOnce(&ModuleParameters, &mut ModuleParameters),
     ) -> Result<f64, Error> {
-        let Context { structure, compute } = self.context;
+        let Context { compiled, compute } = self.context;
         let evaluated = if compute.is_fused() {
-            fused::bound_and_gradient(structure, parameters, objective, compute)
+            fused::bound_and_gradient(compiled, parameters, objective, compute)
         } else {
-            GpSsm::new(structure, parameters, compute).bound_and_gradient(objective)
+            GpSsm::new(compiled, parameters, compute).bound_and_gradient(objective)
         };
         let (loss, mut gradient) = match evaluated {
             Ok((loss, gradient)) if loss.is_finite() && gradient.is_finite() => (loss, gradient),
@@ -87,13 +88,13 @@ impl<'a> Optimizer<'a> {
         (self.failed, self.last_loss) = (0, loss);
         penalty(parameters, &mut gradient);
         self.localize(parameters, &mut gradient);
-        let change = self.adam(gradient, rate * self.context.structure.setup.learn.learning_rate);
+        let change = self.adam(gradient, rate * self.context.compiled.setup.learn.learning_rate);
         self.apply(parameters, change);
         Ok(loss)
     }
 
     /// Fails unless the last step had a finite bound and left finite parameters.
-    pub(super) fn finish(self, parameters: &Parameters) -> Result<(), Error> {
+    pub(super) fn finish(self, parameters: &ModuleParameters) -> Result<(), Error> {
         let stuck = self.failed > 0 && (self.taken == 0 || self.failed > 2);
         if stuck || !parameters.is_finite() {
             Err(Error::Diverged { step: self.taken as usize + 1 })
@@ -103,7 +104,7 @@ impl<'a> Optimizer<'a> {
     }
 
     /// A factor moves as L ← L T, so the gradient for T at the identity is tril(Lᵀ L̄).
-    fn localize(&self, parameters: &Parameters, gradient: &mut Parameters) {
+    fn localize(&self, parameters: &ModuleParameters, gradient: &mut ModuleParameters) {
         for (values, block) in [
             (&parameters.q_factor, &mut gradient.q_factor),
             (&parameters.output_factor, &mut gradient.output_factor),
@@ -120,7 +121,7 @@ impl<'a> Optimizer<'a> {
             self.steps.constant_axes.tr_mul(&gradient.constants.transpose()).transpose();
     }
 
-    fn adam(&mut self, mut gradient: Parameters, rate: f64) -> Parameters {
+    fn adam(&mut self, mut gradient: ModuleParameters, rate: f64) -> ModuleParameters {
         let Steps { hyperparameters, output_covariance, posterior, process_noise, starts, .. } =
             self.steps;
         let sizes: [f64; BLOCKS] = [
@@ -163,7 +164,7 @@ impl<'a> Optimizer<'a> {
         gradient
     }
 
-    fn apply(&self, parameters: &mut Parameters, mut change: Parameters) {
+    fn apply(&self, parameters: &mut ModuleParameters, mut change: ModuleParameters) {
         for (mut column, log) in
             change.inducing.column_iter_mut().zip(parameters.log_lengthscale.iter())
         {
@@ -182,6 +183,6 @@ impl<'a> Optimizer<'a> {
         for (block, change) in parameters.blocks_mut().into_iter().zip(change.blocks()) {
             *block += change;
         }
-        stabilize(&self.context.structure, parameters.constants.as_mut_slice(), 1.0);
+        stabilize(&self.context.compiled, parameters.constants.as_mut_slice(), 1.0);
     }
 }

@@ -4,12 +4,12 @@ use gpssm_core::dense;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 
 use crate::Error;
-use crate::basis::{Basis, Placement, appended};
-use crate::parameters::{Parameters, factor, stored};
-use crate::structure::Structure;
+use crate::gp::basis::{Basis, Placement, appended};
+use crate::gp::parameters::{ModuleParameters, factor, stored};
+use crate::spec::compiled::CompiledSetup;
 
 /// The factor on V's square root that takes one step up the marginal likelihood which q(z) implies.
-pub(super) fn signal_growth(parameters: &Parameters) -> f64 {
+pub(super) fn signal_growth(parameters: &ModuleParameters) -> f64 {
     let (points, outputs) = parameters.q_mean.shape();
     let determined =
         outputs as f64 * (points as f64 - factor(&parameters.q_factor).norm_squared()).max(0.0);
@@ -20,7 +20,7 @@ pub(super) fn signal_growth(parameters: &Parameters) -> f64 {
 /// standard deviations by `growth`. It first drops any negative precision that the optimiser's noise
 /// left in that likelihood, which keeps the online bound bounded below.
 pub(super) fn temper(
-    parameters: &mut Parameters,
+    parameters: &mut ModuleParameters,
     retention: f64,
     growth: f64,
 ) -> Result<(), Error> {
@@ -42,14 +42,14 @@ pub(super) fn temper(
 /// Adds inducing points at the most novel of the `visited` inputs, within the budget. A new point
 /// joins at its prior and a dropped one is marginalised, so q(z) stays consistent.
 pub(super) fn place_points(
-    structure: &Structure,
-    parameters: &mut Parameters,
+    compiled: &CompiledSetup,
+    parameters: &mut ModuleParameters,
     visited: &[Vec<f64>],
 ) -> Result<(), Error> {
-    let budget = structure.setup.model.inducing_points;
-    let mut basis = Basis::new(structure, parameters)?;
+    let budget = compiled.setup.model.inducing_points;
+    let mut basis = Basis::new(compiled, parameters)?;
     while basis.len() > budget {
-        basis = drop_point(structure, parameters, &basis, basis.cheapest(&parameters.q_mean).0)?;
+        basis = drop_point(compiled, parameters, &basis, basis.cheapest(&parameters.q_mean).0)?;
     }
     for _ in 0..budget {
         let novelties = visited.iter().map(|features| (basis.novelty(features), features));
@@ -57,25 +57,25 @@ pub(super) fn place_points(
         match basis.placement(novelty, &parameters.q_mean, budget) {
             Placement::Keep => break,
             Placement::Add => {}
-            Placement::Replace(point) => drop(drop_point(structure, parameters, &basis, point)?),
+            Placement::Replace(point) => drop(drop_point(compiled, parameters, &basis, point)?),
         }
         let count = parameters.inducing.nrows() + 1;
         parameters.inducing = appended(&parameters.inducing, features);
         parameters.q_mean.resize_vertically_mut(count, 0.0);
         parameters.q_factor.resize_mut(count, count, 0.0);
-        basis = Basis::new(structure, parameters)?;
+        basis = Basis::new(compiled, parameters)?;
     }
     Ok(())
 }
 
 fn drop_point(
-    structure: &Structure,
-    parameters: &mut Parameters,
+    compiled: &CompiledSetup,
+    parameters: &mut ModuleParameters,
     basis: &Basis,
     point: usize,
 ) -> Result<Basis, Error> {
     parameters.inducing = parameters.inducing.clone().remove_row(point);
-    let rest = Basis::new(structure, parameters)?;
+    let rest = Basis::new(compiled, parameters)?;
     let carry = basis.carry_over(&rest, point);
     let spread = &carry * factor(&parameters.q_factor);
     parameters.q_mean = carry * &parameters.q_mean;

@@ -48,7 +48,7 @@ impl Schedule {
         }
         let (before, latest) = self.losses[step - 2 * self.block..].split_at(self.block);
         let [(before, _), (latest, sd)] =
-            [before, latest].map(|block| crate::scaling::moments(block.iter().copied()));
+            [before, latest].map(|block| crate::spec::scaling::moments(block.iter().copied()));
         if before - latest < sd / (self.block as f64).sqrt() + 0.02 {
             (self.decay_from, self.end) = (step, self.end.min(2 * step));
         }

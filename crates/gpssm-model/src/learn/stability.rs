@@ -4,7 +4,7 @@
 
 use gpssm_core::nalgebra::DMatrix;
 
-use crate::structure::Structure;
+use crate::spec::compiled::CompiledSetup;
 
 /// The largest modulus of an eigenvalue, by Gelfand's formula: |Aⁿ|^(1/n) for n = 2²⁰.
 fn spectral_radius(mut matrix: DMatrix<f64>) -> f64 {
@@ -26,14 +26,14 @@ fn spectral_radius(mut matrix: DMatrix<f64>) -> f64 {
 }
 
 /// Scales the A in `constants` down until its spectral radius is at most `limit`.
-pub(super) fn stabilize(structure: &Structure, constants: &mut [f64], limit: f64) {
-    if !(structure.layout.is_linear() && structure.setup.model.stable) {
+pub(super) fn stabilize(compiled: &CompiledSetup, constants: &mut [f64], limit: f64) {
+    if !(compiled.layout.is_linear() && compiled.setup.model.stable) {
         return;
     }
     let free: Vec<usize> =
-        (0..structure.states()).filter(|&i| structure.layout.state_periods[i].is_none()).collect();
+        (0..compiled.states()).filter(|&i| compiled.layout.state_periods[i].is_none()).collect();
     let at = |i: usize, j: usize| {
-        structure.layout.unknowns.len() + free[i] * (structure.width() + 1) + free[j]
+        compiled.layout.unknowns.len() + free[i] * (compiled.width() + 1) + free[j]
     };
     let radius = spectral_radius(DMatrix::from_fn(free.len(), free.len(), |i, j| {
         constants[at(i, j)] / limit

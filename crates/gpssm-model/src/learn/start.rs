@@ -9,12 +9,12 @@ use super::guess::rough_estimate;
 use super::stability::stabilize;
 use super::subspace::{self, Transitions, regress};
 use super::{Context, calibrate};
-use crate::basis::{Basis, exponent};
-use crate::estimate::Estimate;
-use crate::parameters::{Parameters, factor, log_row, stored};
+use crate::fitted::estimate::Estimate;
+use crate::gp::basis::{Basis, exponent};
+use crate::gp::parameters::{ModuleParameters, factor, log_row, stored};
 use crate::random::Generator;
-use crate::scaling::{Affine, measured, moments};
-use crate::structure::Structure;
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::scaling::{Affine, measured, moments};
 use crate::{Error, MeanKind, Method};
 
 /// Without equations, a lengthscale starts at this many standard deviations of its input. With them
@@ -34,25 +34,25 @@ pub(crate) struct Start {
 }
 
 /// Whether the config gives every size, so that a model can start before any row.
-pub(crate) fn needs_no_rows(structure: &Structure) -> bool {
-    let (given, setup) = (&structure.given, &structure.setup);
+pub(crate) fn needs_no_rows(compiled: &CompiledSetup) -> bool {
+    let (given, setup) = (&compiled.given, &compiled.setup);
     let gp = setup.learn.method == Method::None
         || given.lengthscale.is_some() && given.signal_sd.is_some();
     let noise = given.process_sd.is_some() && given.measurement_sd.is_some();
     gp && noise
         && given.initial.is_some()
-        && !structure.layout.is_linear()
+        && !compiled.layout.is_linear()
         && setup.model.has_equations()
 }
 
 /// Fails if some output has too few values to start from.
-pub(crate) fn check_rows(structure: &Structure, data: &[Series]) -> Result<(), Error> {
-    let needed = match structure.setup.model.has_equations() {
-        _ if needs_no_rows(structure) => 0,
+pub(crate) fn check_rows(compiled: &CompiledSetup, data: &[Series]) -> Result<(), Error> {
+    let needed = match compiled.setup.model.has_equations() {
+        _ if needs_no_rows(compiled) => 0,
         true => 5,
-        false => 2 * structure.width() + 6,
+        false => 2 * compiled.width() + 6,
     };
-    let counts = structure
+    let counts = compiled
         .setup
         .outputs
         .iter()
@@ -69,28 +69,28 @@ pub(crate) fn check_rows(structure: &Structure, data: &[Series]) -> Result<(), E
 impl Start {
     /// `horizon` is that of the subspace fit, which starts a model that has no equations.
     pub(crate) fn new(context: &Context, data: &[Series], horizon: usize) -> Result<Self, Error> {
-        let structure = &*context.structure;
-        let mut estimate = rough_estimate(structure, data)?;
-        let transitions = if !structure.setup.model.has_equations() {
-            Some(start_from_subspace(structure, &mut estimate, data, horizon)?)
+        let compiled = &*context.compiled;
+        let mut estimate = rough_estimate(compiled, data)?;
+        let transitions = if !compiled.setup.model.has_equations() {
+            Some(start_from_subspace(compiled, &mut estimate, data, horizon)?)
         } else if data.iter().any(|series| series.len() > 1) {
             Some(survey(context, &mut estimate, data)?)
         } else {
             None
         };
 
-        let driven = structure.layout.driven.iter();
+        let driven = compiled.layout.driven.iter();
         let unexplained = driven.map(|&state| {
             let least = LEAST_SIGNAL
                 * estimate.noise.sizes[state]
-                * f64::from(!structure.setup.model.has_equations());
+                * f64::from(!compiled.setup.model.has_equations());
             estimate.noise.process[state].max(least)
         });
-        let signal_sd = structure.given.signal_sd.clone().unwrap_or_else(|| unexplained.collect());
+        let signal_sd = compiled.given.signal_sd.clone().unwrap_or_else(|| unexplained.collect());
         if let Some(transitions) = &transitions {
-            describe(structure, &mut estimate, transitions)?;
+            describe(compiled, &mut estimate, transitions)?;
         }
-        if let Some(given) = &structure.given.process_sd {
+        if let Some(given) = &compiled.given.process_sd {
             estimate.noise.process.clone_from(given);
         }
         estimate.parameters = estimate.for_filter();
@@ -101,12 +101,12 @@ impl Start {
     }
 
     /// The estimate that a stream starts from, with the GP at its prior.
-    pub(super) fn for_stream(&self, structure: &Structure) -> Estimate {
+    pub(super) fn for_stream(&self, compiled: &CompiledSetup) -> Estimate {
         let mut estimate = self.estimate.clone();
-        if structure.setup.model.process_noise.is_learned() && !structure.layout.is_linear() {
+        if compiled.setup.model.process_noise.is_learned() && !compiled.layout.is_linear() {
             // Most of what such a mean leaves is the GP's to explain, and learned noise rises far
             // faster than it falls.
-            structure.layout.driven.iter().for_each(|&state| estimate.noise.process[state] *= 0.2);
+            compiled.layout.driven.iter().for_each(|&state| estimate.noise.process[state] *= 0.2);
             estimate.parameters = estimate.for_filter();
         }
         self.switch_on(&mut estimate.parameters);
@@ -114,7 +114,7 @@ impl Start {
     }
 
     /// Gives the GP its prior size, with the one inducing point that it has.
-    pub(super) fn switch_on(&self, parameters: &mut Parameters) {
+    pub(super) fn switch_on(&self, parameters: &mut ModuleParameters) {
         parameters.output_factor =
             DMatrix::from_diagonal(&log_row(&self.signal_sd).row(0).transpose());
     }
@@ -123,20 +123,20 @@ impl Start {
     /// of its distance from those before, as k-means++ does.
     pub(super) fn spread_points(
         &self,
-        structure: &Structure,
-        parameters: &mut Parameters,
+        compiled: &CompiledSetup,
+        parameters: &mut ModuleParameters,
         generator: &mut Generator,
     ) {
         let scales: Vec<f64> = parameters.log_lengthscale.iter().map(|log| log.exp()).collect();
         let candidates = self
             .transitions
             .as_ref()
-            .map_or_else(|| parameters.inducing.transpose(), |t| features(structure, t));
+            .map_or_else(|| parameters.inducing.transpose(), |t| features(compiled, t));
         let scaled = DMatrix::from_fn(scales.len(), candidates.ncols(), |f, i| {
             candidates[(f, i)] / scales[f]
         });
         let mut chances = vec![1e6; scaled.ncols()];
-        let mut points = DMatrix::zeros(structure.setup.model.inducing_points, scales.len());
+        let mut points = DMatrix::zeros(compiled.setup.model.inducing_points, scales.len());
         for mut point in points.row_iter_mut() {
             let mut left = generator.random::<f64>() * chances.iter().sum::<f64>();
             let chosen = chances.iter().take_while(|&&chance| {
@@ -160,18 +160,18 @@ impl Start {
     /// whole of the dynamics, which rollouts from its prior would be slow to find.
     pub(super) fn regress_posterior(
         &self,
-        structure: &Structure,
-        parameters: &mut Parameters,
+        compiled: &CompiledSetup,
+        parameters: &mut ModuleParameters,
     ) -> Result<(), Error> {
-        let plain = matches!(structure.layout.mean, Some(MeanKind::Zero | MeanKind::Identity));
+        let plain = matches!(compiled.layout.mean, Some(MeanKind::Zero | MeanKind::Identity));
         let Some(transitions) = self.transitions.as_ref().filter(|_| plain) else { return Ok(()) };
-        let basis = Basis::new(structure, parameters)?;
-        let features = features(structure, transitions);
+        let basis = Basis::new(compiled, parameters)?;
+        let features = features(compiled, transitions);
         let design: Vec<DVector<f64>> =
             features.column_iter().map(|at| basis.project(at.as_slice())).collect();
         let design = DMatrix::from_columns(&design);
         let residuals =
-            residuals(structure, parameters, transitions).select_rows(&structure.layout.driven);
+            residuals(compiled, parameters, transitions).select_rows(&compiled.layout.driven);
         let targets = dense::invert_lower(&factor(&parameters.output_factor))? * residuals;
         let noise = 0.05;
         parameters.q_mean = regress(&targets, &design, noise)?.transpose();
@@ -182,44 +182,42 @@ impl Start {
     }
 }
 
-fn features(structure: &Structure, transitions: &Transitions) -> DMatrix<f64> {
-    let values = transitions
-        .points
-        .column_iter()
-        .flat_map(|point| structure.features.call(point.as_slice()));
-    DMatrix::from_iterator(structure.feature_names.len(), transitions.points.ncols(), values)
+fn features(compiled: &CompiledSetup, transitions: &Transitions) -> DMatrix<f64> {
+    let values =
+        transitions.points.column_iter().flat_map(|point| compiled.features.call(point.as_slice()));
+    DMatrix::from_iterator(compiled.feature_names.len(), transitions.points.ncols(), values)
 }
 
 /// x′ − m(x, u) at each step.
 fn residuals(
-    structure: &Structure,
-    parameters: &Parameters,
+    compiled: &CompiledSetup,
+    parameters: &ModuleParameters,
     transitions: &Transitions,
 ) -> DMatrix<f64> {
     let mean =
-        |point: &[f64]| structure.mean.call(&[point, parameters.constants.as_slice()].concat());
-    let means = transitions.points.as_slice().chunks_exact(structure.width()).flat_map(mean);
-    &transitions.next - DMatrix::from_iterator(structure.states(), transitions.next.ncols(), means)
+        |point: &[f64]| compiled.mean.call(&[point, parameters.constants.as_slice()].concat());
+    let means = transitions.points.as_slice().chunks_exact(compiled.width()).flat_map(mean);
+    &transitions.next - DMatrix::from_iterator(compiled.states(), transitions.next.ncols(), means)
 }
 
 fn start_from_subspace(
-    structure: &Structure,
+    compiled: &CompiledSetup,
     estimate: &mut Estimate,
     data: &[Series],
     horizon: usize,
 ) -> Result<Transitions, Error> {
-    let transitions = subspace::transitions(structure, data, horizon)?;
-    if structure.layout.is_linear() {
-        let weights = subspace::linear_weights(structure, &transitions)?.transpose();
+    let transitions = subspace::transitions(compiled, data, horizon)?;
+    if compiled.layout.is_linear() {
+        let weights = subspace::linear_weights(compiled, &transitions)?.transpose();
         let constants = estimate.parameters.constants.as_mut_slice();
-        constants[structure.layout.unknowns.len()..].copy_from_slice(weights.as_slice());
-        stabilize(structure, constants, 1.0);
+        constants[compiled.layout.unknowns.len()..].copy_from_slice(weights.as_slice());
+        stabilize(compiled, constants, 1.0);
     }
-    let residuals = residuals(structure, &estimate.parameters, &transitions);
+    let residuals = residuals(compiled, &estimate.parameters, &transitions);
     let rms = |state: usize| {
         (residuals.row(state).norm_squared() / residuals.ncols() as f64).sqrt().max(1e-3)
     };
-    estimate.noise.process = (0..structure.states()).map(rms).collect();
+    estimate.noise.process = (0..compiled.states()).map(rms).collect();
     Ok(transitions)
 }
 
@@ -230,7 +228,7 @@ fn survey(
     estimate: &mut Estimate,
     data: &[Series],
 ) -> Result<Transitions, Error> {
-    let structure = &*context.structure;
+    let compiled = &*context.compiled;
     let data: Vec<Series> = data.iter().map(|series| series.slice(0..SURVEY_ROWS)).collect();
     // Learned measurement noise could otherwise pass a poor mean's errors off as its own.
     calibrate::fit_noise(context, estimate, &data.iter().collect::<Vec<_>>(), [true, false], 12)?;
@@ -244,24 +242,24 @@ fn survey(
             next.extend(pair[1].mean.iter());
         }
     }
-    let steps = next.len() / structure.states();
+    let steps = next.len() / compiled.states();
     Ok(Transitions {
-        points: DMatrix::from_vec(structure.width(), steps, points),
-        next: DMatrix::from_vec(structure.states(), steps, next),
+        points: DMatrix::from_vec(compiled.width(), steps, points),
+        next: DMatrix::from_vec(compiled.states(), steps, next),
     })
 }
 
 /// Sets what the config left open from where the states went: lengthscales, and a p(x₀) that is
 /// wider than their range.
 fn describe(
-    structure: &Structure,
+    compiled: &CompiledSetup,
     estimate: &mut Estimate,
     transitions: &Transitions,
 ) -> Result<(), Error> {
-    let features = features(structure, transitions);
+    let features = features(compiled, transitions);
     gpssm_core::Error::check_finite("model.gp_inputs on the first rows", features.as_slice())?;
-    if structure.given.lengthscale.is_none() {
-        let spreads = if structure.setup.model.has_equations() {
+    if compiled.given.lengthscale.is_none() {
+        let spreads = if compiled.setup.model.has_equations() {
             (1.5 * features.nrows() as f64).sqrt()
         } else {
             LENGTHSCALE
@@ -271,13 +269,13 @@ fn describe(
             log_row(&(0..features.nrows()).map(lengthscale).collect::<Vec<_>>());
     }
     estimate.parameters.reset_points(features.columns(0, 1).transpose());
-    if structure.given.initial.is_none() {
-        let (mean, variances): (Vec<f64>, Vec<f64>) = (0..structure.states())
+    if compiled.given.initial.is_none() {
+        let (mean, variances): (Vec<f64>, Vec<f64>) = (0..compiled.states())
             .map(|state| {
                 let (mean, sd) = moments(transitions.next.row(state).iter().copied());
-                match structure.layout.state_periods[state] {
+                match compiled.layout.state_periods[state] {
                     Some(period) => {
-                        (0.0, (0.3 * period / structure.scaling.states[state].scale).powi(2))
+                        (0.0, (0.3 * period / compiled.scaling.states[state].scale).powi(2))
                     }
                     None => (mean, 2.0 * sd.max(0.1 * estimate.noise.sizes[state]).powi(2)),
                 }
@@ -290,12 +288,12 @@ fn describe(
 
 /// `estimate` ready for a stream: a GP that was switched off gets the size of the process noise, or
 /// the config's, so that it can learn what later rows show.
-pub(crate) fn awakened(structure: &Structure, estimate: &Estimate) -> Estimate {
+pub(crate) fn awakened(compiled: &CompiledSetup, estimate: &Estimate) -> Estimate {
     let mut estimate = estimate.clone();
     let parameters = &mut estimate.parameters;
     if !parameters.has_signal() {
-        for (g, &state) in structure.layout.driven.iter().enumerate() {
-            let sd = structure
+        for (g, &state) in compiled.layout.driven.iter().enumerate() {
+            let sd = compiled
                 .given
                 .signal_sd
                 .as_ref()

@@ -8,8 +8,8 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Series, dense};
 
 use crate::Error;
-use crate::scaling::bridged;
-use crate::structure::Structure;
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::scaling::bridged;
 
 /// Rows beyond this many add little, and are thinned out.
 const MOST_ROWS: usize = 8000;
@@ -43,7 +43,7 @@ struct Recording<'a> {
 
 /// Marks the rows of each stretch without measurements that is far longer than the usual one.
 fn outages(series: &Series) -> Vec<bool> {
-    let gaps = crate::forecast::gaps(series);
+    let gaps = crate::fitted::forecast::gaps(series);
     let mut lengths: Vec<usize> = gaps.iter().map(|gap| gap.len()).collect();
     lengths.sort_unstable();
     let (longest, mut unseen) = (3 * lengths[lengths.len() / 2] + 5, vec![false; series.len()]);
@@ -66,27 +66,27 @@ fn usable<'a>(
 
 /// Estimates the states from `horizon` rows of past and of future, or fewer if the data is short.
 pub(super) fn transitions(
-    structure: &Structure,
+    compiled: &CompiledSetup,
     data: &[Series],
     horizon: usize,
 ) -> Result<Transitions, Error> {
-    let (inputs, outputs) = (structure.inputs(), structure.outputs());
+    let (inputs, outputs) = (compiled.inputs(), compiled.outputs());
     let bridge = |series| Recording {
         series,
-        outputs: (0..outputs).map(|o| bridged(series, o, structure.periods[o])).collect(),
+        outputs: (0..outputs).map(|o| bridged(series, o, compiled.periods[o])).collect(),
         unseen: outages(series),
     };
     let recordings: Vec<Recording> = data.iter().map(bridge).collect();
     let count = |horizon: usize| usable(&recordings, horizon).count();
     let fits = |&h: &usize| h * (2 * inputs + outputs) <= MOST_REGRESSORS.min(count(h) / 3);
     let horizon =
-        (1..=horizon.max(structure.states().div_ceil(outputs))).rev().find(fits).unwrap_or(1);
+        (1..=horizon.max(compiled.states().div_ceil(outputs))).rev().find(fits).unwrap_or(1);
     let rows: Vec<_> =
         usable(&recordings, horizon).step_by(count(horizon).div_ceil(MOST_ROWS).max(1)).collect();
     if rows.is_empty() {
         let found = data.iter().map(Series::len).max().unwrap_or(0);
         return Err(Error::TooFewRows {
-            column: structure.setup.outputs[0].clone(),
+            column: compiled.setup.outputs[0].clone(),
             found,
             needed: 3,
         });
@@ -94,7 +94,7 @@ pub(super) fn transitions(
 
     // An angle is taken relative to its last value, since only its changes carry dynamics.
     let origin = |r: &Recording, row: usize, o: usize| {
-        structure.periods[o].map_or(0.0, |_| r.outputs[o][row - 1])
+        compiled.periods[o].map_or(0.0, |_| r.outputs[o][row - 1])
     };
     let table = |size: usize, cell: &dyn Fn(&Recording, usize, usize) -> f64| {
         DMatrix::from_fn(size, rows.len(), |i, column| cell(rows[column].0, rows[column].1, i))
@@ -127,30 +127,30 @@ pub(super) fn transitions(
         ridge,
     )?);
 
-    let to_states = state_map(structure, &explained, &before)?;
+    let to_states = state_map(compiled, &explained, &before)?;
     let states = |shift: usize| {
         let mut states = &to_states * table(past_size, &|r, row, i| past(r, row + shift, i));
-        for (o, &state) in structure.layout.observed.iter().enumerate() {
+        for (o, &state) in compiled.layout.observed.iter().enumerate() {
             rows.iter().enumerate().for_each(|(column, &(r, row))| {
                 states[(state, column)] += origin(r, row + shift, o)
             });
         }
         states
     };
-    let mut points = states(0).resize_vertically(structure.width(), 0.0);
+    let mut points = states(0).resize_vertically(compiled.width(), 0.0);
     points
-        .rows_mut(structure.states(), inputs)
+        .rows_mut(compiled.states(), inputs)
         .copy_from(&table(inputs, &|r, row, i| r.series.input(row)[i]));
     Ok(Transitions { points, next: states(1) })
 }
 
 /// The matrix from the past to the state, given the one from the past to the future.
 fn state_map(
-    structure: &Structure,
+    compiled: &CompiledSetup,
     explained: &DMatrix<f64>,
     past: &DMatrix<f64>,
 ) -> Result<DMatrix<f64>, Error> {
-    let (outputs, count) = (structure.outputs(), past.ncols() as f64);
+    let (outputs, count) = (compiled.outputs(), past.ncols() as f64);
     let mut known = explained.rows(0, outputs).into_owned().insert_row(outputs, 0.0);
     known[(outputs, 0)] = 1.0;
     let rest = explained - regress(&(explained * past), &(&known * past), 1e-9 * count)? * &known;
@@ -160,13 +160,13 @@ fn state_map(
         (0..eigen.eigenvalues.len()).filter(|&i| eigen.eigenvalues[i] > 1e-10).collect();
     order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
 
-    let mut map = DMatrix::zeros(structure.states(), past.nrows());
-    let observed = &structure.layout.observed;
+    let mut map = DMatrix::zeros(compiled.states(), past.nrows());
+    let observed = &compiled.layout.observed;
     for (output, &state) in observed.iter().enumerate() {
         map.set_row(state, &known.row(output));
     }
     for (state, component) in
-        (0..structure.states()).filter(|state| !observed.contains(state)).zip(order)
+        (0..compiled.states()).filter(|state| !observed.contains(state)).zip(order)
     {
         let direction: DVector<f64> =
             eigen.eigenvectors.column(component) / eigen.eigenvalues[component].sqrt();
@@ -177,13 +177,13 @@ fn state_map(
 
 /// \[A B c\] by least squares. An angle integrates, and is no regressor.
 pub(super) fn linear_weights(
-    structure: &Structure,
+    compiled: &CompiledSetup,
     transitions: &Transitions,
 ) -> Result<DMatrix<f64>, Error> {
-    let mut regressors = transitions.points.clone().insert_row(structure.width(), 1.0);
+    let mut regressors = transitions.points.clone().insert_row(compiled.width(), 1.0);
     let mut targets = transitions.next.clone();
     for state in
-        (0..structure.states()).filter(|&state| structure.layout.state_periods[state].is_some())
+        (0..compiled.states()).filter(|&state| compiled.layout.state_periods[state].is_some())
     {
         targets.set_row(state, &(targets.row(state) - regressors.row(state)));
         regressors.fill_row(state, 0.0);

@@ -16,12 +16,12 @@ use serde::{Deserialize, Serialize};
 use super::start::Start;
 use super::{Context, check_outlier, revise};
 use crate::Error;
-use crate::basis::{Basis, Placement, appended};
-use crate::dynamics::{HostTransition, dot, sensor};
-use crate::estimate::{Estimate, check_belief};
-use crate::locate::locate;
-use crate::parameters::{factor, stored};
-use crate::structure::Structure;
+use crate::fitted::dynamics::{HostTransition, dot, sensor};
+use crate::fitted::estimate::{Estimate, check_belief};
+use crate::fitted::locate::locate;
+use crate::gp::basis::{Basis, Placement, appended};
+use crate::gp::parameters::{factor, stored};
+use crate::spec::compiled::CompiledSetup;
 
 /// An error beyond this many standard deviations moves the belief only as far as one of this size.
 const HUBER: f64 = 4.0;
@@ -63,16 +63,16 @@ struct Work {
 impl Recursive {
     /// Goes on from an estimate that `seen` rows made.
     pub(crate) fn new(
-        structure: &Structure,
+        compiled: &CompiledSetup,
         mut estimate: Estimate,
         seen: u64,
     ) -> Result<Self, Error> {
         revise::temper(&mut estimate.parameters, 1.0, 1.0)?;
         let parameters = &estimate.parameters;
         let (constants, driven, states) =
-            (structure.constants, parameters.q_mean.ncols(), structure.states());
+            (compiled.constants, parameters.q_mean.ncols(), compiled.states());
         let offsets =
-            parameters.constants.iter().zip(&estimate.constant_prior).zip(structure.constant_sds());
+            parameters.constants.iter().zip(&estimate.constant_prior).zip(compiled.constant_sds());
         let mean: Vec<f64> = offsets.map(|((value, prior), sd)| (value - prior) / sd).collect();
         let mean = DVector::from_vec(
             [&mean, parameters.q_mean.transpose().as_slice(), &vec![0.0; states]].concat(),
@@ -90,7 +90,7 @@ impl Recursive {
             Joint { belief: Gaussian::new(mean, covariance)?, constants, driven, states };
         joint.set_state(&estimate.belief);
         Ok(Self {
-            recent: Series::new(structure.inputs(), structure.outputs()),
+            recent: Series::new(compiled.inputs(), compiled.outputs()),
             recent_prior: estimate.belief.clone(),
             home: parameters.log_lengthscale.as_slice().to_vec(),
             estimate,
@@ -103,29 +103,29 @@ impl Recursive {
     /// Starts from the prior, which `data` only sizes and gives a linear mean.
     pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
         let start = Start::new(context, data, HORIZON)?;
-        let mut estimate = start.for_stream(&context.structure);
-        if context.structure.layout.is_linear() {
+        let mut estimate = start.for_stream(&context.compiled);
+        if context.compiled.layout.is_linear() {
             estimate.parameters.constants =
                 super::batch::linear(context, &start, data)?.parameters.constants;
             estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
         }
 
-        Self::new(&context.structure, estimate, 0)
+        Self::new(&context.compiled, estimate, 0)
     }
 
-    pub(crate) fn check(&self, structure: &Structure) -> Result<(), gpssm_core::Error> {
-        self.estimate.check(structure)?;
-        self.recent.check(structure.inputs(), structure.outputs())?;
-        check_belief(&self.recent_prior, structure.states())?;
+    pub(crate) fn check(&self, compiled: &CompiledSetup) -> Result<(), gpssm_core::Error> {
+        self.estimate.check(compiled)?;
+        self.recent.check(compiled.inputs(), compiled.outputs())?;
+        check_belief(&self.recent_prior, compiled.states())?;
         check_belief(
             &self.joint.belief,
-            structure.constants + self.estimate.parameters.q_mean.len() + structure.states(),
+            compiled.constants + self.estimate.parameters.q_mean.len() + compiled.states(),
         )?;
         [
-            (structure.constants, self.joint.constants),
-            (structure.layout.driven.len(), self.joint.driven),
-            (structure.states(), self.joint.states),
-            (structure.feature_names.len(), self.home.len()),
+            (compiled.constants, self.joint.constants),
+            (compiled.layout.driven.len(), self.joint.driven),
+            (compiled.states(), self.joint.states),
+            (compiled.feature_names.len(), self.home.len()),
         ]
         .into_iter()
         .try_for_each(|(expected, found)| {
@@ -135,15 +135,15 @@ impl Recursive {
 
     /// The joint in the form that the other methods share. The mean is exact; the covariance of
     /// q(z) becomes matrix-normal, averaged over the GP's outputs.
-    pub(crate) fn estimate(&self, structure: &Structure) -> Result<Estimate, Error> {
+    pub(crate) fn estimate(&self, compiled: &CompiledSetup) -> Result<Estimate, Error> {
         let mut estimate = self.estimate.clone();
         let constants = self.joint.constants;
         self.write_constants(
-            &structure.constant_sds(),
+            &compiled.constant_sds(),
             estimate.parameters.constants.as_mut_slice(),
         );
         super::stability::stabilize(
-            structure,
+            compiled,
             estimate.parameters.constants.as_mut_slice(),
             1.0 - DAMPING / (self.seen as f64 + 100.0),
         );
@@ -194,21 +194,21 @@ impl Recursive {
     ) -> Result<f64, Error> {
         let mut work = self.work.take().map_or_else(|| self.prepare(context), Ok)?;
         if self.recent.len() == 1 {
-            let sensor = sensor(&context.structure, &self.estimate.for_filter())?
+            let sensor = sensor(&context.compiled, &self.estimate.for_filter())?
                 .with_constants(work.transition.constants.clone());
             if let Some(mean) = locate(&sensor, &self.joint.state()?, output) {
                 let first = self.joint.first_state();
                 self.joint.belief.mean.rows_mut(first, mean.len()).copy_from(&mean);
             }
         }
-        let loss = self.update(&context.structure, &mut work, output)?;
+        let loss = self.update(&context.compiled, &mut work, output)?;
         self.linearize(&mut work, input)?;
-        if self.place_point(&context.structure, &mut work, input)? {
+        if self.place_point(&context.compiled, &mut work, input)? {
             work = self.prepare(context)?;
             self.linearize(&mut work, input)?;
         }
-        self.predict(&context.structure, &mut work)?;
-        if self.upkeep_is_due(&context.structure) {
+        self.predict(&context.compiled, &mut work)?;
+        if self.upkeep_is_due(&context.compiled) {
             self.upkeep(context, &work.transition.basis)?;
         } else {
             self.work = Some(work);
@@ -217,37 +217,37 @@ impl Recursive {
     }
 
     fn prepare(&self, context: &Context) -> Result<Box<Work>, Error> {
-        let structure = &context.structure;
-        let mut transition = HostTransition::new(structure, &self.estimate.for_filter())?;
-        self.write_constants(&structure.constant_sds(), &mut transition.constants);
+        let compiled = &context.compiled;
+        let mut transition = HostTransition::new(compiled, &self.estimate.for_filter())?;
+        self.write_constants(&compiled.constant_sds(), &mut transition.constants);
         transition.explained = transition.basis.whiten.transpose() * &transition.basis.whiten;
         Ok(Box::new(Work {
             transition,
-            constant_sds: structure.constant_sds(),
-            step: HostLinearization::new(structure.width(), structure.states()),
+            constant_sds: compiled.constant_sds(),
+            step: HostLinearization::new(compiled.width(), compiled.states()),
             registers: Vec::new(),
             point: Vec::new(),
-            rows: vec![Vec::new(); structure.states()],
-            cross: vec![0.0; self.joint.len() * structure.states()],
+            rows: vec![Vec::new(); compiled.states()],
+            cross: vec![0.0; self.joint.len() * compiled.states()],
         }))
     }
 
     /// The noise that an output is learned under. With no physics the states are latent, and a filter
     /// that follows a precise sensor closely fits the next row at the cost of every longer forecast.
-    fn learning_noise(&self, structure: &Structure, output: usize) -> f64 {
-        let latent = !structure.setup.model.has_equations()
-            && structure.setup.model.measurement_noise.is_learned();
+    fn learning_noise(&self, compiled: &CompiledSetup, output: usize) -> f64 {
+        let latent = !compiled.setup.model.has_equations()
+            && compiled.setup.model.measurement_noise.is_learned();
         self.estimate.noise.measurement[output].max(if latent { LATENT_NOISE } else { 0.0 })
     }
 
     /// Uses the row's measurements one at a time, each linearised at the mean so far.
     fn update(
         &mut self,
-        structure: &Structure,
+        compiled: &CompiledSetup,
         work: &mut Work,
         output: &[Option<f64>],
     ) -> Result<f64, Error> {
-        let (first, size, g) = (self.joint.first_state(), self.joint.len(), &structure.measurement);
+        let (first, size, g) = (self.joint.first_state(), self.joint.len(), &compiled.measurement);
         let mut loss = 0.0;
         for (i, measured) in output.iter().enumerate().filter_map(|(i, y)| Some((i, (*y)?))) {
             self.write_constants(&work.constant_sds, &mut work.transition.constants);
@@ -261,7 +261,7 @@ impl Recursive {
             terms.extend(g.partials().iter().filter(|partial| partial.output == i).map(
                 |partial| {
                     let slope = work.registers[partial.register];
-                    match partial.input.checked_sub(structure.states()) {
+                    match partial.input.checked_sub(compiled.states()) {
                         None => (first + partial.input, slope),
                         Some(k) => (k, slope * work.constant_sds[k]),
                     }
@@ -270,10 +270,10 @@ impl Recursive {
             let cross = &mut work.cross[..size];
             self.joint.times(terms, cross);
             let spread = terms.iter().map(|&(at, slope)| slope * cross[at]).sum::<f64>().max(0.0);
-            let sd = (spread + self.learning_noise(structure, i).powi(2)).sqrt();
-            let error = wrap(measured - work.registers[g.outputs()[i]], structure.periods[i]);
+            let sd = (spread + self.learning_noise(compiled, i).powi(2)).sqrt();
+            let error = wrap(measured - work.registers[g.outputs()[i]], compiled.periods[i]);
             gpssm_core::Error::check_finite("the measurement function or its slope", &[error, sd])?;
-            check_outlier(structure, i, error / sd)?;
+            check_outlier(compiled, i, error / sd)?;
             loss += sd.ln() + 0.5 * ((error / sd).powi(2) + std::f64::consts::TAU.ln());
             let sd = sd * ((error / sd).abs() / HUBER).max(1.0).sqrt();
             cross.iter_mut().for_each(|value| *value /= sd);
@@ -322,13 +322,13 @@ impl Recursive {
     /// budget. Returns whether the points changed.
     fn place_point(
         &mut self,
-        structure: &Structure,
+        compiled: &CompiledSetup,
         work: &mut Work,
         input: &[f64],
     ) -> Result<bool, Error> {
         let novelty = 1.0 - Self::projection(work).norm_squared();
         let (basis, budget, q_mean) =
-            (&work.transition.basis, structure.setup.model.inducing_points, self.joint.q_mean());
+            (&work.transition.basis, compiled.setup.model.inducing_points, self.joint.q_mean());
         let (dropped, add) = match basis.placement(novelty, &q_mean, budget) {
             _ if basis.len() > budget => (Some(basis.cheapest(&q_mean).0), false),
             Placement::Keep => return Ok(false),
@@ -338,10 +338,10 @@ impl Recursive {
         let mut parameters = self.estimate.parameters.clone();
         if let Some(point) = dropped {
             parameters.inducing = parameters.inducing.remove_row(point);
-            self.joint.carry_over(&basis.carry_over(&Basis::new(structure, &parameters)?, point));
+            self.joint.carry_over(&basis.carry_over(&Basis::new(compiled, &parameters)?, point));
         }
         if add {
-            let features = structure.features_at(&work.point[..structure.states()], input);
+            let features = compiled.features_at(&work.point[..compiled.states()], input);
             parameters.inducing = appended(&parameters.inducing, &features);
             self.joint.add_point();
         }
@@ -350,21 +350,21 @@ impl Recursive {
     }
 
     /// x′ = m(x, u, θ) + S L_V Wᵀ a, linearised in all of x, θ and W.
-    fn predict(&mut self, structure: &Structure, work: &mut Work) -> Result<(), Error> {
+    fn predict(&mut self, compiled: &CompiledSetup, work: &mut Work) -> Result<(), Error> {
         let (first, size) = (self.joint.first_state(), self.joint.len());
         let projection = Self::projection(work);
         for (i, row) in work.rows.iter_mut().enumerate() {
             row.clear();
-            row.extend((0..structure.states()).map(|j| (first + j, work.step.jacobian[(i, j)])));
+            row.extend((0..compiled.states()).map(|j| (first + j, work.step.jacobian[(i, j)])));
         }
         let registers = work.transition.workings(&mut work.step.scratch).mean;
-        for partial in structure.mean.partials() {
-            if let Some(k) = partial.input.checked_sub(structure.width()) {
+        for partial in compiled.mean.partials() {
+            if let Some(k) = partial.input.checked_sub(compiled.width()) {
                 work.rows[partial.output]
                     .push((k, registers[partial.register] * work.constant_sds[k]));
             }
         }
-        for (g, &state) in structure.layout.driven.iter().enumerate() {
+        for (g, &state) in compiled.layout.driven.iter().enumerate() {
             for (h, &mix) in work
                 .transition
                 .output_factor

@@ -6,11 +6,11 @@ use gpssm_core::nalgebra::DMatrix;
 
 use super::Recursive;
 use crate::Error;
-use crate::basis::Basis;
+use crate::gp::basis::Basis;
+use crate::gp::parameters::ModuleParameters;
 use crate::learn::calibrate::{follow_noise, learned};
 use crate::learn::{Context, evidence_step};
-use crate::parameters::Parameters;
-use crate::structure::Structure;
+use crate::spec::compiled::CompiledSetup;
 
 /// The rows between two upkeeps: a tenth of those seen, within these limits.
 const INTERVAL: (u64, u64) = (10, 250);
@@ -21,21 +21,21 @@ const LEAST_RETENTION: f64 = 0.9;
 const LARGEST_DRIFT: f64 = 3.0;
 
 impl Recursive {
-    pub(super) fn upkeep_is_due(&self, structure: &Structure) -> bool {
+    pub(super) fn upkeep_is_due(&self, compiled: &CompiledSetup) -> bool {
         let rows = self.recent.len();
         rows as u64 >= (self.seen / 10).clamp(INTERVAL.0, INTERVAL.1)
-            || structure.retention(rows) < LEAST_RETENTION
+            || compiled.retention(rows) < LEAST_RETENTION
     }
 
     pub(super) fn upkeep(&mut self, context: &Context, basis: &Basis) -> Result<(), Error> {
-        let structure = &*context.structure;
-        if learned(structure).contains(&true) {
-            let dynamics = context.dynamics(&self.estimate(structure)?)?;
+        let compiled = &*context.compiled;
+        if learned(compiled).contains(&true) {
+            let dynamics = context.dynamics(&self.estimate(compiled)?)?;
             let filtered = dynamics.filter(&self.recent_prior, &self.recent)?;
             follow_noise(&dynamics, &filtered, &self.recent, &mut self.estimate.noise, self.seen)?;
         }
         let (adapts, retention) =
-            (structure.setup.learn.hyperparameters, structure.retention(self.recent.len()));
+            (compiled.setup.learn.hyperparameters, compiled.retention(self.recent.len()));
         if adapts || retention < 1.0 {
             let mut parameters = self.estimate.parameters.clone();
             let growth = if adapts {
@@ -43,7 +43,7 @@ impl Recursive {
             } else {
                 vec![1.0; self.joint.driven]
             };
-            let rewhiten = Basis::new(structure, &parameters)?.whiten * &basis.factor;
+            let rewhiten = Basis::new(compiled, &parameters)?.whiten * &basis.factor;
             self.joint.replace_prior(
                 &rewhiten,
                 &growth.iter().map(|g| 1.0 / g).collect::<Vec<_>>(),
@@ -60,7 +60,7 @@ impl Recursive {
     ///
     /// Its gradient for K is ½ L⁻ᵀ (E\[W Wᵀ\] − G I) L⁻¹, and for a column's log-size it is the sum
     /// over that column of E\[w²\] − 1.
-    fn adapt(&self, basis: &Basis, parameters: &mut Parameters) -> Vec<f64> {
+    fn adapt(&self, basis: &Basis, parameters: &mut ModuleParameters) -> Vec<f64> {
         let (joint, mean) = (&self.joint, self.joint.q_mean());
         let (points, outputs) = mean.shape();
         let determined: Vec<f64> = (0..outputs)

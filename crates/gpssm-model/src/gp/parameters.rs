@@ -9,7 +9,7 @@ pub(crate) const BLOCKS: usize = 10;
 
 /// The values of a [`GpSsm`](crate::GpSsm)'s fields, or a gradient for them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Parameters {
+pub(crate) struct ModuleParameters {
     pub(crate) log_lengthscale: DMatrix<f64>,
     pub(crate) inducing: DMatrix<f64>,
     pub(crate) q_mean: DMatrix<f64>,
@@ -39,7 +39,7 @@ macro_rules! blocks {
     };
 }
 
-impl Parameters {
+impl ModuleParameters {
     pub(crate) fn blocks(&self) -> [&DMatrix<f64>; BLOCKS] {
         blocks!(&self)
     }

@@ -7,12 +7,12 @@ use gpssm_expr::{Function, Graph, NoisyFunction};
 use indexmap::IndexMap;
 use serde::Serialize;
 
-use crate::dynamics::Dynamics;
-use crate::estimate::Estimate;
-use crate::learn::Context;
-use crate::learner::Seen;
-use crate::parameters::factor;
-use crate::units::{InUserUnits, outward};
+use crate::fitted::context::Context;
+use crate::fitted::dynamics::ScaledDynamics;
+use crate::fitted::estimate::Estimate;
+use crate::fitted::seen::Seen;
+use crate::gp::parameters::factor;
+use crate::spec::units::{InUserUnits, outward};
 use crate::{Error, Forecast, GpSsm, NoMean, Propagation, Setup, Stationary};
 
 /// A model at one moment of its learning. [`Learner::model`](crate::Learner::model) gives one.
@@ -20,11 +20,11 @@ use crate::{Error, Forecast, GpSsm, NoMean, Propagation, Setup, Stationary};
 pub struct Model {
     pub(crate) context: Context,
     pub(crate) estimate: Estimate,
-    transition: InUserUnits<Dynamics>,
+    transition: InUserUnits<ScaledDynamics>,
     sensor: InUserUnits<NoisyFunction>,
     /// x′ = x.
     still: NoisyFunction,
-    seen: Seen,
+    pub(crate) seen: Seen,
 }
 
 /// What a model has learned, in the user's units. A state that no output or equation names has unit
@@ -59,7 +59,7 @@ pub struct Description {
 impl Model {
     pub(crate) fn new(context: Context, estimate: Estimate, seen: Seen) -> Result<Self, Error> {
         let (dynamics, layout, scaling) =
-            (context.dynamics(&estimate)?, &context.structure.layout, &context.structure.scaling);
+            (context.dynamics(&estimate)?, &context.compiled.layout, &context.compiled.scaling);
         let sensor = InUserUnits::new(
             dynamics.sensor.clone(),
             scaling.states.clone(),
@@ -83,13 +83,13 @@ impl Model {
 
     /// The settings that it was learned with.
     pub fn setup(&self) -> &Setup {
-        &self.context.structure.setup
+        &self.context.compiled.setup
     }
 
     /// Predicts each row of a recording from the rows before it, starting from the initial belief.
     /// Where the outputs are missing, that is a free run.
     pub fn predict(&self, series: &Series, propagation: Propagation) -> Result<Forecast, Error> {
-        let structure = &self.context.structure;
+        let compiled = &self.context.compiled;
         let mut forecast = Forecast::new(
             &self.transition.inner,
             &self.estimate.initial,
@@ -97,9 +97,9 @@ impl Model {
             propagation,
         )?;
         forecast.widen(series, &self.estimate.widening);
-        for (output, affine) in structure.scaling.outputs.iter().enumerate() {
+        for (output, affine) in compiled.scaling.outputs.iter().enumerate() {
             forecast.mean.column_mut(output).apply(|mean| {
-                *mean = wrap(affine.outward(*mean), structure.layout.output_periods[output])
+                *mean = wrap(affine.outward(*mean), compiled.layout.output_periods[output])
             });
             forecast.sd.column_mut(output).scale_mut(affine.scale);
         }
@@ -118,18 +118,18 @@ impl Model {
 
     /// The belief about the state at a recording's first row.
     pub fn initial_belief(&self) -> Result<Gaussian, Error> {
-        Ok(outward(&self.estimate.initial, &self.context.structure.scaling.states)?)
+        Ok(outward(&self.estimate.initial, &self.context.compiled.scaling.states)?)
     }
 
     /// The belief about the state at the row after the last one learned from.
     pub fn belief(&self) -> Result<Gaussian, Error> {
-        Ok(outward(&self.estimate.belief, &self.context.structure.scaling.states)?)
+        Ok(outward(&self.estimate.belief, &self.context.compiled.scaling.states)?)
     }
 
     /// Filters `series` from `prior`. If the prior is too wide for a nonlinear sensor's linearisation,
     /// its mean is first moved to where the first measurement points.
     pub fn filter(&self, prior: &Gaussian, series: &Series) -> Result<Filtered, Error> {
-        Ok(crate::locate::filter(
+        Ok(crate::fitted::locate::filter(
             &self.transition,
             &self.sensor,
             &self.context.compute,
@@ -158,18 +158,24 @@ impl Model {
     fn observe(&self, belief: &Gaussian, output: &[Option<f64>]) -> Result<Filtered, Error> {
         let mut row = Series::new(0, self.sensor.outputs());
         row.push(&[], output)?;
-        Ok(crate::locate::filter(&self.still, &self.sensor, &self.context.compute, belief, &row)?)
+        Ok(crate::fitted::locate::filter(
+            &self.still,
+            &self.sensor,
+            &self.context.compute,
+            belief,
+            &row,
+        )?)
     }
 
     /// The model as a burn module with autograd on, to train with your own optimiser.
     pub fn module(&self) -> GpSsm<Stationary, NoMean> {
-        GpSsm::new(&self.context.structure, &self.estimate.parameters, &self.context.compute)
+        GpSsm::new(&self.context.compiled, &self.estimate.parameters, &self.context.compute)
     }
 
     /// A recording in the units of [`module`](Self::module). They are the user's own if the model
     /// has equations, and standardised otherwise.
     pub fn scale(&self, series: &Series) -> Result<Series, Error> {
-        self.context.structure.scaling.series(series)
+        self.context.compiled.scaling.series(series)
     }
 
     /// p(x₀) in the units of [`module`](Self::module).
@@ -180,7 +186,7 @@ impl Model {
     /// The inducing points, one in each row, with a column for each of the GP's inputs.
     pub fn inducing_points(&self) -> DMatrix<f64> {
         let (points, units) =
-            (&self.estimate.parameters.inducing, &self.context.structure.feature_units);
+            (&self.estimate.parameters.inducing, &self.context.compiled.feature_units);
         DMatrix::from_fn(points.nrows(), points.ncols(), |point, f| {
             units[f].outward(points[(point, f)])
         })
@@ -188,25 +194,25 @@ impl Model {
 
     /// What the GP adds to the prior mean of each state that it drives, at these values of its inputs.
     pub fn gp_at(&self, inputs: &[f64]) -> Result<Gaussian, Error> {
-        let (structure, parameters) = (&*self.context.structure, &self.estimate.parameters);
+        let (compiled, parameters) = (&*self.context.compiled, &self.estimate.parameters);
         gpssm_core::Error::check_size(
             "the GP's input",
-            structure.feature_units.len(),
+            compiled.feature_units.len(),
             inputs.len(),
         )?;
         let host = &self.transition.inner.host;
         let a = host.basis.project(
             &inputs
                 .iter()
-                .zip(&structure.feature_units)
+                .zip(&compiled.feature_units)
                 .map(|(&value, unit)| unit.inward(value))
                 .collect::<Vec<_>>(),
         );
         let variance = (1.0 - a.norm_squared()).max(0.0)
             + factor(&parameters.q_factor).tr_mul(&a).norm_squared();
         let mut spread = host.output_factor.clone();
-        for (mut row, &state) in spread.row_iter_mut().zip(&structure.layout.driven) {
-            row *= structure.scaling.states[state].scale;
+        for (mut row, &state) in spread.row_iter_mut().zip(&compiled.layout.driven) {
+            row *= compiled.scaling.states[state].scale;
         }
         Ok(Gaussian::new(
             &spread * parameters.q_mean.tr_mul(&a),
@@ -216,14 +222,14 @@ impl Model {
 
     /// What it has learned.
     pub fn describe(&self) -> Result<Description, Error> {
-        let (structure, estimate) = (&*self.context.structure, &self.estimate);
+        let (compiled, estimate) = (&*self.context.compiled, &self.estimate);
         let (layout, scaling, parameters) =
-            (&structure.layout, &structure.scaling, &estimate.parameters);
+            (&compiled.layout, &compiled.scaling, &estimate.parameters);
         let named = |names: &[String], value: &dyn Fn(usize) -> f64| {
             names.iter().cloned().zip((0..names.len()).map(value)).collect()
         };
         let output_factor = factor(&parameters.output_factor);
-        let identity = DMatrix::identity(structure.constants, structure.constants);
+        let identity = DMatrix::identity(compiled.constants, compiled.constants);
         let covariance = dense::invert(&(&estimate.information + identity))?;
         let constants = layout.unknowns.iter().enumerate().map(|(k, unknown)| {
             (
@@ -236,8 +242,8 @@ impl Model {
             states: layout.states.clone(),
             uses_gp: parameters.has_signal(),
             inducing_points: parameters.inducing.nrows(),
-            lengthscales: named(&structure.feature_names, &|f| {
-                parameters.log_lengthscale[f].exp() * structure.feature_units[f].scale
+            lengthscales: named(&compiled.feature_names, &|f| {
+                parameters.log_lengthscale[f].exp() * compiled.feature_units[f].scale
             }),
             signal_sd: named(&layout.driven_names(), &|g| {
                 output_factor.row(g).norm() * scaling.states[layout.driven[g]].scale

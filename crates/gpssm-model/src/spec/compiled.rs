@@ -5,9 +5,9 @@ use std::f64::consts::TAU;
 use gpssm_core::Gaussian;
 use gpssm_expr::{Binary, ConfigError, Expr, Function, Graph, Numbers, Unary};
 
-use crate::config::MAX_WIDTH;
-use crate::layout::Layout;
-use crate::scaling::{Affine, Scaling};
+use crate::spec::config::MAX_WIDTH;
+use crate::spec::layout::NameLayout;
+use crate::spec::scaling::{Affine, Scaling};
 use crate::{Constant, Error, MeanKind, Method, NoiseConfig, Setup};
 
 /// No noise is smaller than this, so that its logarithm exists.
@@ -22,9 +22,9 @@ const LONGEST_TAPE: usize = 1_000_000;
 /// θ is the vector of learned constants: the config's, then a linear mean's weights, row by row
 /// as \[A B c\].
 #[derive(Debug)]
-pub(crate) struct Structure {
+pub(crate) struct CompiledSetup {
     pub(crate) setup: Setup,
-    pub(crate) layout: Layout,
+    pub(crate) layout: NameLayout,
     pub(crate) scaling: Scaling,
     /// m(x, u, θ).
     pub(crate) mean: Function,
@@ -59,15 +59,15 @@ struct Feature {
     unit: Affine,
 }
 
-impl Structure {
+impl CompiledSetup {
     /// With the users' units as the model's.
     pub(crate) fn unscaled(setup: &Setup) -> Result<Self, Error> {
-        Self::new(setup, Scaling::identity(setup, &Layout::new(setup)?))
+        Self::new(setup, Scaling::identity(setup, &NameLayout::new(setup)?))
     }
 
     pub(crate) fn new(setup: &Setup, scaling: Scaling) -> Result<Self, Error> {
         setup.learn.check()?;
-        let (layout, model) = (Layout::new(setup)?, &setup.model);
+        let (layout, model) = (NameLayout::new(setup)?, &setup.model);
         let (states, width) = (layout.states.len(), layout.states.len() + setup.inputs.len());
         let weights = if layout.is_linear() { states * (width + 1) } else { 0 };
         let constants = (layout.unknowns.len() + weights).max(1);
@@ -176,7 +176,11 @@ impl Structure {
 }
 
 /// A graph whose inputs are (x, u, θ), and whose names stand for values in the user's units.
-fn named_graph(setup: &Setup, layout: &Layout, scaling: &Scaling) -> Result<Graph, ConfigError> {
+fn named_graph(
+    setup: &Setup,
+    layout: &NameLayout,
+    scaling: &Scaling,
+) -> Result<Graph, ConfigError> {
     let mut graph = Graph::new();
     let model = &setup.model;
     if !model.has_equations() && model.gp_inputs.is_none() {
@@ -201,7 +205,7 @@ fn named_graph(setup: &Setup, layout: &Layout, scaling: &Scaling) -> Result<Grap
     Ok(graph)
 }
 
-fn built_in_mean(graph: &mut Graph, layout: &Layout, width: usize) -> Vec<Expr> {
+fn built_in_mean(graph: &mut Graph, layout: &NameLayout, width: usize) -> Vec<Expr> {
     let is_angle = |i: usize| layout.state_periods.get(i).is_some_and(Option::is_some);
     let next = |state: usize| match layout.mean {
         Some(MeanKind::Linear) => {
@@ -222,7 +226,7 @@ fn built_in_mean(graph: &mut Graph, layout: &Layout, width: usize) -> Vec<Expr> 
 fn features(
     graph: &mut Graph,
     setup: &Setup,
-    layout: &Layout,
+    layout: &NameLayout,
     scaling: &Scaling,
 ) -> Result<Vec<Feature>, ConfigError> {
     if let Some(texts) = &setup.model.gp_inputs {
@@ -259,7 +263,7 @@ fn features(
 impl Given {
     fn new(
         setup: &Setup,
-        layout: &Layout,
+        layout: &NameLayout,
         scaling: &Scaling,
         features: &[Feature],
     ) -> Result<Self, Error> {
@@ -337,7 +341,7 @@ fn noise_sds(
 }
 
 /// Refuses sizes that are each within their limit, but together would exhaust the memory.
-fn check_memory(setup: &Setup, layout: &Layout, constants: usize) -> Result<(), ConfigError> {
+fn check_memory(setup: &Setup, layout: &NameLayout, constants: usize) -> Result<(), ConfigError> {
     let (learn, points) = (&setup.learn, setup.model.inducing_points);
     let joint = constants + points * layout.driven.len() + layout.states.len();
     let tape = |rows: usize| rows * (points + 3 * layout.states.len());

@@ -2,8 +2,8 @@
 
 use gpssm_core::{Series, wrap};
 
-use super::Context;
-use crate::estimate::Estimate;
+use super::context::Context;
+use crate::fitted::estimate::Estimate;
 use crate::{Error, Forecast, Propagation};
 
 /// With fewer held-out rows than this, a choice would be noise, and none are held out.
@@ -21,7 +21,7 @@ struct Run {
 }
 
 /// Free runs to score a fit on.
-pub(super) struct Trial {
+pub(crate) struct Trial {
     runs: Vec<Run>,
 }
 
@@ -33,7 +33,7 @@ pub(crate) fn kept(series: &Series, hold_out: f64) -> usize {
 }
 
 /// The rows to fit, and a trial on the rest; `None` if the data is too short to spare any.
-pub(super) fn split(data: &[Series], hold_out: f64) -> Option<(Vec<Series>, Trial)> {
+pub(crate) fn split(data: &[Series], hold_out: f64) -> Option<(Vec<Series>, Trial)> {
     let kept = |series: &Series| kept(series, hold_out);
 
     let trial = Trial::new(data, kept);
@@ -46,7 +46,7 @@ pub(super) fn split(data: &[Series], hold_out: f64) -> Option<(Vec<Series>, Tria
 
 impl Trial {
     /// Runs over each recording from its `first` row on.
-    pub(super) fn new(data: &[Series], first: impl Fn(&Series) -> usize) -> Self {
+    pub(crate) fn new(data: &[Series], first: impl Fn(&Series) -> usize) -> Self {
         let starts = data.iter().flat_map(|series| {
             (first(series)..series.len()).step_by(LONGEST_RUN).map(move |start| (series, start))
         });
@@ -66,7 +66,7 @@ impl Trial {
         estimate: &Estimate,
     ) -> Result<Vec<Vec<(f64, f64)>>, Error> {
         let dynamics = context.dynamics(estimate)?;
-        let mut errors = vec![Vec::new(); context.structure.outputs()];
+        let mut errors = vec![Vec::new(); context.compiled.outputs()];
         for Run { rows, from } in &self.runs {
             let forecast = Forecast::new(
                 &dynamics,
@@ -78,7 +78,7 @@ impl Trial {
                 errors.extend((*from..rows.len()).filter_map(|row| {
                     let error = rows.output(row)[output]? - forecast.mean[(row, output)];
                     Some((
-                        wrap(error, context.structure.periods[output]),
+                        wrap(error, context.compiled.periods[output]),
                         forecast.sd[(row, output)],
                     ))
                 }));
@@ -88,25 +88,25 @@ impl Trial {
     }
 
     /// The mean square of the errors, each in its output's size; infinite for a fit that diverges.
-    pub(super) fn score(&self, context: &Context, estimate: &Estimate) -> f64 {
+    pub(crate) fn score(&self, context: &Context, estimate: &Estimate) -> f64 {
         let Ok(errors) = self.errors(context, estimate) else { return f64::INFINITY };
-        let sizes = &estimate.noise.sizes[context.structure.states()..];
+        let sizes = &estimate.noise.sizes[context.compiled.states()..];
         let squares = errors
             .iter()
             .zip(sizes)
             .flat_map(|(errors, size)| errors.iter().map(move |(error, _)| (error / size).powi(2)));
-        crate::scaling::moments(squares).0
+        crate::spec::scaling::moments(squares).0
     }
 
     /// The factor on each output's band that makes its errors one standard deviation on average.
-    pub(super) fn widening(
+    pub(crate) fn widening(
         &self,
         context: &Context,
         estimate: &Estimate,
     ) -> Result<Vec<f64>, Error> {
         let factor = |errors: &Vec<(f64, f64)>| {
             let squares = errors.iter().map(|(error, sd)| (error / sd).powi(2));
-            crate::scaling::moments(squares).0.sqrt().clamp(1.0, 10.0)
+            crate::spec::scaling::moments(squares).0.sqrt().clamp(1.0, 10.0)
         };
         Ok(self.errors(context, estimate)?.iter().map(factor).collect())
     }

@@ -13,9 +13,9 @@ use super::revise::{place_points, signal_growth, temper};
 use super::schedule::Schedule;
 use super::start::Start;
 use super::{Context, Training};
-use crate::estimate::{Estimate, check_belief};
-use crate::parameters::{Parameters, factor};
-use crate::structure::Structure;
+use crate::fitted::estimate::{Estimate, check_belief};
+use crate::gp::parameters::{ModuleParameters, factor};
+use crate::spec::compiled::CompiledSetup;
 use crate::{Error, GpSsm, Objective, Window, random};
 
 /// The weight on each update's squared change of a log-hyperparameter is a tenth of the rows seen, up to
@@ -47,23 +47,23 @@ pub(crate) struct Online {
 
 impl Online {
     /// Goes on from an estimate that `seen` rows made.
-    pub(crate) fn new(structure: &Structure, estimate: Estimate, seen: u64) -> Self {
-        let pending = Series::new(structure.inputs(), structure.outputs());
+    pub(crate) fn new(compiled: &CompiledSetup, estimate: Estimate, seen: u64) -> Self {
+        let pending = Series::new(compiled.inputs(), compiled.outputs());
         Self { estimate, pending, lead: None, replay: VecDeque::new(), seen }
     }
 
     /// Starts from the prior, which `data` only sizes.
     pub(crate) fn start(context: &Context, data: &[Series]) -> Result<Self, Error> {
-        let estimate = Start::new(context, data, 10)?.for_stream(&context.structure);
-        Ok(Self::new(&context.structure, estimate, 0))
+        let estimate = Start::new(context, data, 10)?.for_stream(&context.compiled);
+        Ok(Self::new(&context.compiled, estimate, 0))
     }
 
-    pub(crate) fn check(&self, structure: &Structure) -> Result<(), gpssm_core::Error> {
-        self.estimate.check(structure)?;
-        self.pending.check(structure.inputs(), structure.outputs())?;
+    pub(crate) fn check(&self, compiled: &CompiledSetup) -> Result<(), gpssm_core::Error> {
+        self.estimate.check(compiled)?;
+        self.pending.check(compiled.inputs(), compiled.outputs())?;
         self.lead.iter().chain(&self.replay).try_for_each(|batch| {
-            batch.rows.check(structure.inputs(), structure.outputs())?;
-            check_belief(&batch.prior, structure.states())
+            batch.rows.check(compiled.inputs(), compiled.outputs())?;
+            check_belief(&batch.prior, compiled.states())
         })
     }
 
@@ -75,7 +75,7 @@ impl Online {
         training: &mut Training,
     ) -> Result<(), Error> {
         self.pending.push(input, output)?;
-        if self.pending.len() < context.structure.setup.learn.batch_size {
+        if self.pending.len() < context.compiled.setup.learn.batch_size {
             Ok(())
         } else {
             self.flush(context, training)
@@ -113,8 +113,8 @@ impl Online {
         rows: &Series,
         training: &mut Training,
     ) -> Result<(), Error> {
-        let (structure, learn) = (&*context.structure, &context.structure.setup.learn);
-        let retention = structure.retention(rows.len());
+        let (compiled, learn) = (&*context.compiled, &context.compiled.setup.learn);
+        let retention = compiled.retention(rows.len());
         self.estimate.information *= retention;
         let growth =
             if learn.hyperparameters { signal_growth(&self.estimate.parameters) } else { 1.0 };
@@ -126,18 +126,19 @@ impl Online {
                 output.iter().enumerate().filter_map(|(i, y)| Some((i, (*y)? - expected.mean[i])))
             {
                 super::check_outlier(
-                    structure,
+                    compiled,
                     i,
-                    gpssm_core::wrap(error, structure.periods[i])
+                    gpssm_core::wrap(error, compiled.periods[i])
                         / expected.covariance[(i, i)].sqrt(),
                 )?;
             }
         }
-        let visited =
-            filtered.updated.iter().enumerate().map(|(row, belief)| {
-                structure.features_at(belief.mean.as_slice(), rows.input(row))
-            });
-        place_points(structure, &mut self.estimate.parameters, &visited.collect::<Vec<_>>())?;
+        let visited = filtered
+            .updated
+            .iter()
+            .enumerate()
+            .map(|(row, belief)| compiled.features_at(belief.mean.as_slice(), rows.input(row)));
+        place_points(compiled, &mut self.estimate.parameters, &visited.collect::<Vec<_>>())?;
 
         let mut batch = self
             .lead
@@ -168,7 +169,7 @@ impl Online {
         kept: usize,
         training: &mut Training,
     ) -> Result<(), Error> {
-        let (structure, learn) = (&context.structure, &context.structure.setup.learn);
+        let (compiled, learn) = (&context.compiled, &context.compiled.setup.learn);
         let window = |(start, batch): (usize, &Batch)| {
             Ok(Window::new(batch.rows.clone(), &batch.prior)?
                 .with_learned_start(start)
@@ -179,14 +180,14 @@ impl Online {
         let parameters = &mut self.estimate.parameters;
         parameters.reset_starts(windows.len());
         let before = parameters.clone();
-        let old = GpSsm::new(structure, &before, &context.compute).old_posterior()?;
+        let old = GpSsm::new(compiled, &before, &context.compute).old_posterior()?;
 
-        let sds = DMatrix::from_diagonal(&DVector::from_vec(structure.constant_sds()));
+        let sds = DMatrix::from_diagonal(&DVector::from_vec(compiled.constant_sds()));
         let precision = &self.estimate.information + DMatrix::identity(sds.nrows(), sds.nrows());
         let unscale = sds.map(|sd| if sd == 0.0 { 0.0 } else { 1.0 / sd });
         let constant_pull = &unscale * &precision * &unscale;
         let anchor = (self.seen as f64 * 0.1).clamp(1.0, ANCHOR);
-        let penalty = |now: &Parameters, gradient: &mut Parameters| {
+        let penalty = |now: &ModuleParameters, gradient: &mut ModuleParameters| {
             gradient.constants += (&now.constants - &before.constants) * &constant_pull;
             gradient.log_lengthscale += (&now.log_lengthscale - &before.log_lengthscale) * anchor;
             gradient.log_process_sd += (&now.log_process_sd - &before.log_process_sd) * anchor;
@@ -209,7 +210,7 @@ impl Online {
         };
         let mut optimizer = Optimizer::new(context, parameters, steps);
         let mut schedule = Schedule::new(learn.iterations, BLOCK, MOST_STEPS);
-        let mut generator = random::stream(structure.setup.seed, u64::MAX - self.seen);
+        let mut generator = random::stream(compiled.setup.seed, u64::MAX - self.seen);
         while let Some(rate) = schedule.rate() {
             let objective = Objective::new(&windows, generator.random())
                 .with_particles(learn.particles.unwrap_or(16))

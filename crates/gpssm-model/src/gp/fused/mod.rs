@@ -8,9 +8,9 @@ mod rollout;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Compute, dense, fused, to_values};
 
-use crate::basis::{Basis, Gram, scaled};
-use crate::parameters::{Parameters, factor};
-use crate::structure::Structure;
+use crate::gp::basis::{Basis, Gram, scaled};
+use crate::gp::parameters::{ModuleParameters, factor};
+use crate::spec::compiled::CompiledSetup;
 use crate::{Error, Objective, OldPosterior};
 
 /// q(z) in the forms that the terms use.
@@ -27,8 +27,11 @@ pub(crate) struct Factors {
 }
 
 impl Factors {
-    pub(crate) fn new(structure: &Structure, parameters: &Parameters) -> Result<Self, Error> {
-        let basis = Basis::new(structure, parameters)?;
+    pub(crate) fn new(
+        compiled: &CompiledSetup,
+        parameters: &ModuleParameters,
+    ) -> Result<Self, Error> {
+        let basis = Basis::new(compiled, parameters)?;
         let (q_factor, output_factor) =
             (factor(&parameters.q_factor), factor(&parameters.output_factor));
         Ok(Self {
@@ -56,7 +59,7 @@ impl Factors {
 struct Adjoint {
     value: f64,
     /// What has arrived. The two factors' blocks hold gradients for L_q and L_V themselves.
-    parameters: Parameters,
+    parameters: ModuleParameters,
     /// For Ŵ.
     signal: DMatrix<f64>,
     /// For B.
@@ -66,12 +69,12 @@ struct Adjoint {
 }
 
 pub(crate) fn negative_bound(
-    structure: &Structure,
-    parameters: &Parameters,
+    compiled: &CompiledSetup,
+    parameters: &ModuleParameters,
     objective: &Objective,
-) -> Result<(f64, Parameters), Error> {
-    let factors = Factors::new(structure, parameters)?;
-    let mut adjoint = rollout::expected_misfit(structure, parameters, &factors, objective);
+) -> Result<(f64, ModuleParameters), Error> {
+    let factors = Factors::new(compiled, parameters)?;
+    let mut adjoint = rollout::expected_misfit(compiled, parameters, &factors, objective);
     if let Some(old) = objective.old {
         adjoint.add_memory_kl(&factors, old);
     }
@@ -83,12 +86,12 @@ pub(crate) fn negative_bound(
 /// The same node of autograd as the module's, with all the parameters in one leaf. Ten leaves would
 /// take a quarter of an optimiser step in bookkeeping.
 pub(crate) fn bound_and_gradient(
-    structure: &Structure,
-    parameters: &Parameters,
+    compiled: &CompiledSetup,
+    parameters: &ModuleParameters,
     objective: &Objective,
     compute: &Compute,
-) -> Result<(f64, Parameters), Error> {
-    let (value, mut gradient) = negative_bound(structure, parameters, objective)?;
+) -> Result<(f64, ModuleParameters), Error> {
+    let (value, mut gradient) = negative_bound(compiled, parameters, objective)?;
     let (leaf, slopes) = (compute.matrix(&parameters.flat()).require_grad(), gradient.flat());
     let bound = fused::attach([leaf.clone()], &DMatrix::from_element(1, 1, value), move |scale| {
         [&slopes * scale[0]]
@@ -96,14 +99,14 @@ pub(crate) fn bound_and_gradient(
     if let Some(found) = leaf.grad_remove(&mut bound.backward()) {
         gradient.set_flat(&to_values(found)?);
     }
-    let model = &structure.setup.model;
+    let model = &compiled.setup.model;
     gradient.log_process_sd *= f64::from(model.process_noise.is_learned());
     gradient.log_measurement_sd *= f64::from(model.measurement_noise.is_learned());
     Ok((value, gradient))
 }
 
 impl Adjoint {
-    fn add_start_kl(&mut self, parameters: &Parameters, objective: &Objective) {
+    fn add_start_kl(&mut self, parameters: &ModuleParameters, objective: &Objective) {
         let (starts, states) = parameters.start_mean.shape();
         for (start, weight) in objective.start_weights(starts).into_iter().enumerate() {
             for at in (0..states).map(|state| (start, state)) {
@@ -116,7 +119,7 @@ impl Adjoint {
         }
     }
 
-    fn add_inducing_kl(&mut self, parameters: &Parameters, factors: &Factors) {
+    fn add_inducing_kl(&mut self, parameters: &ModuleParameters, factors: &Factors) {
         let (points, outputs) = (parameters.q_mean.nrows(), parameters.q_mean.ncols() as f64);
         let rows =
             0.5 * (factors.q_factor.norm_squared() - points as f64) - parameters.q_factor.trace();
@@ -164,7 +167,7 @@ impl Adjoint {
     }
 
     /// Every term sees L only through L⁻ᵀ Ŵ and L⁻ᵀ B L⁻¹, so Lᵀ L̄ = −Ŵ Ŵ̄ᵀ − 2 B B̄.
-    fn finish(self, parameters: &Parameters, factors: &Factors) -> (f64, Parameters) {
+    fn finish(self, parameters: &ModuleParameters, factors: &Factors) -> (f64, ModuleParameters) {
         let (basis, mut gradient) = (&factors.basis, self.parameters);
         let local =
             &factors.signal * self.signal.transpose() + &factors.shrunk * &self.shrunk * 2.0;

@@ -7,8 +7,6 @@ use gpssm_expr::{ConfigError, Equations, Numbers};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use crate::KernelKind;
-
 /// The most states, inputs, outputs or GP inputs, each.
 pub(crate) const MAX_WIDTH: usize = 64;
 
@@ -136,6 +134,20 @@ pub enum MeanKind {
     Zero,
     /// The current state.
     Identity,
+}
+
+/// The built-in kernels, as functions of the scaled distance r.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum KernelKind {
+    /// exp(−r²/2).
+    #[default]
+    SquaredExponential,
+    /// (1 + √3 r) exp(−√3 r).
+    Matern32,
+    /// (1 + √5 r + 5r²/3) exp(−√5 r).
+    Matern52,
 }
 
 /// A named number in the equations.

@@ -3,7 +3,7 @@
 use gpssm_core::{Series, wrap};
 use serde::{Deserialize, Serialize};
 
-use crate::layout::Layout;
+use crate::spec::layout::NameLayout;
 use crate::{Error, Setup};
 
 /// outer = centre + scale · inner.
@@ -67,7 +67,7 @@ pub(crate) struct Scaling {
 }
 
 impl Scaling {
-    pub(crate) fn identity(setup: &Setup, layout: &Layout) -> Self {
+    pub(crate) fn identity(setup: &Setup, layout: &NameLayout) -> Self {
         let [inputs, outputs, states] =
             [setup.inputs.len(), setup.outputs.len(), layout.states.len()]
                 .map(|count| vec![Affine::IDENTITY; count]);
@@ -75,7 +75,7 @@ impl Scaling {
     }
 
     /// Standardises the columns, and each state that is an output, unless equations fix the units.
-    pub(crate) fn new(setup: &Setup, layout: &Layout, data: &[Series]) -> Result<Self, Error> {
+    pub(crate) fn new(setup: &Setup, layout: &NameLayout, data: &[Series]) -> Result<Self, Error> {
         let inputs: Vec<_> =
             (0..setup.inputs.len()).map(|i| Affine::of(applied(data, i))).collect();
         let output = |i: usize| match layout.output_periods[i] {

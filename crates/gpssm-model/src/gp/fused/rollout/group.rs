@@ -11,9 +11,9 @@ use fearless_simd::prelude::*;
 use gpssm_expr::{Function, Order};
 
 use super::{Plan, Totals};
-use crate::fused::lanes::{Lanes, OuterSum, padded, profile};
+use crate::gp::fused::lanes::{Lanes, OuterSum, padded, profile};
+use crate::gp::parameters::ModuleParameters;
 use crate::gp::{JITTER, LANES, draws};
-use crate::parameters::Parameters;
 use crate::{KernelKind, Window};
 
 /// Steps whose outer products are summed together, while their records are still in the cache.
@@ -133,11 +133,11 @@ impl Group<'_> {
 
 #[inline(always)]
 pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals {
-    let (objective, structure, stride) = (plan.objective, plan.structure, plan.record.stride);
+    let (objective, compiled, stride) = (plan.objective, plan.compiled, plan.record.stride);
     let mut worker = Worker::new(simd, plan);
     let mut gradient = plan.parameters.zeros_like();
     let mut tape = vec![worker.zero; objective.longest() * stride];
-    let draws_per_step = structure.layout.driven.len() + structure.states();
+    let draws_per_step = compiled.layout.driven.len() + compiled.states();
     let mut noise = Vec::new();
     for index in groups {
         let rollouts: [usize; LANES] = std::array::from_fn(|lane| index * LANES + lane);
@@ -156,9 +156,9 @@ pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals
         noise.clear();
         noise.extend(
             std::iter::repeat_with(draws(objective.seed, index))
-                .take(structure.states() + steps * draws_per_step),
+                .take(compiled.states() + steps * draws_per_step),
         );
-        let (start_noise, step_noise) = noise.split_at_mut(structure.states());
+        let (start_noise, step_noise) = noise.split_at_mut(compiled.states());
         worker.start(&group, start_noise);
         for (row, record) in tape.chunks_exact_mut(stride).take(steps + 1).enumerate() {
             worker.measure(&group, row, record);
@@ -180,8 +180,8 @@ pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals
         }
         for (lane, window) in windows.iter().enumerate() {
             let Some(start) = window.start else { continue };
-            for j in 0..structure.states() {
-                let pull: f64 = (j..structure.states())
+            for j in 0..compiled.states() {
+                let pull: f64 = (j..compiled.states())
                     .map(|i| window.prior_factor[(i, j)] * worker.carried[i][lane])
                     .sum();
                 gradient.start_mean[(start, j)] += pull;
@@ -195,33 +195,33 @@ pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals
 impl<'a, S: Simd> Worker<'a, S> {
     #[inline(always)]
     fn new(simd: S, plan: &'a Plan<'a>) -> Self {
-        let (structure, constants) = (plan.structure, plan.parameters.constants.as_slice());
+        let (compiled, constants) = (plan.compiled, plan.parameters.constants.as_slice());
         let (features, points) = plan.factors.basis.points.shape();
-        let (states, driven) = (structure.states(), structure.layout.driven.len());
+        let (states, driven) = (compiled.states(), compiled.layout.driven.len());
         let zero = Lanes::splat(simd, 0.0);
         Self {
             simd,
             zero,
             plan,
-            mean: Evaluator::new(&structure.mean, constants),
-            features: Evaluator::new(&structure.features, &[]),
-            measurement: Evaluator::new(&structure.measurement, constants),
+            mean: Evaluator::new(&compiled.mean, constants),
+            features: Evaluator::new(&compiled.features, &[]),
+            measurement: Evaluator::new(&compiled.measurement, constants),
             carried: vec![zero; padded(states)],
             scratch: vec![
                 zero;
-                padded(points.max(features + 1).max(structure.outputs()).max(driven))
+                padded(points.max(features + 1).max(compiled.outputs()).max(driven))
             ],
             sums: Sums {
                 value: zero,
                 constants: vec![zero; constants.len()],
                 log_lengthscale: vec![zero; features],
                 log_process_sd: vec![zero; states],
-                log_measurement_sd: vec![zero; structure.outputs()],
+                log_measurement_sd: vec![zero; compiled.outputs()],
                 explained: OuterSum::new(simd, points, points, true),
                 weights: OuterSum::new(simd, points, driven, false),
                 exponents: OuterSum::new(simd, points, features + 1, false),
                 output_factor: OuterSum::new(simd, driven, driven, false),
-                linear: OuterSum::new(simd, states, structure.width() + 1, false),
+                linear: OuterSum::new(simd, states, compiled.width() + 1, false),
             },
         }
     }
@@ -249,9 +249,9 @@ impl<'a, S: Simd> Worker<'a, S> {
     /// Adds −log N(y; g(x), σ_g²), and records its gradient for x.
     #[inline(always)]
     fn measure(&mut self, group: &Group, row: usize, record: &mut [Lanes<S>]) {
-        let (simd, plan, states) = (self.simd, self.plan, self.plan.structure.states());
+        let (simd, plan, states) = (self.simd, self.plan, self.plan.compiled.states());
         self.measurement.run(&self.carried[..states]);
-        for (output, period) in plan.structure.periods.iter().enumerate() {
+        for (output, period) in plan.compiled.periods.iter().enumerate() {
             let (measured, weight) = group.measured(simd, row, output);
             let mut error = self.measurement.output(simd, output) - measured;
             if let Some(period) = *period {
@@ -265,7 +265,7 @@ impl<'a, S: Simd> Worker<'a, S> {
         }
         let for_state = &mut record[plan.record.for_state.clone()];
         for_state.fill(self.zero);
-        for partial in plan.structure.measurement.partials() {
+        for partial in plan.compiled.measurement.partials() {
             let sum = match partial.input.checked_sub(states) {
                 None => &mut for_state[partial.input],
                 Some(constant) => &mut self.sums.constants[constant],
@@ -287,8 +287,8 @@ impl<'a, S: Simd> Worker<'a, S> {
         noise: &[[f64; LANES]],
     ) {
         let (simd, plan, at) = (self.simd, self.plan, &self.plan.record);
-        let (structure, basis) = (plan.structure, &plan.factors.basis);
-        let (states, width, count) = (structure.states(), structure.width(), basis.scales.len());
+        let (compiled, basis) = (plan.compiled, &plan.factors.basis);
+        let (states, width, count) = (compiled.states(), compiled.width(), basis.scales.len());
         let (point, rest) = record.split_at_mut(at.point.end);
         let (features, rest) =
             rest[at.features.start - at.point.end..].split_at_mut(at.features.len());
@@ -330,12 +330,12 @@ impl<'a, S: Simd> Worker<'a, S> {
             weights.apply(simd, point, &mut self.carried);
         } else {
             self.mean.run(&point[..width]);
-            self.mean.store_partials(simd, &mut partials[structure.features.partials().len()..]);
+            self.mean.store_partials(simd, &mut partials[compiled.features.partials().len()..]);
             for i in 0..states {
                 self.carried[i] = self.mean.output(simd, i);
             }
         }
-        for (g, &state) in structure.layout.driven.iter().enumerate() {
+        for (g, &state) in compiled.layout.driven.iter().enumerate() {
             self.scratch[g] = Lanes::load_array_ref(simd, &noise[g]);
             let mut mixed = self.zero;
             for h in 0..=g {
@@ -344,7 +344,7 @@ impl<'a, S: Simd> Worker<'a, S> {
             (signal_noise[g], variance_slope[g]) = (sd * self.scratch[g], mixed * half_reciprocal);
             self.carried[state] += sd.mul_add(mixed, signal[g]);
         }
-        for (i, draw) in noise[structure.layout.driven.len()..].iter().enumerate() {
+        for (i, draw) in noise[compiled.layout.driven.len()..].iter().enumerate() {
             process_noise[i] = Lanes::load_array_ref(simd, draw) * plan.process_sd[i];
             self.carried[i] += process_noise[i];
         }
@@ -354,8 +354,8 @@ impl<'a, S: Simd> Worker<'a, S> {
     #[inline(always)]
     fn retreat(&mut self, record: &mut [Lanes<S>]) {
         let (simd, plan, at) = (self.simd, self.plan, &self.plan.record);
-        let (structure, scales) = (plan.structure, &plan.factors.basis.scales);
-        let (states, width) = (structure.states(), structure.width());
+        let (compiled, scales) = (plan.compiled, &plan.factors.basis.scales);
+        let (states, width) = (compiled.states(), compiled.width());
         let (for_state, rest) = record[at.for_state.start..].split_at_mut(at.for_state.len());
         let (for_next, rest) = rest.split_at_mut(at.for_next.len());
         let (features, rest) = rest.split_at_mut(at.features.len());
@@ -367,7 +367,7 @@ impl<'a, S: Simd> Worker<'a, S> {
             rest[at.signal_noise.len()..].split_at_mut(at.process_noise.len());
         let (variance_slope, partials) = rest.split_at_mut(at.variance_slope.len());
         let (feature_partials, mean_partials) =
-            partials.split_at(structure.features.partials().len());
+            partials.split_at(compiled.features.partials().len());
 
         for i in 0..states {
             for_next[i] = self.carried[i];
@@ -375,7 +375,7 @@ impl<'a, S: Simd> Worker<'a, S> {
                 for_next[i].mul_add(process_noise[i], self.sums.log_process_sd[i]);
         }
         let mut for_explained = self.zero;
-        for (g, &state) in structure.layout.driven.iter().enumerate() {
+        for (g, &state) in compiled.layout.driven.iter().enumerate() {
             signal[g] = for_next[state];
             for_explained -= signal[g] * variance_slope[g];
         }
@@ -395,7 +395,7 @@ impl<'a, S: Simd> Worker<'a, S> {
             self.sums.log_lengthscale[f] -= pull * features[f];
             self.scratch[f] = pull * scales[f];
         }
-        for (partial, value) in structure.features.partials().iter().zip(feature_partials) {
+        for (partial, value) in compiled.features.partials().iter().zip(feature_partials) {
             if partial.input < states {
                 for_state[partial.input] =
                     value.mul_add(self.scratch[partial.output], for_state[partial.input]);
@@ -406,7 +406,7 @@ impl<'a, S: Simd> Worker<'a, S> {
             transposed.apply(simd, for_next, &mut self.carried);
         } else {
             self.carried.fill(self.zero);
-            for (partial, value) in structure.mean.partials().iter().zip(mean_partials) {
+            for (partial, value) in compiled.mean.partials().iter().zip(mean_partials) {
                 let sum = match partial.input {
                     state if state < states => &mut self.carried[state],
                     input if input < width => continue,
@@ -433,8 +433,8 @@ impl<'a, S: Simd> Worker<'a, S> {
     }
 
     #[inline(always)]
-    fn totals(self, mut parameters: Parameters) -> Totals {
-        let (sums, structure) = (self.sums, self.plan.structure);
+    fn totals(self, mut parameters: ModuleParameters) -> Totals {
+        let (sums, compiled) = (self.sums, self.plan.compiled);
         let (points, driven) = parameters.q_mean.shape();
         for (block, lanes) in [
             (&mut parameters.constants, &sums.constants),
@@ -446,8 +446,8 @@ impl<'a, S: Simd> Worker<'a, S> {
                 *entry = lanes.reduce_sum();
             }
         }
-        if let Some(first) = structure.plain_linear() {
-            let weights = sums.linear.total(structure.states(), structure.width() + 1).transpose();
+        if let Some(first) = compiled.plain_linear() {
+            let weights = sums.linear.total(compiled.states(), compiled.width() + 1).transpose();
             parameters.constants.as_mut_slice()[first..].copy_from_slice(weights.as_slice());
         }
         parameters.output_factor = sums.output_factor.total(driven, driven);

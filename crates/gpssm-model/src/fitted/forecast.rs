@@ -7,8 +7,8 @@ use gpssm_core::{Gaussian, Series, dense, wrap};
 use gpssm_expr::Order;
 use rand_distr::{Distribution, StandardNormal};
 
-use crate::dynamics::Dynamics;
-use crate::scaling::moments;
+use crate::fitted::dynamics::ScaledDynamics;
+use crate::spec::scaling::moments;
 use crate::{Error, random};
 
 const PARTICLES: usize = 256;
@@ -43,7 +43,7 @@ pub struct Forecast {
 impl Forecast {
     /// In the model's units, and before any widening.
     pub(crate) fn new(
-        dynamics: &Dynamics,
+        dynamics: &ScaledDynamics,
         prior: &Gaussian,
         series: &Series,
         propagation: Propagation,
@@ -73,7 +73,7 @@ impl Forecast {
 
     fn filter(
         &mut self,
-        dynamics: &Dynamics,
+        dynamics: &ScaledDynamics,
         belief: &Gaussian,
         series: &Series,
         rows: Range<usize>,
@@ -93,13 +93,13 @@ impl Forecast {
     /// Rolls particles from `belief` through `rows`, and returns their moments after the last.
     fn sample(
         &mut self,
-        dynamics: &Dynamics,
+        dynamics: &ScaledDynamics,
         belief: &Gaussian,
         series: &Series,
         rows: Range<usize>,
     ) -> Result<Gaussian, Error> {
-        let (host, structure) = (&dynamics.host, &*dynamics.host.structure);
-        let mut generator = random::stream(structure.setup.seed, rows.start as u64);
+        let (host, compiled) = (&dynamics.host, &*dynamics.host.compiled);
+        let mut generator = random::stream(compiled.setup.seed, rows.start as u64);
         let mut noise = |size: usize| {
             let half = DMatrix::<f64>::from_fn(size, PARTICLES / 2, |_, _| {
                 StandardNormal.sample(&mut generator)
@@ -108,7 +108,7 @@ impl Forecast {
                 if p % 2 == 0 { half[(i, p / 2)] } else { -half[(i, p / 2)] }
             })
         };
-        let states = structure.states();
+        let states = compiled.states();
         let mut particles = dense::cholesky(&belief.covariance)? * noise(states);
         particles.column_iter_mut().for_each(|mut particle| particle += &belief.mean);
         let (mut scratch, mut point) = (Vec::new(), Vec::new());
@@ -116,12 +116,12 @@ impl Forecast {
         for row in rows.clone() {
             self.summarize(dynamics, &particles, row)?;
             let (signal, process) =
-                (&host.output_factor * noise(structure.layout.driven.len()), noise(states));
+                (&host.output_factor * noise(compiled.layout.driven.len()), noise(states));
             for (p, particle) in particles.as_mut_slice().chunks_exact_mut(states).enumerate() {
                 point.clear();
                 point.extend(particle.iter().chain(series.input(row)));
                 let sd = host.moments(&point, &mut work, particle, Order::Values).sqrt();
-                for (g, &state) in structure.layout.driven.iter().enumerate() {
+                for (g, &state) in compiled.layout.driven.iter().enumerate() {
                     particle[state] += sd * signal[(g, p)];
                 }
                 for (i, value) in particle.iter_mut().enumerate() {
@@ -137,25 +137,25 @@ impl Forecast {
 
     fn summarize(
         &mut self,
-        dynamics: &Dynamics,
+        dynamics: &ScaledDynamics,
         particles: &DMatrix<f64>,
         row: usize,
     ) -> Result<(), Error> {
-        let structure = &*dynamics.host.structure;
+        let compiled = &*dynamics.host.compiled;
         let (mut outputs, mut registers) =
-            (DMatrix::zeros(PARTICLES, structure.outputs()), Vec::new());
-        for (p, particle) in particles.as_slice().chunks_exact(structure.states()).enumerate() {
-            structure.measurement.run_on(
+            (DMatrix::zeros(PARTICLES, compiled.outputs()), Vec::new());
+        for (p, particle) in particles.as_slice().chunks_exact(compiled.states()).enumerate() {
+            compiled.measurement.run_on(
                 &[particle, &dynamics.host.constants],
                 &mut registers,
                 Order::Values,
             );
-            for (output, &register) in structure.measurement.outputs().iter().enumerate() {
+            for (output, &register) in compiled.measurement.outputs().iter().enumerate() {
                 outputs[(p, output)] = registers[register];
             }
         }
         for (output, values) in outputs.as_slice().chunks_exact(PARTICLES).enumerate() {
-            let period = structure.periods[output];
+            let period = compiled.periods[output];
             let centre = period.map_or(0.0, |period| circular_mean(values, period));
             let (mean, sd) = moments(values.iter().map(|value| wrap(value - centre, period)));
             if !sd.is_finite() {

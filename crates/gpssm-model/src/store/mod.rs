@@ -1,4 +1,4 @@
-//! The model file: one JSON document with a format version and a checksum.
+//! How is a model saved and migrated? Its file is one JSON document with a format version and a checksum.
 //!
 //! Files of every released version must keep opening. Before a change to any type that is
 //! serialised here, raise [`VERSION`], migrate the older content in [`parse`], and add a file of the
@@ -12,15 +12,19 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::estimate::Estimate;
-use crate::learn::Context;
-use crate::learner::{Phase, Seen};
-use crate::scaling::Scaling;
-use crate::structure::Structure;
-use crate::{Error, FileProblem, Learner, Model, Setup};
+use crate::fitted::context::Context;
+use crate::fitted::estimate::Estimate;
+use crate::fitted::seen::Seen;
+use crate::learn::phase::Phase;
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::scaling::Scaling;
+use crate::{Error, FileProblem, Model, Setup};
 
 const VERSION: u64 = 1;
 const FORMAT: &str = "gpssm-model";
+
+/// Text that the application keeps with a model.
+pub(crate) type Notes = IndexMap<String, String>;
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<'a> {
@@ -36,7 +40,7 @@ struct Envelope<'a> {
 struct Content {
     setup: Setup,
     seen: Seen,
-    notes: IndexMap<String, String>,
+    notes: Notes,
     /// The model as of the last row, and its units.
     scaling: Scaling,
     model: Estimate,
@@ -58,14 +62,14 @@ pub fn write_atomically(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     file.persist(path).map(drop).map_err(|error| error.error)
 }
 
-pub(crate) fn write(path: &Path, learner: &Learner, model: &Model) -> Result<(), Error> {
+pub(crate) fn write(path: &Path, model: &Model, phase: &Phase, notes: &Notes) -> Result<(), Error> {
     let content = Content {
-        setup: learner.setup().clone(),
-        seen: learner.seen.clone(),
-        notes: learner.notes.clone(),
-        scaling: model.context.structure.scaling.clone(),
+        setup: model.setup().clone(),
+        seen: model.seen.clone(),
+        notes: notes.clone(),
+        scaling: model.context.compiled.scaling.clone(),
         model: model.estimate.clone(),
-        learner: learner.phase.clone(),
+        learner: phase.clone(),
     };
     let save = || {
         let content = serde_json::value::to_raw_value(&content)?;
@@ -84,7 +88,7 @@ pub(crate) fn write(path: &Path, learner: &Learner, model: &Model) -> Result<(),
         .map_err(|error| Error::File { path: path.to_owned(), problem: FileProblem::Write(error) })
 }
 
-pub(crate) fn read(path: &Path, compute: &Compute) -> Result<(Learner, Model), Error> {
+pub(crate) fn read(path: &Path, compute: &Compute) -> Result<(Model, Phase, Notes), Error> {
     let content = std::fs::read(path).map_err(FileProblem::Read).and_then(|bytes| parse(&bytes));
     let restored = content.and_then(|content| {
         restore(content, compute).map_err(|error| FileProblem::Corrupt(error.to_string()))
@@ -125,23 +129,22 @@ fn parse(bytes: &[u8]) -> Result<Content, FileProblem> {
     serde_json::from_str(envelope.content.get()).map_err(unreadable)
 }
 
-fn restore(content: Content, compute: &Compute) -> Result<(Learner, Model), Error> {
+fn restore(content: Content, compute: &Compute) -> Result<(Model, Phase, Notes), Error> {
     let Content { setup, seen, notes, scaling, model, learner } = content;
-    let unscaled = Structure::unscaled(&setup)?;
+    let unscaled = CompiledSetup::unscaled(&setup)?;
     CoreError::check_size("the inputs' scaling", unscaled.inputs(), scaling.inputs.len())?;
     CoreError::check_size("the outputs' scaling", unscaled.outputs(), scaling.outputs.len())?;
     CoreError::check_size("the states' scaling", unscaled.states(), scaling.states.len())?;
-    let context = Context::new(Structure::new(&setup, scaling)?, compute);
-    let structure = &context.structure;
-    model.check(structure)?;
+    let context = Context::new(CompiledSetup::new(&setup, scaling)?, compute);
+    let compiled = &context.compiled;
+    model.check(compiled)?;
     match &learner {
         Phase::WarmUp(held) => held
             .iter()
-            .try_for_each(|series| series.check(structure.inputs(), structure.outputs()))?,
-        Phase::Settled(estimate) => estimate.check(structure)?,
-        Phase::Online(online) => online.check(structure)?,
-        Phase::Recursive(recursive) => recursive.check(structure)?,
+            .try_for_each(|series| series.check(compiled.inputs(), compiled.outputs()))?,
+        Phase::Settled(estimate) => estimate.check(compiled)?,
+        Phase::Online(online) => online.check(compiled)?,
+        Phase::Recursive(recursive) => recursive.check(compiled)?,
     }
-    let model = Model::new(context.clone(), model, seen.clone())?;
-    Ok((Learner { context, phase: learner, seen, notes }, model))
+    Ok((Model::new(context, model, seen)?, learner, notes))
 }

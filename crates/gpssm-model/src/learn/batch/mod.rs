@@ -3,20 +3,23 @@
 //! Each restart fits the linear mean alone and then the GP with it. The candidate that forecasts
 //! best, on rows held out at the end of each recording, goes on to all the rows.
 
+mod candidate;
+mod windows;
+
 use std::sync::Mutex;
 
 use gpssm_core::Series;
 use rayon::prelude::*;
 
 use super::calibrate::{self};
-use super::candidate::Candidate;
 use super::schedule::Schedule;
-use super::selection::{self, Trial};
 use super::start::Start;
-use super::windows::{Data, FILTERED_ROWS};
 use super::{Context, Holdout, Progress, Training};
-use crate::estimate::Estimate;
+use crate::fitted::estimate::Estimate;
+use crate::fitted::trial::{self, Trial};
 use crate::{Error, Model};
+use candidate::Candidate;
+use windows::{Data, FILTERED_ROWS};
 
 /// The subspace horizons that restarts take in turn.
 const HORIZONS: [usize; 4] = [10, 5, 20, 14];
@@ -36,7 +39,7 @@ pub(super) fn linear(
     start: &Start,
     series: &[Series],
 ) -> Result<Estimate, Error> {
-    let data = Data::new(series, context.structure.setup.learn.window);
+    let data = Data::new(series, context.compiled.setup.learn.window);
     Ok(Candidate::new(context, start, 0).linear(context, &data, 1)?.estimate)
 }
 
@@ -49,7 +52,7 @@ fn restart(
     with_linear: bool,
     report: &dyn Fn(f64),
 ) -> Result<Vec<Candidate>, Error> {
-    let (structure, learn) = (&*context.structure, &context.structure.setup.learn);
+    let (compiled, learn) = (&*context.compiled, &context.compiled.setup.learn);
     let data = Data::new(series, learn.window);
     let start = Start::new(context, series, HORIZONS[index % HORIZONS.len()])?;
     let (stretch, linear_stretch) = if index % 2 == 1 { STRETCH } else { (1, 1) };
@@ -62,9 +65,9 @@ fn restart(
     candidate.window *= stretch;
     let parameters = &mut candidate.estimate.parameters;
     start.switch_on(parameters);
-    start.spread_points(structure, parameters, &mut candidate.generator);
+    start.spread_points(compiled, parameters, &mut candidate.generator);
     parameters.q_factor.fill_diagonal(0.3_f64.ln());
-    start.regress_posterior(structure, parameters)?;
+    start.regress_posterior(compiled, parameters)?;
     let most = (MOST_STEPS * (data.rows as f64 / 1000.0).sqrt().clamp(1.0, 4.0)) as usize;
     candidate.descend(context, &data, Schedule::new(learn.iterations, BLOCK, most), 1.0, report)?;
     candidates.push(candidate);
@@ -77,8 +80,8 @@ pub(crate) fn fit(
     series: &[Series],
     progress: &(dyn Fn(Progress) + Sync),
 ) -> Result<(Estimate, Training), Error> {
-    let learn = &context.structure.setup.learn;
-    let mut chosen = match selection::split(series, learn.hold_out)
+    let learn = &context.compiled.setup.learn;
+    let mut chosen = match trial::split(series, learn.hold_out)
         .filter(|_| learn.iterations.is_none())
     {
         Some((kept, trial)) => {
@@ -117,7 +120,7 @@ fn choose(
     trial: &Trial,
     progress: &(dyn Fn(f64) + Sync),
 ) -> Result<(Candidate, Option<Estimate>), Error> {
-    let restarts = context.structure.setup.learn.restarts;
+    let restarts = context.compiled.setup.learn.restarts;
     let fitted = Trial::new(kept, |series| (series.len() / 10).min(50));
     let done = Mutex::new(vec![0.0; restarts]);
     let run = |index: usize| {
@@ -128,7 +131,7 @@ fn choose(
             }
         };
         let candidates =
-            restart(context, kept, index, context.structure.layout.is_linear(), &report)?;
+            restart(context, kept, index, context.compiled.layout.is_linear(), &report)?;
         report(1.0);
         let score = |candidate: Candidate| Scored {
             held_out: trial.score(context, &candidate.estimate),

@@ -4,7 +4,7 @@ use std::f64::consts::TAU;
 
 use gpssm_expr::ConfigError;
 
-use crate::config::MAX_WIDTH;
+use crate::spec::config::MAX_WIDTH;
 use crate::{Constant, MeanKind, Setup, States};
 
 /// A constant that is learned, with its prior.
@@ -16,7 +16,7 @@ pub(crate) struct Unknown {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Layout {
+pub(crate) struct NameLayout {
     pub(crate) states: Vec<String>,
     /// The state that each output is; empty if equations give the outputs.
     pub(crate) observed: Vec<usize>,
@@ -30,7 +30,7 @@ pub(crate) struct Layout {
     pub(crate) unknowns: Vec<Unknown>,
 }
 
-impl Layout {
+impl NameLayout {
     pub(crate) fn new(setup: &Setup) -> Result<Self, ConfigError> {
         let model = &setup.model;
         ConfigError::check_range("the number of inputs", setup.inputs.len(), 0..=MAX_WIDTH)?;

@@ -10,17 +10,17 @@ use gpssm_core::{
 };
 use gpssm_expr::{NoisyFunction, Order};
 
-use crate::basis::{Basis, exponent};
-use crate::fused::Factors;
 use crate::gp::JITTER;
-use crate::parameters::Parameters;
-use crate::structure::Structure;
+use crate::gp::basis::{Basis, exponent};
+use crate::gp::fused::Factors;
+use crate::gp::parameters::ModuleParameters;
+use crate::spec::compiled::CompiledSetup;
 use crate::{Error, GpSsm, NoMean, Posterior, Stationary};
 
 /// The transition on the host: mean m + S αᵀ k, and covariance (1 − kᵀ E k) S V Sᵀ + Σ_f.
 #[derive(Clone, Debug)]
 pub(crate) struct HostTransition {
-    pub(crate) structure: Arc<Structure>,
+    pub(crate) compiled: Arc<CompiledSetup>,
     pub(crate) basis: Basis,
     /// α.
     pub(crate) weights: DMatrix<f64>,
@@ -66,14 +66,17 @@ pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
 }
 
 impl HostTransition {
-    pub(crate) fn new(structure: &Arc<Structure>, parameters: &Parameters) -> Result<Self, Error> {
-        let factors = Factors::new(structure, parameters)?;
-        let driven = &structure.layout.driven;
+    pub(crate) fn new(
+        compiled: &Arc<CompiledSetup>,
+        parameters: &ModuleParameters,
+    ) -> Result<Self, Error> {
+        let factors = Factors::new(compiled, parameters)?;
+        let driven = &compiled.layout.driven;
         let placed =
-            DMatrix::from_fn(structure.states(), driven.len(), |i, g| f64::from(driven[g] == i))
+            DMatrix::from_fn(compiled.states(), driven.len(), |i, g| f64::from(driven[g] == i))
                 * &factors.output_factor;
         Ok(Self {
-            structure: structure.clone(),
+            compiled: compiled.clone(),
             weights: factors.weights(),
             explained: factors.explained(),
             signal: &placed * placed.transpose(),
@@ -87,8 +90,8 @@ impl HostTransition {
     pub(crate) fn workings<'a>(&self, scratch: &'a mut Vec<f64>) -> Workings<'a> {
         let (features, points) = self.basis.points.shape();
         let sizes = [
-            self.structure.mean.registers(),
-            self.structure.features.registers(),
+            self.compiled.mean.registers(),
+            self.compiled.features.registers(),
             features,
             points,
             points,
@@ -116,17 +119,17 @@ impl HostTransition {
         next: &mut [f64],
         order: Order,
     ) -> f64 {
-        let (structure, basis) = (&*self.structure, &self.basis);
+        let (compiled, basis) = (&*self.compiled, &self.basis);
         work.mean[..point.len()].copy_from_slice(point);
         work.mean[point.len()..][..self.constants.len()].copy_from_slice(&self.constants);
-        structure.mean.run(work.mean, order);
-        for (value, &register) in next.iter_mut().zip(structure.mean.outputs()) {
+        compiled.mean.run(work.mean, order);
+        for (value, &register) in next.iter_mut().zip(compiled.mean.outputs()) {
             *value = work.mean[register];
         }
         work.features[..point.len()].copy_from_slice(point);
-        structure.features.run(work.features, order);
+        compiled.features.run(work.features, order);
         for ((scaled, scale), &register) in
-            work.scaled.iter_mut().zip(&basis.scales).zip(structure.features.outputs())
+            work.scaled.iter_mut().zip(&basis.scales).zip(compiled.features.outputs())
         {
             *scaled = work.features[register] * scale;
         }
@@ -135,7 +138,7 @@ impl HostTransition {
             (*k, *slope) = basis.kind.profile(exponent(inducing, work.scaled));
         }
         for (&state, weights) in
-            structure.layout.driven.iter().zip(self.weights.as_slice().chunks_exact(basis.len()))
+            compiled.layout.driven.iter().zip(self.weights.as_slice().chunks_exact(basis.len()))
         {
             next[state] += dot(weights, work.kernel);
         }
@@ -171,7 +174,7 @@ impl HostTransition {
         out: &mut HostLinearization,
         mut curvature: Option<&mut HostCurvature>,
     ) {
-        let (structure, basis) = (&*self.structure, &self.basis);
+        let (compiled, basis) = (&*self.compiled, &self.basis);
         let mut work = self.workings(&mut out.scratch);
         let variance = self.moments(
             point,
@@ -187,15 +190,15 @@ impl HostTransition {
         }
         out.jacobian.as_mut_slice().fill(0.0);
         for partial in
-            structure.mean.partials().iter().take_while(|partial| partial.input < point.len())
+            compiled.mean.partials().iter().take_while(|partial| partial.input < point.len())
         {
             out.jacobian[(partial.output, partial.input)] = work.mean[partial.register];
         }
         for (&state, weights) in
-            structure.layout.driven.iter().zip(self.weights.as_slice().chunks_exact(basis.len()))
+            compiled.layout.driven.iter().zip(self.weights.as_slice().chunks_exact(basis.len()))
         {
             self.slope(weights.iter().copied(), work.scaled, work.slopes, work.gradient);
-            for partial in structure.features.partials() {
+            for partial in compiled.features.partials() {
                 out.jacobian[(state, partial.input)] += work.gradient[partial.output]
                     * basis.scales[partial.output]
                     * work.features[partial.register];
@@ -205,14 +208,14 @@ impl HostTransition {
             });
         }
         let Some(curvature) = curvature else { return };
-        structure.mean.add_curvature(work.mean, curvature);
+        compiled.mean.add_curvature(work.mean, curvature);
         self.slope(
             work.explained.iter().map(|entry| -2.0 * entry),
             work.scaled,
             work.slopes,
             work.gradient,
         );
-        for partial in structure.features.partials() {
+        for partial in compiled.features.partials() {
             let slope = work.gradient[partial.output]
                 * basis.scales[partial.output]
                 * work.features[partial.register];
@@ -232,7 +235,7 @@ impl HostTransition {
         work: &mut Workings,
         curvature: &mut HostCurvature,
     ) {
-        let (features, basis, size) = (&self.structure.features, &self.basis, work.scaled.len());
+        let (features, basis, size) = (&self.compiled.features, &self.basis, work.scaled.len());
         work.hessian.fill(0.0);
         for ((weight, &slope), inducing) in
             weights.iter().zip(&*work.slopes).zip(basis.points.as_slice().chunks_exact(size))
@@ -245,7 +248,7 @@ impl HostTransition {
                 });
             }
         }
-        let (flat, states) = (dot(weights, work.slopes), self.structure.states());
+        let (flat, states) = (dot(weights, work.slopes), self.compiled.states());
         let scaled =
             |output: usize, register: usize| basis.scales[output] * work.features[register];
         for (a, b) in
@@ -275,10 +278,10 @@ impl HostMap for HostTransition {
         curvature: &mut HostCurvature,
     ) -> bool {
         let exact = self
-            .structure
+            .compiled
             .mean
             .second_partials()
-            .and(self.structure.features.second_partials())
+            .and(self.compiled.features.second_partials())
             .is_some();
         self.expand(point, out, exact.then_some(curvature));
         exact
@@ -287,40 +290,40 @@ impl HostMap for HostTransition {
 
 /// g with its noise.
 pub(crate) fn sensor(
-    structure: &Structure,
-    parameters: &Parameters,
+    compiled: &CompiledSetup,
+    parameters: &ModuleParameters,
 ) -> Result<NoisyFunction, Error> {
     let variances = DVector::from_iterator(
-        structure.outputs(),
+        compiled.outputs(),
         parameters.log_measurement_sd.iter().map(|log| (2.0 * log).exp()),
     );
     let sensor =
-        NoisyFunction::new(structure.measurement.clone(), DMatrix::from_diagonal(&variances))?;
+        NoisyFunction::new(compiled.measurement.clone(), DMatrix::from_diagonal(&variances))?;
     Ok(sensor
         .with_constants(parameters.constants.as_slice().to_vec())
-        .with_periods(structure.periods.clone()))
+        .with_periods(compiled.periods.clone()))
 }
 
 /// The transition in both its forms, and the measurement.
 #[derive(Clone, Debug)]
-pub(crate) struct Dynamics {
+pub(crate) struct ScaledDynamics {
     pub(crate) host: HostTransition,
     pub(crate) sensor: NoisyFunction,
     tensor: Posterior<Stationary, NoMean>,
     pub(crate) compute: Compute,
 }
 
-impl Dynamics {
+impl ScaledDynamics {
     pub(crate) fn new(
-        structure: &Arc<Structure>,
-        parameters: &Parameters,
+        compiled: &Arc<CompiledSetup>,
+        parameters: &ModuleParameters,
         compute: &Compute,
     ) -> Result<Self, Error> {
         let compute = compute.clone().with_autodiff(false);
         Ok(Self {
-            host: HostTransition::new(structure, parameters)?,
-            sensor: sensor(structure, parameters)?,
-            tensor: GpSsm::new(structure, parameters, &compute).posterior()?,
+            host: HostTransition::new(compiled, parameters)?,
+            sensor: sensor(compiled, parameters)?,
+            tensor: GpSsm::new(compiled, parameters, &compute).posterior()?,
             compute,
         })
     }
@@ -330,17 +333,17 @@ impl Dynamics {
         prior: &Gaussian,
         series: &Series,
     ) -> Result<Filtered, gpssm_control::Error> {
-        crate::locate::filter(self, &self.sensor, &self.compute, prior, series)
+        crate::fitted::locate::filter(self, &self.sensor, &self.compute, prior, series)
     }
 }
 
-impl Transition for Dynamics {
+impl Transition for ScaledDynamics {
     fn states(&self) -> usize {
-        self.host.structure.states()
+        self.host.compiled.states()
     }
 
     fn inputs(&self) -> usize {
-        self.host.structure.inputs()
+        self.host.compiled.inputs()
     }
 
     fn linearize(&self, points: Tensor<2>) -> Linearization {
@@ -352,7 +355,7 @@ impl Transition for Dynamics {
     }
 }
 
-impl HostMap for Dynamics {
+impl HostMap for ScaledDynamics {
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
         self.host.linearize_into(point, out);
     }

@@ -88,7 +88,7 @@ pub(crate) fn filter(
     prior: &Gaussian,
     series: &gpssm_core::Series,
 ) -> Result<gpssm_control::Filtered, gpssm_control::Error> {
-    crate::estimate::check_belief(prior, transition.states())?;
+    crate::fitted::estimate::check_belief(prior, transition.states())?;
     series.check(transition.inputs(), sensor.outputs())?;
     let ekf = gpssm_control::Ekf::new(transition, sensor, compute);
     let Some(mean) = series.iter().next().and_then(|(_, output)| locate(sensor, prior, output))

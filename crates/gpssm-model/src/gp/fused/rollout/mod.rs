@@ -12,8 +12,8 @@ use super::lanes::{Packed, padded};
 use super::{Adjoint, Factors};
 use crate::Objective;
 use crate::gp::LANES;
-use crate::parameters::Parameters;
-use crate::structure::Structure;
+use crate::gp::parameters::ModuleParameters;
+use crate::spec::compiled::CompiledSetup;
 
 /// Groups × rows × inducing points in a share of the work that is worth waking a thread for.
 const WORTH_A_THREAD: usize = 8000;
@@ -51,8 +51,8 @@ struct Record {
 
 /// What every group of particles shares.
 struct Plan<'a> {
-    structure: &'a Structure,
-    parameters: &'a Parameters,
+    compiled: &'a CompiledSetup,
+    parameters: &'a ModuleParameters,
     factors: &'a Factors,
     objective: &'a Objective<'a>,
     record: Record,
@@ -75,7 +75,7 @@ struct Plan<'a> {
 struct Totals {
     value: f64,
     /// For the parameters that the rollouts use directly.
-    parameters: Parameters,
+    parameters: ModuleParameters,
     weights: DMatrix<f64>,
     explained: DMatrix<f64>,
     /// Σ s̄ (ξ, 1)ᵀ.
@@ -84,25 +84,25 @@ struct Totals {
 
 impl<'a> Plan<'a> {
     fn new(
-        structure: &'a Structure,
-        parameters: &'a Parameters,
+        compiled: &'a CompiledSetup,
+        parameters: &'a ModuleParameters,
         factors: &'a Factors,
         objective: &'a Objective,
     ) -> Self {
         let (features, count) = factors.basis.points.shape();
         let (states, width, driven) =
-            (structure.states(), structure.width(), structure.layout.driven.len());
+            (compiled.states(), compiled.width(), compiled.layout.driven.len());
         let centre = factors.basis.points.column_mean();
         let points =
             DMatrix::from_fn(features, count, |f, m| factors.basis.points[(f, m)] - centre[f]);
-        let linear = structure.plain_linear().map(|first| {
+        let linear = compiled.plain_linear().map(|first| {
             let weight = |i: usize, j: usize| parameters.constants[first + i * (width + 1) + j];
             (
                 Packed::new(states, width + 1, weight),
                 Packed::new(states, states, |i, j| weight(j, i)),
             )
         });
-        let mean_partials = if linear.is_some() { 0 } else { structure.mean.partials().len() };
+        let mean_partials = if linear.is_some() { 0 } else { compiled.mean.partials().len() };
         let mut end = 0;
         let mut take = |size: usize| {
             end += padded(size);
@@ -120,7 +120,7 @@ impl<'a> Plan<'a> {
             signal_noise: take(driven),
             process_noise: take(states),
             variance_slope: take(driven),
-            partials: take(structure.features.partials().len() + mean_partials),
+            partials: take(compiled.features.partials().len() + mean_partials),
             stride: end,
         };
         let weights = factors.weights();
@@ -143,7 +143,7 @@ impl<'a> Plan<'a> {
                 .map(|log| (-2.0 * log).exp())
                 .collect(),
             centre: centre.data.into(),
-            structure,
+            compiled,
             parameters,
             factors,
             objective,
@@ -159,12 +159,12 @@ impl<'a> Plan<'a> {
 
 /// −Σₜ E log p(yₜ | xₜ), and its gradient as far back as the factors.
 pub(super) fn expected_misfit(
-    structure: &Structure,
-    parameters: &Parameters,
+    compiled: &CompiledSetup,
+    parameters: &ModuleParameters,
     factors: &Factors,
     objective: &Objective,
 ) -> Adjoint {
-    let plan = Plan::new(structure, parameters, factors, objective);
+    let plan = Plan::new(compiled, parameters, factors, objective);
     let (basis, groups) = (&factors.basis, objective.rollouts().div_ceil(LANES));
     let shares =
         (groups * objective.longest() * basis.len() / WORTH_A_THREAD).min(groups).min(MOST_SHARES);

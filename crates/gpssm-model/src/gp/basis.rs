@@ -6,8 +6,8 @@ use gpssm_core::{Error, dense};
 
 use crate::KernelKind;
 use crate::gp::JITTER;
-use crate::parameters::Parameters;
-use crate::structure::Structure;
+use crate::gp::parameters::ModuleParameters;
+use crate::spec::compiled::CompiledSetup;
 
 /// A point is new enough to add when the others leave this share of the prior variance there.
 const NOVEL: f64 = 0.005;
@@ -109,8 +109,11 @@ pub(crate) struct Basis {
 }
 
 impl Basis {
-    pub(crate) fn new(structure: &Structure, parameters: &Parameters) -> Result<Self, Error> {
-        let kind = structure.setup.model.kernel;
+    pub(crate) fn new(
+        compiled: &CompiledSetup,
+        parameters: &ModuleParameters,
+    ) -> Result<Self, Error> {
+        let kind = compiled.setup.model.kernel;
         let scales: Vec<f64> = parameters.log_lengthscale.iter().map(|log| (-log).exp()).collect();
         let points = scaled(&parameters.inducing, &scales);
         let gram = Gram::new(kind, &points, &points);

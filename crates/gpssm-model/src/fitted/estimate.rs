@@ -4,8 +4,8 @@ use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Error, Gaussian};
 use serde::{Deserialize, Serialize};
 
-use crate::parameters::{Parameters, log_row};
-use crate::structure::Structure;
+use crate::gp::parameters::{ModuleParameters, log_row};
+use crate::spec::compiled::CompiledSetup;
 
 /// The noise that the filter and forecasts use, as standard deviations.
 ///
@@ -23,7 +23,7 @@ pub(crate) struct Noise {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Estimate {
-    pub(crate) parameters: Parameters,
+    pub(crate) parameters: ModuleParameters,
     pub(crate) noise: Noise,
     /// p(x₀), for a recording's first row.
     pub(crate) initial: Gaussian,
@@ -39,19 +39,19 @@ pub(crate) struct Estimate {
 
 impl Estimate {
     /// The parameters with the filter's noise in place of the bound's.
-    pub(crate) fn for_filter(&self) -> Parameters {
-        Parameters {
+    pub(crate) fn for_filter(&self) -> ModuleParameters {
+        ModuleParameters {
             log_process_sd: log_row(&self.noise.process),
             log_measurement_sd: log_row(&self.noise.measurement),
             ..self.parameters.clone()
         }
     }
 
-    /// Checks every size against `structure`, so that a stored estimate cannot cause a panic.
-    pub(crate) fn check(&self, structure: &Structure) -> Result<(), Error> {
+    /// Checks every size against `compiled`, so that a stored estimate cannot cause a panic.
+    pub(crate) fn check(&self, compiled: &CompiledSetup) -> Result<(), Error> {
         let (states, outputs, constants) =
-            (structure.states(), structure.outputs(), structure.constants);
-        let (features, driven) = (structure.feature_names.len(), structure.layout.driven.len());
+            (compiled.states(), compiled.outputs(), compiled.constants);
+        let (features, driven) = (compiled.feature_names.len(), compiled.layout.driven.len());
         let (points, starts) =
             (self.parameters.inducing.nrows().max(1), self.parameters.start_mean.nrows().max(1));
         let shapes = [

@@ -4,14 +4,14 @@ use gpssm_core::Series;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use rand::RngExt;
 
-use super::calibrate::{fit_noise, learned};
-use super::optimizer::{Optimizer, Steps};
-use super::schedule::Schedule;
-use super::start::Start;
 use super::windows::{Data, Piece, Pool};
-use super::{Context, Training};
-use crate::dynamics::Dynamics;
-use crate::estimate::Estimate;
+use crate::fitted::dynamics::ScaledDynamics;
+use crate::fitted::estimate::Estimate;
+use crate::learn::calibrate::{fit_noise, learned};
+use crate::learn::optimizer::{Optimizer, Steps};
+use crate::learn::schedule::Schedule;
+use crate::learn::start::Start;
+use crate::learn::{Context, Training};
 use crate::random::{self, Generator};
 use crate::{Error, Objective};
 
@@ -43,7 +43,7 @@ impl Candidate {
         pace: f64,
         report: &dyn Fn(f64),
     ) -> Result<(), Error> {
-        let (structure, learn) = (&context.structure, &context.structure.setup.learn);
+        let (compiled, learn) = (&context.compiled, &context.compiled.setup.learn);
         let gp = f64::from(!self.training.linear_only);
         let steps = Steps {
             hyperparameters: gp * f64::from(learn.hyperparameters),
@@ -51,10 +51,10 @@ impl Candidate {
             posterior: gp * 2.0,
             // Under a linear mean the bound would shrink it to nothing, and the noise in the rollouts is
             // what keeps the GP from memorising a short log. The filter's likelihood sets it afterwards.
-            process_noise: f64::from(!structure.layout.is_linear() || data.rows > SHORT_LOG),
+            process_noise: f64::from(!compiled.layout.is_linear() || data.rows > SHORT_LOG),
             starts: 2.0,
             mean_axes: None,
-            constant_axes: DMatrix::from_diagonal(&DVector::from_vec(structure.constant_steps()))
+            constant_axes: DMatrix::from_diagonal(&DVector::from_vec(compiled.constant_steps()))
                 * 2.0,
         };
         let mut optimizer = Optimizer::new(context, &self.estimate.parameters, steps);
@@ -82,13 +82,13 @@ impl Candidate {
         self.training.losses.extend(schedule.losses.iter().map(|loss| loss / data.rows as f64));
         let pieces: Vec<&Series> =
             data.sample(&mut self.generator).into_iter().map(|piece| &piece.rows).collect();
-        fit_noise(context, &mut self.estimate, &pieces, learned(structure), 15)
+        fit_noise(context, &mut self.estimate, &pieces, learned(compiled), 15)
     }
 
     fn pool<'a>(&mut self, context: &Context, data: &'a Data) -> Result<Pool<'a>, Error> {
         let pieces = data.sample(&mut self.generator);
         let dynamics =
-            Dynamics::new(&context.structure, &self.estimate.parameters, &context.compute)?;
+            ScaledDynamics::new(&context.compiled, &self.estimate.parameters, &context.compute)?;
         let filter = |piece: &'a Piece| {
             Ok((piece, dynamics.filter(&self.estimate.initial, &piece.rows)?.predicted))
         };
@@ -101,11 +101,11 @@ impl Candidate {
 
     /// The restart with this `index`, before its first step.
     pub(super) fn new(context: &Context, start: &Start, index: usize) -> Self {
-        let (structure, mut estimate) = (&*context.structure, start.estimate.clone());
-        let (parameters, [process, measurement]) = (&mut estimate.parameters, learned(structure));
+        let (compiled, mut estimate) = (&*context.compiled, start.estimate.clone());
+        let (parameters, [process, measurement]) = (&mut estimate.parameters, learned(compiled));
         if measurement {
             // Rollouts drift further than one step's noise explains, and a tight start would only shrink them.
-            let sizes = &start.estimate.noise.sizes[structure.states()..];
+            let sizes = &start.estimate.noise.sizes[compiled.states()..];
             parameters
                 .log_measurement_sd
                 .iter_mut()
@@ -114,18 +114,18 @@ impl Candidate {
         }
         if process {
             // It starts as all that the mean leaves unexplained, some or most of which is the GP's to explain.
-            parameters.log_process_sd.add_scalar_mut(f64::ln(if structure.layout.is_linear() {
+            parameters.log_process_sd.add_scalar_mut(f64::ln(if compiled.layout.is_linear() {
                 0.5
             } else {
                 0.03
             }));
         }
-        let generator = random::stream(structure.setup.seed, index as u64);
+        let generator = random::stream(compiled.setup.seed, index as u64);
         Self {
             estimate,
             training: Training::default(),
             generator,
-            window: structure.setup.learn.window,
+            window: compiled.setup.learn.window,
         }
     }
 

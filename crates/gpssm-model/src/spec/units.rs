@@ -8,9 +8,8 @@ use gpssm_core::{
 };
 use gpssm_expr::NoisyFunction;
 
-use crate::config::MAX_WIDTH;
-use crate::dynamics::Dynamics;
-use crate::scaling::Affine;
+use crate::spec::config::MAX_WIDTH;
+use crate::spec::scaling::Affine;
 
 /// A map of the model's, between scaled `from` and scaled `to`.
 #[derive(Clone, Debug)]
@@ -115,7 +114,7 @@ impl<T: HostMap> HostMap for InUserUnits<T> {
     }
 }
 
-impl Transition for InUserUnits<Dynamics> {
+impl<T: Transition + HostMap> Transition for InUserUnits<T> {
     fn states(&self) -> usize {
         self.inner.states()
     }

@@ -1,0 +1,7 @@
+//! What did the user say, and in what units?
+
+pub(crate) mod compiled;
+pub(crate) mod config;
+pub(crate) mod layout;
+pub(crate) mod scaling;
+pub(crate) mod units;
