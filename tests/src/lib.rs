@@ -4,6 +4,7 @@
 mod backends;
 mod equations;
 mod filter;
+mod identification;
 mod learning;
 mod linalg;
 mod model_file;

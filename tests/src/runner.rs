@@ -212,6 +212,37 @@ fn a_plant_that_fails_ends_the_run_and_loses_nothing() {
 }
 
 #[test]
+fn a_cost_that_names_x4_controls_a_model_of_another_order_with_dead_time() {
+    let config = r#"
+        [plant]
+        next = { y = "0.8*y + 0.2*b", b = "a", a = "u" }
+        measurement_noise = 1e-4
+        drive.u = "sign(sin(0.3*t) + sin(0.71*t) + sin(0.13*t))"
+        [model]
+        delay = 2
+        [cost]
+        state = "(y - 0.5)^2 + 1e-9*x4^2"
+        uncertainty_weight = [1, 0, 0, 0]
+        [control]
+        horizon = 15
+        min = -1
+        max = 1
+        [run]
+        rows = 80
+    "#;
+    let (mut learner, early) = parts(config, setup(config));
+    learner.train(&[simulate(config, 400, 1).0], &|_| ()).unwrap();
+    assert_eq!(learner.states(), ["x1", "u[t-1]", "u[t-2]"]);
+    let late = section::<CostConfig>(config, "cost").compile(&learner).unwrap();
+    for cost in [early, late] {
+        let (result, record, _) = run_with(config, learner.clone(), &cost, &mut tank(config));
+        result.unwrap();
+        let miss = rms((60..80).map(|row| record.episodes[0].log.output(row)[0].unwrap() - 0.5));
+        assert!(miss < 0.03 && record.failed_plans == 0, "{miss}");
+    }
+}
+
+#[test]
 fn a_config_gives_the_papers_cost() {
     let config = r#"
         model = { dt = 0.5, states = ["p", "v"] }

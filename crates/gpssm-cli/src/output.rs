@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+pub(crate) use gpssm_core::text::brief;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::failure::Failure;
@@ -74,17 +75,6 @@ pub(crate) fn csv(
         writer.serialize(row).map_err(failed)?;
     }
     writer.into_inner().map_err(|error| failed(error.into_error().into()))
-}
-
-/// A number to four significant figures.
-pub(crate) fn brief(value: f64) -> String {
-    match value.abs() {
-        0.0 => "0".into(),
-        size if (1e-3..1e5).contains(&size) => {
-            format!("{value:.*}", (3.0 - size.log10().floor()).max(0.0) as usize)
-        }
-        _ => format!("{value:.3e}"),
-    }
 }
 
 /// A bar on standard error, drawn only on a terminal and cleared when dropped.

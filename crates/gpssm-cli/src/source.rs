@@ -61,6 +61,11 @@ impl Source {
         folder.unwrap_or(Path::new("")).join(path)
     }
 
+    /// Whether a key is set, by the file or by a flag.
+    pub(crate) fn has(&self, section: &str, key: &str) -> bool {
+        self.table.get(section).is_some_and(|section| section.get(key).is_some())
+    }
+
     fn is_overridden(&self, key: &str) -> bool {
         self.overridden.iter().any(|given| key.starts_with(given.as_str()))
     }

@@ -28,6 +28,9 @@ mod gaussian;
 pub mod linalg;
 mod plant;
 mod series;
+// Public for the other gpssm crates alone.
+#[doc(hidden)]
+pub mod text;
 
 pub use compute::{Compute, to_matrix, to_values};
 pub use cost::{Cost, HostCost, HostQuadratic, Quadratic, Stage};

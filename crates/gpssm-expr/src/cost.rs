@@ -17,6 +17,9 @@ struct Term {
 
 /// A [`Cost`] with exact derivatives, from expressions of a graph whose inputs are the states, the
 /// controls, and then the row.
+///
+/// It also serves a plant with another number of states: those that it lacks count as zero, and
+/// further ones cost nothing.
 #[derive(Clone, Debug)]
 pub struct EquationCost {
     states: usize,
@@ -60,18 +63,28 @@ impl EquationCost {
         self
     }
 
+    /// Where the graph's input with this number is in a point of this `size`, if it is there at all.
+    fn place(&self, stage: Stage, size: usize, input: usize) -> Option<usize> {
+        let states = size.saturating_sub(if stage == Stage::Running { self.inputs } else { 0 });
+        match input.checked_sub(self.states) {
+            None => (input < states).then_some(input),
+            Some(control) => Some(states + control).filter(|&place| place < size),
+        }
+    }
+
     fn run(
         &self,
         function: &Function,
-        row: usize,
+        (stage, row): (Stage, usize),
         point: &[f64],
         registers: &mut Vec<f64>,
         order: Order,
     ) {
         let clock = self.states + self.inputs;
         registers.resize(registers.len().max(function.registers()), 0.0);
-        registers[..point.len()].copy_from_slice(point);
-        registers[point.len()..clock].fill(0.0);
+        for (input, register) in registers[..clock].iter_mut().enumerate() {
+            *register = self.place(stage, point.len(), input).map_or(0.0, |place| point[place]);
+        }
         registers[clock] = row as f64;
         function.run(registers, order);
     }
@@ -79,7 +92,18 @@ impl EquationCost {
 
 impl Cost for EquationCost {
     fn expand(&self, stage: Stage, rows: &[usize], points: Tensor<2>) -> Quadratic {
-        let (term, [batch, free]) = (&self.terms[stage as usize], points.dims());
+        let (term, [batch, size]) = (&self.terms[stage as usize], points.dims());
+        let free = term.gradient.outputs().len();
+        if size != free {
+            let pick = DMatrix::from_fn(free, size, |input, at| {
+                f64::from(self.place(stage, size, input) == Some(at))
+            });
+            let pick = Compute::of(&points).matrix(&pick);
+            let own = self.expand(stage, rows, points.matmul(pick.clone().transpose()));
+            let each = pick.clone().unsqueeze::<3>().repeat_dim(0, batch);
+            let hessian = each.clone().transpose().matmul(own.hessian).matmul(each);
+            return Quadratic::new(own.value, own.gradient.matmul(pick), hessian);
+        }
         let rest = self.states + self.inputs + 1 - free;
         let padding =
             rows.iter().flat_map(|&row| std::iter::repeat_n(0.0, rest - 1).chain([row as f64]));
@@ -91,8 +115,10 @@ impl Cost for EquationCost {
 
     fn uncertainty(&self, stage: Stage, row: usize, weights: &mut DMatrix<f64>) {
         let (function, mut registers) = (&self.terms[stage as usize].uncertainty, Vec::new());
-        self.run(function, row, &[], &mut registers, Order::Values);
-        for (i, &register) in function.outputs().iter().take(self.states).enumerate() {
+        self.run(function, (stage, row), &[], &mut registers, Order::Values);
+        for (i, &register) in
+            function.outputs().iter().take(self.states.min(weights.nrows())).enumerate()
+        {
             weights[(i, i)] = registers[register];
         }
     }
@@ -113,20 +139,20 @@ impl HostCost for EquationCost {
     ) -> f64 {
         let term = &self.terms[stage as usize];
         if let Some(out) = derivatives {
-            self.run(&term.gradient, row, point, scratch, Order::First);
-            for (slope, &register) in
-                out.gradient.as_mut_slice().iter_mut().zip(term.gradient.outputs())
-            {
-                *slope = scratch[register];
+            self.run(&term.gradient, (stage, row), point, scratch, Order::First);
+            let place = |input: usize| self.place(stage, point.len(), input);
+            out.gradient.as_mut_slice().fill(0.0);
+            for (input, &register) in term.gradient.outputs().iter().enumerate() {
+                place(input).into_iter().for_each(|at| out.gradient[at] = scratch[register]);
             }
             out.hessian.as_mut_slice().fill(0.0);
-            for partial in
-                term.gradient.partials().iter().take_while(|partial| partial.input < point.len())
-            {
-                out.hessian[(partial.output, partial.input)] = scratch[partial.register];
+            for partial in term.gradient.partials() {
+                if let Some(at) = place(partial.output).zip(place(partial.input)) {
+                    out.hessian[at] = scratch[partial.register];
+                }
             }
         }
-        self.run(&term.value, row, point, scratch, Order::Values);
+        self.run(&term.value, (stage, row), point, scratch, Order::Values);
         scratch[term.value.outputs()[0]]
     }
 }

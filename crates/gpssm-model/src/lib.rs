@@ -27,7 +27,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-// Each room uses only those listed before it: spec, gp, fitted, learn, store, learner.
+// Each room uses only those listed before it: spec, gp, fitted, learn, diagnose, store, learner.
+mod diagnose;
 mod error;
 mod fitted;
 mod gp;
@@ -37,9 +38,12 @@ mod random;
 mod spec;
 mod store;
 
+pub use diagnose::{Concern, Diagnosis, OutputCheck, Score, Warning};
 pub use error::{Error, FileProblem};
+pub use fitted::description::{Description, Structure};
 pub use fitted::forecast::{Forecast, Propagation};
-pub use fitted::model::{Description, Model};
+pub use fitted::model::Model;
+pub use fitted::seen::{Fault, SetAside};
 pub use gp::{
     GpSsm, Kernel, MeanFunction, NoMean, Objective, OldPosterior, Posterior, Stationary, Window,
 };
@@ -47,7 +51,8 @@ pub use gpssm_expr::{ConfigError, Equations, Numbers};
 pub use learn::{Holdout, Progress, Training};
 pub use learner::Learner;
 pub use spec::config::{
-    Constant, InitialConfig, KernelKind, LearnConfig, MeanKind, Method, ModelConfig, NoiseConfig,
-    Setup, States,
+    Constant, Delay, InitialConfig, KernelKind, LearnConfig, MeanKind, Method, ModelConfig,
+    NoiseConfig, Setup, States,
 };
+pub use spec::form::Alternative;
 pub use store::write_atomically;

@@ -77,7 +77,24 @@ pub struct CostConfig {
 impl CostConfig {
     /// The cost for `learner`'s states and inputs. An output that is a state may go by its own name.
     pub fn compile(&self, learner: &Learner) -> Result<EquationCost, ConfigError> {
-        let (setup, states) = (learner.setup(), learner.states());
+        let (setup, own) = (learner.setup(), &learner.states()[..learner.own_states()]);
+        // A cost may lean on the states of a model whose order is not yet chosen. Those that the
+        // model turns out not to have are zero.
+        let unchosen = Learner::new(setup.clone(), learner.compute())
+            .map(|fresh| fresh.states()[..fresh.own_states()].to_vec());
+        let unchosen = unchosen.unwrap_or_default();
+        let states = if unchosen.len() > own.len() { &unchosen[..] } else { own };
+        let lists = [own.len(), unchosen.len()];
+        let per_state =
+            |graph: &mut Graph, key: &str, given: Option<&Formulas>, is_weight: bool| {
+                let count = match given {
+                    Some(Formulas::Each(each)) if lists.contains(&each.len()) => each.len(),
+                    _ => own.len(),
+                };
+                let mut values = formulas(graph, key, given, &states[..count], is_weight)?;
+                values.resize(states.len(), 0.0.into());
+                Ok::<_, ConfigError>(values)
+            };
         let (inputs, dt) = (&setup.inputs, setup.model.dt.unwrap_or(1.0));
         if self.state.is_none()
             && self.terminal.is_none()
@@ -108,19 +125,18 @@ impl CostConfig {
             inputs,
             true,
         )?;
-        let uncertainty = formulas(
+        let uncertainty = per_state(
             &mut graph,
             "cost.uncertainty_weight",
             self.uncertainty_weight.as_ref(),
-            states,
             true,
         )?;
         let at_end = self.terminal_uncertainty_weight.as_ref().or(self.uncertainty_weight.as_ref());
         let terminal_uncertainty =
-            formulas(&mut graph, "cost.terminal_uncertainty_weight", at_end, states, true)?;
-        let goal = formulas(&mut graph, "cost.goal", self.goal.as_ref(), states, false)?;
+            per_state(&mut graph, "cost.terminal_uncertainty_weight", at_end, true)?;
+        let goal = per_state(&mut graph, "cost.goal", self.goal.as_ref(), false)?;
         let goal_weight =
-            formulas(&mut graph, "cost.goal_weight", self.goal_weight.as_ref(), states, true)?;
+            per_state(&mut graph, "cost.goal_weight", self.goal_weight.as_ref(), true)?;
 
         let aliases = setup.outputs.iter().enumerate().filter(|(_, name)| !states.contains(name));
         let aliases = aliases
@@ -129,7 +145,11 @@ impl CostConfig {
             states.iter().cloned().zip(0..).chain(aliases).unzip();
         let limits = self.soft_limits(&mut graph, &names, &places)?;
         for (name, &place) in names.iter().zip(&places) {
-            graph.declare("cost", name, graph.input(place))?;
+            graph.declare(
+                "cost",
+                name,
+                if place < own.len() { graph.input(place) } else { 0.0.into() },
+            )?;
         }
         let mut terminal = plus_equation(&mut graph, limits, "cost.terminal", &self.terminal)?;
         for (state, (goal, weight)) in goal.into_iter().zip(goal_weight).enumerate() {

@@ -24,13 +24,15 @@ pub struct Runner<'a> {
 }
 
 impl<'a> Runner<'a> {
-    /// A runner that goes on from whatever `learner` has learned, with its seed.
+    /// A runner that goes on from whatever `learner` has learned, with its seed. The states
+    /// and the dead times stay as they are, since the cost and the plans refer to them.
     pub fn new(
-        learner: Learner,
+        mut learner: Learner,
         cost: &'a (dyn Cost + Sync),
         control: ControlConfig,
         run: RunConfig,
     ) -> Result<Self, Error> {
+        learner.hold_structure()?;
         let setup = learner.setup();
         let limits = control.limits(&setup.inputs)?;
         run.check()?;

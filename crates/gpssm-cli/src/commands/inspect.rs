@@ -23,7 +23,7 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
         .collect();
     let built_in = || vec![word(json!(setup.model.mean)).unwrap_or("linear".into())];
     let of_gp = |items: Vec<String>| if learned.uses_gp { items } else { Vec::new() };
-    let lines = [
+    let mut lines = vec![
         ("method", vec![setup.learn.method.to_string()]),
         ("rows", vec![learned.rows.to_string()]),
         (
@@ -67,6 +67,27 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
         ("process noise sd", list(&mut learned.process_noise_sd.iter())),
         ("measurement noise sd", list(&mut learned.measurement_noise_sd.iter())),
     ];
+    let candidates = learned.structure.candidates.iter();
+    let candidates: Vec<String> = candidates
+        .map(|one| {
+            format!(
+                "{} held-out error: {}",
+                crate::report::percent(one.held_out_error),
+                one.description
+            )
+        })
+        .collect();
+    lines.splice(
+        5..5,
+        crate::report::structure(&learned).into_iter().map(|(label, text)| (label, vec![text])),
+    );
+    lines.extend(candidates.first().map(|chosen| ("chosen", vec![chosen.clone()])));
+    lines.extend(
+        candidates
+            .get(1..)
+            .filter(|rest| !rest.is_empty())
+            .map(|rest| ("runners-up", vec![rest.join(&format!("\n{:22}", ""))])),
+    );
     let filled = lines.iter().filter(|(_, items)| !items.is_empty());
     print(
         filled

@@ -1,16 +1,13 @@
 //! `gpssm predict`.
 
-use gpssm_model::{Description, Error as ModelError, Propagation};
+use gpssm_model::{Error as ModelError, Propagation};
 
 use crate::args::{Predict, Propagate};
 use crate::device::Chosen;
 use crate::failure::Failure;
 use crate::log::{self, Recording};
-use crate::output::{self, brief, warn};
+use crate::output::{self, warn};
 use crate::source::Source;
-
-/// An input is new to the model when it is beyond its known range by this share of that range.
-const MARGIN: f64 = 0.5;
 
 pub(super) fn execute(args: &Predict, device: &Chosen) -> Result<(), Failure> {
     let (learner, model) = super::load(&args.model, &device.compute)?;
@@ -24,7 +21,6 @@ pub(super) fn execute(args: &Predict, device: &Chosen) -> Result<(), Failure> {
     super::check_columns(&format, model.setup())?;
     let mut clock = format.restore(&learner);
     let recordings = log::read(&args.data, &format, &mut clock)?;
-    warn_of_new_inputs(args, &model.describe()?, &recordings);
 
     let propagation = match args.propagate {
         Propagate::Samples => Propagation::Samples,
@@ -36,6 +32,10 @@ pub(super) fn execute(args: &Predict, device: &Chosen) -> Result<(), Failure> {
             let line = if let ModelError::Forecast { row } = error { lines[row] } else { None };
             Failure::from(error).at(log::place(&args.data, line))
         })?;
+        for doubt in model.doubts(series, &forecast) {
+            let place = log::place(&args.data, doubt.row.and_then(|row| lines[row]));
+            warn(format_args!("{place}: {}", doubt.message));
+        }
         forecasts.push((forecast, lines));
     }
     let header: Vec<String> = model
@@ -53,25 +53,4 @@ pub(super) fn execute(args: &Predict, device: &Chosen) -> Result<(), Failure> {
         (0..lines.len()).filter(|&row| lines[row].is_some()).map(cells)
     });
     output::print(output::csv(&header, rows)?)
-}
-
-fn warn_of_new_inputs(args: &Predict, description: &Description, recordings: &[Recording]) {
-    for (input, (name, &(least, most))) in description.input_ranges.iter().enumerate() {
-        let known = least - MARGIN * (most - least)..=most + MARGIN * (most - least);
-        let mut values = recordings.iter().flat_map(|r| {
-            r.series.iter().zip(&r.lines).map(|((inputs, _), &line)| (inputs[input], line))
-        });
-        if let Some((value, line)) = values.find(|(value, _)| !known.contains(value)) {
-            let range = if least == most {
-                format!("constant at {}", brief(least))
-            } else {
-                format!("from {} to {}", brief(least), brief(most))
-            };
-            let place = log::place(&args.data, line);
-            warn(format_args!(
-                "{place}: the input `{name}` is {}, but was {range} in training; do not trust the forecast there",
-                brief(value)
-            ));
-        }
-    }
 }

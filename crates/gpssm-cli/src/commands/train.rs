@@ -48,6 +48,9 @@ pub(super) fn execute(args: &Train, device: &Chosen) -> Result<(), Failure> {
         value.map_or(Ok(()), |value| source.set(key, value))?;
     }
     let mut config = source.config()?;
+    if source.has("model", "stable") && config.model.stable {
+        config.model.unstable.get_or_insert(false);
+    }
     config.seed = args.common.seed.unwrap_or(config.seed);
     config.data.files = if args.data.is_empty() {
         config.data.files.iter().map(|file| source.resolve("data.files", file)).collect()
@@ -82,9 +85,15 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         )?;
     }
 
-    let report = report::training(&model, &training, &data.recordings, &device.compute);
+    let report = report::training(&model, &training, &data.recordings);
     report.publish(&folder);
     let method = config.learn.method;
+    description
+        .structure
+        .candidates
+        .first()
+        .into_iter()
+        .for_each(|chosen| say(format_args!("chose: {}", chosen.description)));
     say(format_args!(
         "learned from {} rows by `{method}` in {seconds:.1} s; the model and its report are in {}",
         description.rows,
@@ -104,8 +113,8 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         "device": device.summary,
         "path": path.to_string_lossy(),
         "model": description,
-    "held_out": report.figures,
-    "warnings": report.warnings,
+        "held_out": report.figures,
+        "warnings": report.warnings,
     }))
 }
 

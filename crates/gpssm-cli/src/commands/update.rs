@@ -36,6 +36,8 @@ struct Stream<'a> {
     path: PathBuf,
     rows: usize,
     failed: usize,
+    /// The readings that the model had set aside before.
+    set_aside: u64,
 }
 
 pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
@@ -55,6 +57,12 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
         "{stopped}learned from {rows} more rows by `{method}`; the model is {}",
         stream.path.display()
     ));
+    let set_aside = description.set_aside.saturating_sub(stream.set_aside);
+    if set_aside > 0 {
+        warn(format_args!(
+            "{set_aside} readings were set aside as spikes, sentinel values or those of a frozen sensor"
+        ));
+    }
     if failed > 0 {
         warn(format_args!("{failed} updates failed; each time the last good model was kept"));
     }
@@ -66,6 +74,7 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
         "method": method,
         "rows": rows,
         "failed_updates": failed,
+        "set_aside": set_aside,
         "interrupted": stop::requested(),
         "seconds": began.elapsed().as_secs_f64(),
         "device": device.summary,
@@ -76,7 +85,7 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
 
 impl<'a> Stream<'a> {
     fn new(args: &'a Update, device: &Chosen) -> Result<Self, Failure> {
-        let (mut learner, _) = super::load(&args.model, &device.compute)?;
+        let (mut learner, model) = super::load(&args.model, &device.compute)?;
         let mut setup = learner.setup().clone();
         let mut source = Source::of(&setup)?;
         source.apply(&args.common.overrides)?;
@@ -105,7 +114,16 @@ impl<'a> Stream<'a> {
             .out
             .as_deref()
             .map_or_else(|| Ok(output::model_at(&args.model)), output::model_in)?;
-        Ok(Self { args, learner, format, clock, path, rows: 0, failed: 0 })
+        Ok(Self {
+            args,
+            learner,
+            format,
+            clock,
+            path,
+            rows: 0,
+            failed: 0,
+            set_aside: model.describe()?.set_aside,
+        })
     }
 
     fn count_rows(&self) -> Result<usize, Failure> {

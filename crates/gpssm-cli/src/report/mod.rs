@@ -2,12 +2,14 @@
 
 mod chart;
 mod run;
+mod structure;
 mod training;
 
 use std::path::Path;
 
 use chart::Chart;
 pub(crate) use run::run;
+pub(crate) use structure::{percent, structure};
 pub(crate) use training::training;
 
 use crate::failure::Failure;

@@ -1,204 +1,71 @@
 //! The report of a fit.
 
-use gpssm_core::{Compute, Series, wrap};
-use gpssm_model::{
-    Description, Error, Forecast, Learner, Method, Model, Propagation, Setup, Training,
-};
+use gpssm_core::Series;
+use gpssm_model::{Description, Diagnosis, Error, Method, Model, Score, Setup, Training};
 use serde_json::json;
 
 use super::chart::{Chart, Mark};
-use super::{MOST_PLOTS, Report};
+use super::{MOST_PLOTS, Report, percent};
 use crate::output::brief;
 
-/// The measured rows that set the state before a free run, and the most rows in one.
-const LEAD: usize = 100;
-const LONGEST_RUN: usize = 1500;
-/// The most recordings that are scored.
-const MOST_RUNS: usize = 5;
-/// The most rows that residuals are taken from, and that a linear model is fitted to.
-const RESIDUAL_ROWS: usize = 2000;
-const LAGS: usize = 30;
-/// A value this many standard deviations from its column's mean dominates the fit.
-const GLITCH: f64 = 8.0;
-
-/// The end of a recording, whose outputs are hidden from `from` on.
-struct Run {
-    rows: Series,
-    from: usize,
-    /// The place of the first row in its recording.
-    offset: usize,
-}
-
-/// How well one output is forecast.
-struct Score {
-    rmse: f64,
-    covered: f64,
-}
-
-pub(crate) fn training(
-    model: &Model,
-    training: &Training,
-    data: &[Series],
-    compute: &Compute,
-) -> Report {
+pub(crate) fn training(model: &Model, training: &Training, data: &[Series]) -> Report {
     let mut report = Report { title: "gpssm training", ..Report::default() };
-    let forecast = forecast(&mut report, model, training, data, compute);
-    loss(&mut report, model.setup(), training);
-    let outcomes =
-        [forecast, residuals(&mut report, model, data), function(&mut report, model, training)];
-    report.warnings.extend(
-        outcomes
-            .into_iter()
-            .filter_map(Result::err)
-            .map(|error| format!("a check of the model failed: {error}")),
-    );
+    let mut fill = || -> Result<(), Error> {
+        let (description, diagnosis) = (model.describe()?, Diagnosis::new(model, training, data)?);
+        report.warnings.extend(diagnosis.warnings.iter().map(|warning| warning.message.clone()));
+        forecast(&mut report, model.setup(), &description, &diagnosis);
+        structure(&mut report, &description);
+        set_aside(&mut report, model.setup(), training, data);
+        loss(&mut report, model.setup(), training);
+        residuals(&mut report, model.setup(), &diagnosis);
+        function(&mut report, model, &description)
+    };
+    if let Err(error) = fill() {
+        report.warnings.push(format!("a check of the model failed: {error}"));
+    }
     report
 }
 
-/// Each error of an output from row `from` on, with its forecast standard deviation.
-fn errors(
-    model: &Model,
-    rows: &Series,
-    forecast: &Forecast,
-    output: usize,
-    from: usize,
-) -> Vec<Option<(f64, f64)>> {
-    let period = model.measurement().period(output);
-    let error = |row| {
-        Some((
-            wrap(rows.output(row)[output]? - forecast.mean[(row, output)], period),
-            forecast.sd[(row, output)],
-        ))
-    };
-    (from..rows.len()).map(error).collect()
-}
-
-fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let (count, sum) = values.fold((0.0, 0.0), |(count, sum), value| (count + 1.0, sum + value));
-    (count > 0.0).then(|| sum / count)
-}
-
-fn score(model: &Model, runs: &[Run], forecasts: &[Forecast], output: usize) -> Option<Score> {
-    let errors: Vec<_> = runs
-        .iter()
-        .zip(forecasts)
-        .flat_map(|(run, forecast)| errors(model, &run.rows, forecast, output, run.from))
-        .flatten()
-        .collect();
-    Some(Score {
-        rmse: mean(errors.iter().map(|(error, _)| error * error))?.sqrt(),
-        covered: mean(errors.iter().map(|(error, sd)| f64::from(error.abs() <= 1.96 * sd)))?,
-    })
-}
-
-/// A subspace fit to the last rows before `from`.
-fn linear_model(
-    setup: &Setup,
-    data: &[Series],
-    from: &[usize],
-    compute: &Compute,
-) -> Result<Model, Error> {
-    let mut plain = Setup::default();
-    (plain.inputs, plain.outputs, plain.learn.method) =
-        (setup.inputs.clone(), setup.outputs.clone(), Method::None);
-    let outputs = |names: &[String]| {
-        names.iter().filter(|name| setup.outputs.contains(name)).cloned().collect()
-    };
-    (plain.model.angles, plain.model.angles_in_degrees) =
-        (outputs(&setup.model.angles), outputs(&setup.model.angles_in_degrees));
-    let kept: Vec<Series> = data
-        .iter()
-        .zip(from)
-        .rev()
-        .take(MOST_RUNS)
-        .map(|(series, &from)| series.slice(from.saturating_sub(RESIDUAL_ROWS)..from))
-        .collect();
-    plain.learn.warm_up = Some(MOST_RUNS * RESIDUAL_ROWS + 1);
-    let mut learner = Learner::new(plain, compute)?;
-    learner.train(&kept, &|_| ())?;
-    learner.model()
-}
-
-fn forecast(
-    report: &mut Report,
-    model: &Model,
-    training: &Training,
-    data: &[Series],
-    compute: &Compute,
-) -> Result<(), Error> {
-    let (setup, description, holdout) =
-        (model.setup(), model.describe()?, training.holdout.as_ref());
-    for (name, (value, _)) in
-        description.input_ranges.iter().filter(|(_, (least, most))| least == most)
-    {
-        report.warnings.push(format!(
-            "the input `{name}` is always {value}, so the model cannot know what it does"
-        ));
-    }
-    if holdout.is_some() {
-        let text = "A free run, from the inputs alone, by the model as it was before it saw these rows. The saved model has learned from them too.";
+fn forecast(report: &mut Report, setup: &Setup, description: &Description, diagnosis: &Diagnosis) {
+    if diagnosis.is_held_out {
+        let text = "A free run, from the inputs alone, by the model as fitted without these rows. The saved model has learned from them too.";
         report.section("Forecast of rows kept out of the fit", text);
     } else {
-        report.warnings.push("no rows were kept out of the fit, so its errors on new data will be larger than the report shows".into());
         report.section(
             "Forecast of fitted rows",
             "A free run, from the inputs alone, over the last rows that the model was fitted to.",
         );
     }
-    let from = holdout.map_or_else(
-        || data.iter().map(|series| series.len() / 2).collect(),
-        |holdout| holdout.from.clone(),
-    );
-    let run = |(series, &from): (&Series, &usize)| {
-        let offset = from.saturating_sub(LEAD);
-        (from < series.len()).then(|| Run {
-            rows: series.slice(offset..from + LONGEST_RUN),
-            from: from - offset,
-            offset,
+    let scored = || {
+        setup
+            .outputs
+            .iter()
+            .zip(&diagnosis.outputs)
+            .filter_map(|(name, check)| Some((name, check, check.score.as_ref()?)))
+    };
+    let cells = |score: Option<&Score>| {
+        score.map_or(["–".into(), "–".into()], |s| {
+            [brief(s.rmse), format!("{:.0}%", 100.0 * s.covered)]
         })
     };
-    let runs: Vec<Run> = data.iter().zip(&from).rev().filter_map(run).take(MOST_RUNS).collect();
-    let predict = |model: &Model| {
-        runs.iter()
-            .map(|run| model.predict(&run.rows.hide_outputs_from(run.from), Propagation::Samples))
-            .collect::<Result<Vec<_>, _>>()
-    };
-    let forecasts = predict(holdout.map_or(model, |holdout| &holdout.model))?;
-    let linear = holdout
-        .and_then(|holdout| holdout.linear.clone())
-        .or_else(|| linear_model(setup, data, &from, compute).ok());
-    let linear = linear.and_then(|linear| predict(&linear).ok()).unwrap_or_default();
-
     let mut table = Vec::new();
-    for (output, name) in setup.outputs.iter().enumerate() {
-        let Some(ours) = score(model, &runs, &forecasts, output) else { continue };
-        let theirs = score(model, &runs, &linear, output);
-        let values =
-            || data.iter().flat_map(Series::iter).filter_map(|(_, outputs)| outputs[output]);
-        let centre = mean(values()).unwrap_or_default();
-        let spread =
-            mean(values().map(|value| (value - centre).powi(2))).unwrap_or_default().sqrt();
-        if let Some(value) = values().find(|value| (value - centre).abs() > GLITCH * spread) {
-            report.warnings.push(format!("`{name}` reaches {value}, far from its usual values; if that is a glitch, empty its cell"));
-        }
-        report.warnings.extend(doubts(name, &ours, theirs.as_ref(), spread, &description));
-        let cells = |score: Option<&Score>| {
-            score.map_or(["–".into(), "–".into()], |s| {
-                [brief(s.rmse), format!("{:.0}%", 100.0 * s.covered)]
-            })
-        };
+    for (name, check, score) in scored() {
         let widening = format!("× {:.2}", description.band_widening[name]);
         table.push(
             [
-                &[name.clone(), brief(spread)][..],
-                &cells(Some(&ours)),
-                &cells(theirs.as_ref()),
+                &[name.clone(), brief(check.spread)][..],
+                &cells(Some(score)),
+                &cells(check.linear.as_ref()),
                 &[widening],
             ]
             .concat(),
         );
-        if holdout.is_some() {
-            report.figures.insert(name.clone(), json!({ "rmse": ours.rmse, "covered": ours.covered, "linear_rmse": theirs.map(|s| s.rmse) }));
+        if diagnosis.is_held_out {
+            let linear = check.linear.as_ref().map(|linear| linear.rmse);
+            report.figures.insert(
+                name.clone(),
+                json!({ "rmse": score.rmse, "covered": score.covered, "linear_rmse": linear }),
+            );
         }
     }
     report.table(
@@ -213,58 +80,81 @@ fn forecast(
         ],
         table,
     );
-    for (output, name) in setup.outputs.iter().enumerate().take(MOST_PLOTS) {
-        let Some(run) = runs.first() else { break };
-        let path = |forecast: &Forecast| {
-            (run.from..run.rows.len())
-                .map(|row| {
-                    (
-                        (run.offset + row) as f64,
-                        forecast.mean[(row, output)],
-                        forecast.sd[(row, output)],
-                    )
-                })
-                .collect::<Vec<_>>()
-        };
-        let measured = (0..run.rows.len())
-            .filter_map(|row| Some(((run.offset + row) as f64, run.rows.output(row)[output]?)));
-        let baseline = linear
-            .first()
-            .map(path)
-            .unwrap_or_default()
-            .into_iter()
-            .map(|(row, mean, _)| (row, mean));
+    for (index, (name, check, score)) in scored().enumerate().take(MOST_PLOTS) {
+        let baseline = check
+            .linear
+            .iter()
+            .flat_map(|linear| &linear.path)
+            .map(|&(row, mean, _)| (row as f64, mean));
+        let path: Vec<_> =
+            score.path.iter().map(|&(row, mean, sd)| (row as f64, mean, sd)).collect();
         let chart = Chart::new(name, "row", "")
             .with(Mark::Line, 1, "linear model", baseline)
-            .with_band(0, "forecast and 95% band", &path(&forecasts[0]));
-        report.plot(
-            format!("forecast-{}", output + 1),
-            &chart.with(Mark::Dots, Chart::BLACK, "measured", measured),
-        );
+            .with_band(0, "forecast and 95% band", &path)
+            .with(
+                Mark::Dots,
+                Chart::BLACK,
+                "measured",
+                check.measured.iter().map(|&(row, y)| (row as f64, y)),
+            );
+        report.plot(format!("forecast-{}", index + 1), &chart);
     }
-    Ok(())
 }
 
-fn doubts(
-    name: &str,
-    ours: &Score,
-    linear: Option<&Score>,
-    spread: f64,
-    description: &Description,
-) -> Vec<String> {
-    let is_calibrated = description.band_widening[name] > 1.0;
-    let doubts = [
-        (spread == 0.0, "never changes, so there is nothing to learn from it".into()),
-        (spread > 0.0 && ours.rmse > 0.8 * spread, "is forecast hardly better than by its average; do not trust long forecasts of it".into()),
-        (linear.is_some_and(|linear| ours.rmse > 1.25 * linear.rmse), "is forecast better by a linear model".into()),
-        (ours.covered < 0.8 && !is_calibrated, format!("is inside its 95% band in only {:.0}% of rows, so the band is too narrow", 100.0 * ours.covered)),
-        (description.band_widening[name] > 2.0, "is forecast much worse on new rows than the fit expected; its band was widened to match".into()),
-    ];
-    doubts
-        .into_iter()
-        .filter(|(holds, _)| *holds)
-        .map(|(_, what): (_, String)| format!("`{name}` {what}"))
-        .collect()
+fn structure(report: &mut Report, description: &Description) {
+    report.section("Structure", "What the config set, or the rows showed.");
+    report.table(
+        &["part", "value"],
+        super::structure(description).into_iter().map(|(label, text)| vec![label.into(), text]),
+    );
+    let candidates = &description.structure.candidates;
+    if !candidates.is_empty() {
+        let text = "Each error is that of free runs on rows left out of the candidate's fit, over the outputs' spread. A simpler model is chosen unless a richer one is clearly better.";
+        report.section("Runners-up", text);
+        let row = |(place, one): (usize, &gpssm_model::Alternative)| {
+            vec![
+                if place == 0 { "chosen" } else { "" }.into(),
+                one.description.clone(),
+                percent(one.held_out_error),
+            ]
+        };
+        report.table(&["", "candidate", "held-out error"], candidates.iter().enumerate().map(row));
+    }
+}
+
+fn set_aside(report: &mut Report, setup: &Setup, training: &Training, data: &[Series]) {
+    if training.set_aside.is_empty() {
+        return;
+    }
+    report.section("Readings set aside", "The fit took these as missing. One that is off the scale is marked at its edge. Recordings are laid end to end.");
+    let first_row = |recording: usize| data[..recording].iter().map(Series::len).sum::<usize>();
+    for (output, name) in setup.outputs.iter().enumerate().take(MOST_PLOTS) {
+        let doubted = training.set_aside.iter().filter(|reading| reading.output == output);
+        let doubted: std::collections::BTreeMap<usize, f64> =
+            doubted.map(|one| (first_row(one.recording) + one.row, one.value)).collect();
+        let readings = data
+            .iter()
+            .flat_map(Series::iter)
+            .enumerate()
+            .filter(|(row, _)| !doubted.contains_key(row));
+        let believed: Vec<(f64, f64)> =
+            readings.filter_map(|(row, (_, y))| Some((row as f64, y[output]?))).collect();
+        let (least, most) =
+            believed.iter().fold((f64::MAX, f64::MIN), |(a, b), &(_, y)| (a.min(y), b.max(y)));
+        if !doubted.is_empty() && least <= most {
+            let margin = 0.15 * (most - least);
+            let marks = doubted
+                .iter()
+                .map(|(&row, y)| (row as f64, y.clamp(least - margin, most + margin)));
+            let chart = Chart::new(name, "row", "").with(Mark::Line, 0, "believed", believed).with(
+                Mark::Dots,
+                1,
+                "set aside",
+                marks,
+            );
+            report.plot(format!("set-aside-{}", output + 1), &chart);
+        }
+    }
 }
 
 fn loss(report: &mut Report, setup: &Setup, training: &Training) {
@@ -272,46 +162,30 @@ fn loss(report: &mut Report, setup: &Setup, training: &Training) {
         _ if training.losses.is_empty() => return,
         Method::Batch => (
             "optimiser step",
-            "The negative bound per row of the chosen fit. It jumps where the rows that were kept out join in.",
+            "Of the chosen fit: the negative bound per row, or the logarithm of a second-order fit's RMS error. It jumps where the rows or the kind of error change.",
         ),
         Method::Online => ("update", "The negative online bound per row, after each update."),
         _ => ("row", "Each row's negative log-density, before the model learned from it."),
     };
     report.section("Loss", text);
     let bin = training.losses.len().div_ceil(200);
-    let points = training
-        .losses
-        .chunks(bin)
-        .enumerate()
-        .filter_map(|(i, losses)| Some(((i * bin + 1) as f64, mean(losses.iter().copied())?)));
+    let points = training.losses.chunks(bin).enumerate().map(|(i, losses)| {
+        ((i * bin + 1) as f64, losses.iter().sum::<f64>() / losses.len() as f64)
+    });
     report.plot(
         "loss".into(),
         &Chart::new("Loss", unit, "").sized(940, 260).with(Mark::Line, 0, "", points),
     );
 }
 
-fn residuals(report: &mut Report, model: &Model, data: &[Series]) -> Result<(), Error> {
-    let Some(longest) = data.iter().max_by_key(|series| series.len()) else { return Ok(()) };
-    let rows = longest.slice(longest.len().saturating_sub(RESIDUAL_ROWS)..longest.len());
-    let forecast = model.predict(&rows, Propagation::Mean)?;
+fn residuals(report: &mut Report, setup: &Setup, diagnosis: &Diagnosis) {
     report.section("Residuals", "The autocorrelation of the errors one row ahead. If the model has caught the dynamics, about 95% of it is in the shaded band.");
-    for (output, name) in model.setup().outputs.iter().enumerate().take(MOST_PLOTS) {
-        let white: Vec<Option<f64>> = errors(model, &rows, &forecast, output, 0)
-            .into_iter()
-            .map(|pair| pair.map(|(error, sd)| error / sd))
-            .collect();
-        let at_lag = |lag: usize| {
-            mean(white.iter().zip(white.iter().skip(lag)).filter_map(|(a, b)| Some((*a)? * (*b)?)))
-        };
-        let points: Vec<(f64, f64)> = (1..=LAGS.min(white.len() / 4))
-            .filter_map(|lag| Some((lag as f64, at_lag(lag)? / at_lag(0)?)))
-            .collect();
-        let chance = 1.96 / (white.iter().flatten().count() as f64).sqrt();
-        if let Some((lag, value)) =
-            points.iter().find(|(_, value)| value.abs() > 0.5_f64.max(2.0 * chance))
-        {
-            report.warnings.push(format!("the errors of `{name}` are correlated ({value:.2} at lag {lag}), so the model misses some of its dynamics"));
-        }
+    for (output, (name, check)) in
+        setup.outputs.iter().zip(&diagnosis.outputs).enumerate().take(MOST_PLOTS)
+    {
+        let points: Vec<(f64, f64)> =
+            (1..).map(f64::from).zip(check.autocorrelation.iter().copied()).collect();
+        let chance = check.chance;
         let end = points.last().map_or(1.0, |point| point.0);
         let chart = Chart::new(name, "lag, rows", "").sized(465, 280).with(
             Mark::Area,
@@ -324,16 +198,14 @@ fn residuals(report: &mut Report, model: &Model, data: &[Series]) -> Result<(), 
             &chart.with(Mark::Line, 0, "", points.clone()).with(Mark::Dots, 0, "", points),
         );
     }
-    Ok(())
 }
 
-fn function(report: &mut Report, model: &Model, training: &Training) -> Result<(), Error> {
-    let (description, points) = (model.describe()?, model.inducing_points());
-    if training.linear_only || model.setup().learn.method == Method::None {
-        let why = if training.linear_only {
-            "The GP did not forecast the rows that were kept out better than the linear mean alone, so it is off."
-        } else {
-            "The GP is off."
+fn function(report: &mut Report, model: &Model, description: &Description) -> Result<(), Error> {
+    let points = model.inducing_points();
+    if !description.uses_gp {
+        let why = match model.setup().learn.method {
+            Method::None => "The GP is off.",
+            _ => "The GP did not forecast better than the mean alone, so it is off.",
         };
         report.section("Learned function", why);
         return Ok(());

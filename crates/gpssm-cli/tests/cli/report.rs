@@ -52,6 +52,33 @@ fn a_glitch_is_warned_of() {
     desk.fails(0, &format!("{} --set learn.iterations=20", crate::TRAIN), "`y` reaches 9999");
 }
 
+#[test]
+fn the_structure_and_what_was_set_aside_are_told_everywhere() {
+    let desk = Desk::new();
+    let (mut text, mut level) = (String::from("u,y\n"), 0.0);
+    let input = |row: u64| (row / 7 * (row / 7) * 7919 % 101) as f64 / 100.0;
+    for row in 0..400 {
+        let noise = (row * row * 104_729 % 1009) as f64 * 1e-5;
+        text += &format!("{},{}\n", input(row + 10), if row == 200 { 85.0 } else { level + noise });
+        level = 0.8 * level + input(row);
+    }
+    desk.write("log.csv", text);
+    let summary = desk.json(crate::TRAIN);
+    assert_eq!(summary["model"]["structure"]["delays"]["u"], 10);
+    assert!(summary["warnings"][0].as_str().unwrap().contains("1 as spikes"), "{summary}");
+    let (inspected, page) = (desk.ok("inspect fit"), desk.read("fit/report.html"));
+    assert!(
+        inspected.contains("dead time, rows       u 10") && inspected.contains("runners-up"),
+        "{inspected}"
+    );
+    assert!(page.contains("Runners-up") && desk.path("fit/plots/set-aside-1.svg").exists());
+    desk.fails(
+        0,
+        "predict fit --data log.csv",
+        "log.csv, line 202: readings of `y` were set aside",
+    );
+}
+
 #[cfg(unix)]
 #[test]
 #[ignore = "needs chromium on the PATH"]
@@ -63,7 +90,11 @@ fn the_pages_render_in_a_browser() {
     desk.ok("run uav.toml --out flight --set run.rows=120");
     // Appended to a copy of the page, it counts the plots that were laid out with something in them.
     let probe = "<script>document.body.dataset.drawn = [...document.querySelectorAll('svg')].filter(s => s.getBBox().height > 100).length</script>";
-    for (folder, title, plots) in [("fit", "gpssm training", 8), ("flight", "gpssm run", 6)] {
+    // A fit has a forecast, its loss and its residuals, and a plot for each of its GP's inputs.
+    let model = &desk.json("inspect fit")["model"];
+    let inputs = model["lengthscales"].as_object().unwrap().len();
+    let of_fit = 3 + if model["uses_gp"] == true { inputs } else { 0 };
+    for (folder, title, plots) in [("fit", "gpssm training", of_fit), ("flight", "gpssm run", 6)] {
         desk.write("page.html", desk.read(&format!("{folder}/report.html")) + probe);
         let mut browser = std::process::Command::new("chromium");
         browser.args([

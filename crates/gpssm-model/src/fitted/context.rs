@@ -8,6 +8,7 @@ use super::dynamics::ScaledDynamics;
 use super::estimate::Estimate;
 use crate::Error;
 use crate::spec::compiled::CompiledSetup;
+use crate::spec::form::Form;
 
 /// What every model and every learner works with.
 #[derive(Clone, Debug)]
@@ -21,8 +22,14 @@ impl Context {
         Self { compiled: Arc::new(compiled), compute: compute.clone().with_autodiff(true) }
     }
 
+    /// The same setup and scaling, under another form.
+    pub(crate) fn reformed(&self, form: Form) -> Result<Self, Error> {
+        Ok(Self::new(self.compiled.reformed(form)?, &self.compute))
+    }
+
     /// `estimate` as the filter sees it.
     pub(crate) fn dynamics(&self, estimate: &Estimate) -> Result<ScaledDynamics, Error> {
-        ScaledDynamics::new(&self.compiled, &estimate.for_filter(), &self.compute)
+        let dynamics = ScaledDynamics::new(&self.compiled, &estimate.for_filter(), &self.compute)?;
+        Ok(dynamics.with_shared(estimate.noise.shared.as_ref()))
     }
 }

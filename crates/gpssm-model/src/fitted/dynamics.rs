@@ -15,6 +15,7 @@ use crate::gp::basis::{Basis, exponent};
 use crate::gp::fused::Factors;
 use crate::gp::parameters::ModuleParameters;
 use crate::spec::compiled::CompiledSetup;
+use crate::spec::equations::Link;
 use crate::{Error, GpSsm, NoMean, Posterior, Stationary};
 
 /// The transition on the host: mean m + S αᵀ k, and covariance (1 − kᵀ E k) S V Sᵀ + Σ_f.
@@ -33,6 +34,10 @@ pub(crate) struct HostTransition {
     /// θ.
     pub(crate) constants: Vec<f64>,
     pub(crate) process_sd: Vec<f64>,
+    /// Γ: the process noise is Γ Γᵀ beyond its diagonal part. It may have no columns.
+    pub(crate) shared: DMatrix<f64>,
+    /// Σ_f, with both its parts.
+    process_noise: DMatrix<f64>,
 }
 
 /// The parts of the working memory that [`HostTransition::moments`] leaves filled.
@@ -71,10 +76,7 @@ impl HostTransition {
         parameters: &ModuleParameters,
     ) -> Result<Self, Error> {
         let factors = Factors::new(compiled, parameters)?;
-        let driven = &compiled.layout.driven;
-        let placed =
-            DMatrix::from_fn(compiled.states(), driven.len(), |i, g| f64::from(driven[g] == i))
-                * &factors.output_factor;
+        let placed = compiled.placement() * &factors.output_factor;
         Ok(Self {
             compiled: compiled.clone(),
             weights: factors.weights(),
@@ -82,9 +84,30 @@ impl HostTransition {
             signal: &placed * placed.transpose(),
             constants: parameters.constants.as_slice().to_vec(),
             process_sd: parameters.log_process_sd.iter().map(|log| log.exp()).collect(),
+            shared: DMatrix::zeros(compiled.states(), 0),
+            process_noise: DMatrix::from_diagonal(
+                &parameters.log_process_sd.row(0).map(|log| log.exp().powi(2)).transpose(),
+            ),
             output_factor: factors.output_factor,
             basis: factors.basis,
         })
+    }
+
+    /// With further process noise, whose covariance is `factor` times its transpose.
+    pub(crate) fn with_shared(mut self, factor: Option<&DMatrix<f64>>) -> Self {
+        if let Some(factor) = factor {
+            self.process_noise += factor * factor.transpose();
+            let entries = [self.shared.as_slice(), factor.as_slice()].concat();
+            self.shared =
+                DMatrix::from_vec(factor.nrows(), entries.len() / factor.nrows(), entries);
+        }
+        self
+    }
+
+    /// α of one of the GP's outputs.
+    #[inline(always)]
+    fn weights_of(&self, output: usize) -> &[f64] {
+        &self.weights.as_slice()[output * self.basis.len()..][..self.basis.len()]
     }
 
     pub(crate) fn workings<'a>(&self, scratch: &'a mut Vec<f64>) -> Workings<'a> {
@@ -137,10 +160,9 @@ impl HostTransition {
         for ((k, slope), inducing) in work.kernel.iter_mut().zip(&mut *work.slopes).zip(points) {
             (*k, *slope) = basis.kind.profile(exponent(inducing, work.scaled));
         }
-        for (&state, weights) in
-            compiled.layout.driven.iter().zip(self.weights.as_slice().chunks_exact(basis.len()))
-        {
-            next[state] += dot(weights, work.kernel);
+        for links in compiled.links.chunk_by(|a, b| a.output == b.output) {
+            let value = dot(self.weights_of(links[0].output), work.kernel);
+            links.iter().for_each(|link| next[link.state] += link.weight * value);
         }
         let columns = self.explained.as_slice().chunks_exact(basis.len());
         work.explained
@@ -182,11 +204,9 @@ impl HostTransition {
             out.mean.as_mut_slice(),
             if curvature.is_some() { Order::Second } else { Order::First },
         );
-        for (noise, signal) in out.noise.as_mut_slice().iter_mut().zip(self.signal.as_slice()) {
-            *noise = variance * signal;
-        }
-        for (i, sd) in self.process_sd.iter().enumerate() {
-            out.noise[(i, i)] += sd * sd;
+        let parts = self.signal.as_slice().iter().zip(self.process_noise.as_slice());
+        for (noise, (signal, process)) in out.noise.as_mut_slice().iter_mut().zip(parts) {
+            *noise = variance * signal + process;
         }
         out.jacobian.as_mut_slice().fill(0.0);
         for partial in
@@ -194,18 +214,17 @@ impl HostTransition {
         {
             out.jacobian[(partial.output, partial.input)] = work.mean[partial.register];
         }
-        for (&state, weights) in
-            compiled.layout.driven.iter().zip(self.weights.as_slice().chunks_exact(basis.len()))
-        {
-            self.slope(weights.iter().copied(), work.scaled, work.slopes, work.gradient);
+        for link in &compiled.links {
+            let weights = self.weights_of(link.output).iter().map(|weight| link.weight * weight);
+            self.slope(weights, work.scaled, work.slopes, work.gradient);
             for partial in compiled.features.partials() {
-                out.jacobian[(state, partial.input)] += work.gradient[partial.output]
+                out.jacobian[(link.state, partial.input)] += work.gradient[partial.output]
                     * basis.scales[partial.output]
                     * work.features[partial.register];
             }
-            curvature.iter_mut().for_each(|curvature| {
-                self.add_output_curvature(state, weights, &mut work, curvature)
-            });
+            curvature
+                .iter_mut()
+                .for_each(|curvature| self.add_output_curvature(link, &mut work, curvature));
         }
         let Some(curvature) = curvature else { return };
         compiled.mean.add_curvature(work.mean, curvature);
@@ -230,17 +249,18 @@ impl HostTransition {
     /// The Hessian in ξ is Σ α (k″ d dᵀ − k′ I), with d = η − ξ. The chain rule takes it through φ.
     fn add_output_curvature(
         &self,
-        state: usize,
-        weights: &[f64],
+        link: &Link,
         work: &mut Workings,
         curvature: &mut HostCurvature,
     ) {
+        let (state, weights) = (link.state, self.weights_of(link.output));
         let (features, basis, size) = (&self.compiled.features, &self.basis, work.scaled.len());
         work.hessian.fill(0.0);
         for ((weight, &slope), inducing) in
             weights.iter().zip(&*work.slopes).zip(basis.points.as_slice().chunks_exact(size))
         {
-            let bend = weight * basis.kind.bend(exponent(inducing, work.scaled), slope);
+            let bend =
+                link.weight * weight * basis.kind.bend(exponent(inducing, work.scaled), slope);
             for f in 0..size {
                 let pull = bend * (inducing[f] - work.scaled[f]);
                 (0..=f).for_each(|h| {
@@ -248,7 +268,7 @@ impl HostTransition {
                 });
             }
         }
-        let (flat, states) = (dot(weights, work.slopes), self.compiled.states());
+        let (flat, states) = (link.weight * dot(weights, work.slopes), self.compiled.states());
         let scaled =
             |output: usize, register: usize| basis.scales[output] * work.features[register];
         for (a, b) in
@@ -328,6 +348,11 @@ impl ScaledDynamics {
         })
     }
 
+    /// See [`HostTransition::with_shared`].
+    pub(crate) fn with_shared(self, factor: Option<&DMatrix<f64>>) -> Self {
+        Self { host: self.host.with_shared(factor), ..self }
+    }
+
     pub(crate) fn filter(
         &self,
         prior: &Gaussian,
@@ -347,7 +372,12 @@ impl Transition for ScaledDynamics {
     }
 
     fn linearize(&self, points: Tensor<2>) -> Linearization {
-        self.tensor.linearize(points)
+        let mut step = self.tensor.linearize(points);
+        if !self.host.shared.is_empty() {
+            let shared = &self.host.shared * self.host.shared.transpose();
+            step.noise = step.noise + self.compute.matrix(&shared).unsqueeze();
+        }
+        step
     }
 
     fn host(&self) -> Option<&dyn HostMap> {

@@ -1,7 +1,7 @@
 //! Everything that has been learned, in the model's units.
 
-use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Error, Gaussian};
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Error, Gaussian, dense};
 use serde::{Deserialize, Serialize};
 
 use crate::gp::parameters::{ModuleParameters, log_row};
@@ -19,6 +19,21 @@ pub(crate) struct Noise {
     /// The typical size of each state, then of each output. Learned noise stays within fixed
     /// multiples of it.
     pub(crate) sizes: Vec<f64>,
+    /// Γ, where noise that moves several states together adds Γ Γᵀ to the process noise.
+    #[serde(default)]
+    pub(crate) shared: Option<DMatrix<f64>>,
+    /// Of a model that was fitted to its free run: the white noise on each output that would leave it
+    /// as unsure as its correlated errors did.
+    #[serde(default)]
+    pub(crate) tempered: Vec<f64>,
+}
+
+impl Noise {
+    /// The standard deviation of all the noise on a state.
+    pub(crate) fn process_sd(&self, state: usize) -> f64 {
+        self.process[state]
+            .hypot(self.shared.as_ref().map_or(0.0, |shared| shared.row(state).norm()))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,6 +50,10 @@ pub(crate) struct Estimate {
     pub(crate) information: DMatrix<f64>,
     /// The factor on each output's standard deviation in a free run.
     pub(crate) widening: Vec<f64>,
+    /// The covariance of θ for a forecast's band, or of θ and then W row by row. With none, θ is
+    /// taken as exact.
+    #[serde(default)]
+    pub(crate) covariance: Option<DMatrix<f64>>,
 }
 
 impl Estimate {
@@ -45,6 +64,15 @@ impl Estimate {
             log_measurement_sd: log_row(&self.noise.measurement),
             ..self.parameters.clone()
         }
+    }
+
+    /// Takes the covariance of θ from its `information`.
+    pub(crate) fn cover_constants(&mut self, compiled: &CompiledSetup) -> Result<(), Error> {
+        let sds = DVector::from_vec(compiled.constant_sds());
+        let covariance =
+            dense::invert(&(&self.information + DMatrix::identity(sds.len(), sds.len())))?;
+        self.covariance = Some(covariance.component_mul(&(&sds * sds.transpose())));
+        Ok(())
     }
 
     /// Checks every size against `compiled`, so that a stored estimate cannot cause a panic.
@@ -75,6 +103,14 @@ impl Estimate {
         {
             Error::check_size("a parameter's column", shape.0, block.nrows())?;
             Error::check_size("a parameter's row", shape.1, block.ncols())?;
+        }
+        if let Some(shared) = &self.noise.shared {
+            Error::check_size("the shared noise's column", states, shared.nrows())?;
+        }
+        if let Some(covariance) = &self.covariance {
+            let size = constants + if covariance.nrows() > constants { points * driven } else { 0 };
+            Error::check_size("the posterior's column", size, covariance.nrows())?;
+            Error::check_size("the posterior's row", size, covariance.ncols())?;
         }
         check_belief(&self.initial, states)?;
         check_belief(&self.belief, states)?;

@@ -8,14 +8,18 @@ use gpssm_expr::Order;
 use rand_distr::{Distribution, StandardNormal};
 
 use crate::fitted::dynamics::ScaledDynamics;
+use crate::fitted::estimate::Estimate;
+use crate::fitted::steps::{Sensitivity, Step};
 use crate::spec::scaling::moments;
-use crate::{Error, random};
+use crate::{Error, SetAside, random};
 
 const PARTICLES: usize = 256;
 /// The filter bridges shorter gaps in the measurements as well as particles would.
 const SHORTEST_FREE_RUN: usize = 5;
 /// The filter takes this many rows at once, which bounds its memory.
 const ROWS_PER_PASS: usize = 2048;
+/// The uncertainty of what was learned adds at most this many of an output's sizes to its band.
+const WIDEST: f64 = 3.0;
 /// A band takes on its calibrated widening over about this many rows without a measurement.
 const WIDENING_ROWS: f64 = 10.0;
 
@@ -38,21 +42,30 @@ pub struct Forecast {
     pub mean: DMatrix<f64>,
     /// `rows × outputs`, measurement noise included.
     pub sd: DMatrix<f64>,
+    /// The readings that were not believed, and so did not set the state.
+    pub set_aside: Vec<SetAside>,
 }
 
 impl Forecast {
-    /// In the model's units, and before any widening.
+    /// In the model's units, and before any widening. The first rows may have `early` dynamics of
+    /// their own.
     pub(crate) fn new(
         dynamics: &ScaledDynamics,
+        early: Option<(&ScaledDynamics, usize)>,
         prior: &Gaussian,
         series: &Series,
         propagation: Propagation,
     ) -> Result<Self, Error> {
         let empty = DMatrix::zeros(series.len(), series.output_count());
-        let mut forecast = Self { mean: empty.clone(), sd: empty };
+        let mut forecast = Self { mean: empty.clone(), sd: empty, set_aside: Vec::new() };
         let (mut belief, mut row) = (prior.clone(), 0);
         let mut free_runs =
             if propagation == Propagation::Samples { gaps(series) } else { Vec::new() };
+        if let Some((early, rows)) = early {
+            row = rows.min(series.len());
+            belief = forecast.filter(early, &belief, series, 0..row)?;
+            free_runs.iter_mut().for_each(|gap| gap.start = gap.start.max(row));
+        }
         free_runs.retain(|gap| gap.len() >= SHORTEST_FREE_RUN);
         for run in free_runs.into_iter().chain(std::iter::once(series.len()..series.len())) {
             for first in (row..run.start).step_by(ROWS_PER_PASS) {
@@ -117,15 +130,16 @@ impl Forecast {
             self.summarize(dynamics, &particles, row)?;
             let (signal, process) =
                 (&host.output_factor * noise(compiled.layout.driven.len()), noise(states));
+            let shared = &host.shared * noise(host.shared.ncols());
             for (p, particle) in particles.as_mut_slice().chunks_exact_mut(states).enumerate() {
                 point.clear();
                 point.extend(particle.iter().chain(series.input(row)));
                 let sd = host.moments(&point, &mut work, particle, Order::Values).sqrt();
-                for (g, &state) in compiled.layout.driven.iter().enumerate() {
-                    particle[state] += sd * signal[(g, p)];
+                for link in &compiled.links {
+                    particle[link.state] += link.weight * sd * signal[(link.output, p)];
                 }
                 for (i, value) in particle.iter_mut().enumerate() {
-                    *value += host.process_sd[i] * process[(i, p)];
+                    *value += host.process_sd[i] * process[(i, p)] + shared[(i, p)];
                 }
             }
         }
@@ -165,6 +179,41 @@ impl Forecast {
             self.sd[(row, output)] = (sd * sd + dynamics.sensor.noise()[(output, output)]).sqrt();
         }
         Ok(())
+    }
+
+    /// Adds d Σ dᵀ to each variance, where Σ is the covariance of θ and W, and d the slope by them of
+    /// the prediction along the mean's path. It is a linearisation, so it stops growing at many times
+    /// the output's size, and stays there from any row where the path is lost.
+    pub(crate) fn add_uncertainty(
+        &mut self,
+        dynamics: &ScaledDynamics,
+        estimate: &Estimate,
+        series: &Series,
+    ) {
+        let Some(covariance) = &estimate.covariance else { return };
+        let (mut slopes, mut belief) =
+            (Sensitivity::new(dynamics, covariance.nrows()), estimate.initial.clone());
+        let mut variances =
+            DMatrix::from_element(series.len(), series.output_count(), f64::INFINITY);
+        for first in (0..series.len()).step_by(ROWS_PER_PASS) {
+            let rows = series.slice(first..first + ROWS_PER_PASS);
+            let Ok(filtered) = dynamics.filter(&belief, &rows) else { break };
+            for (row, step) in
+                Step::along(dynamics, &filtered, &rows).map_while(Result::ok).enumerate()
+            {
+                let seen = slopes.advance(&step, &filtered, &rows, row).transpose();
+                for (output, seen) in seen.column_iter().enumerate() {
+                    variances[(first + row, output)] = seen.dot(&(covariance * seen)).abs();
+                }
+            }
+            belief = filtered.next;
+        }
+        let sizes = &estimate.noise.sizes[belief.mean.len()..];
+        for (k, (sd, variance)) in self.sd.iter_mut().zip(&variances).enumerate() {
+            let most = WIDEST * sizes[k / series.len()]
+                + (self.mean[k] - self.mean[k - k % series.len()]).abs();
+            *sd = sd.hypot(variance.sqrt().min(most));
+        }
     }
 
     /// Multiplies each band by its factor, phased in as the last measurement recedes.

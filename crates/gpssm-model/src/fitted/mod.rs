@@ -1,10 +1,14 @@
 //! What does a learned model predict?
 
 pub(crate) mod context;
+mod delayed;
+pub(crate) mod description;
 pub(crate) mod dynamics;
 pub(crate) mod estimate;
 pub(crate) mod forecast;
 pub(crate) mod locate;
 pub(crate) mod model;
+pub(crate) mod modes;
 pub(crate) mod seen;
+pub(crate) mod steps;
 pub(crate) mod trial;

@@ -1,19 +1,23 @@
 //! A learned model: what it predicts, and what it consists of.
 
+use std::collections::VecDeque;
+
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Gaussian, Measurement, Series, Transition, dense, wrap};
+use gpssm_core::{Gaussian, HostLinearization, HostMap, Measurement, Series, Transition, wrap};
 use gpssm_expr::{Function, Graph, NoisyFunction};
-use indexmap::IndexMap;
-use serde::Serialize;
 
 use crate::fitted::context::Context;
+use crate::fitted::delayed::Delayed;
 use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::Seen;
 use crate::gp::parameters::factor;
+use crate::spec::delays;
 use crate::spec::units::{InUserUnits, outward};
-use crate::{Error, Forecast, GpSsm, NoMean, Propagation, Setup, Stationary};
+use crate::{Error, Forecast, GpSsm, NoMean, Propagation, SetAside, Setup, Stationary};
+
+type DelayedMaps = (Delayed<InUserUnits<ScaledDynamics>>, Delayed<InUserUnits<NoisyFunction>>);
 
 /// A model at one moment of its learning. [`Learner::model`](crate::Learner::model) gives one.
 #[derive(Clone, Debug)]
@@ -22,38 +26,11 @@ pub struct Model {
     pub(crate) estimate: Estimate,
     transition: InUserUnits<ScaledDynamics>,
     sensor: InUserUnits<NoisyFunction>,
+    /// The same two, with the inputs that are on their way, if there is dead time.
+    delayed: Option<Box<DelayedMaps>>,
     /// x′ = x.
     still: NoisyFunction,
     pub(crate) seen: Seen,
-}
-
-/// What a model has learned, in the user's units. A state that no output or equation names has unit
-/// size.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Description {
-    /// The rows that it has seen.
-    pub rows: u64,
-    /// The states' names.
-    pub states: Vec<String>,
-    /// Whether the GP has learned anything. If not, the prior mean alone predicts.
-    pub uses_gp: bool,
-    /// The inducing points in use.
-    pub inducing_points: usize,
-    /// The lengthscale of each of the GP's inputs.
-    pub lengthscales: IndexMap<String, f64>,
-    /// The GP's prior standard deviation on each state that it drives, per row.
-    pub signal_sd: IndexMap<String, f64>,
-    /// The process noise's standard deviation on each state, per row.
-    pub process_noise_sd: IndexMap<String, f64>,
-    /// The measurement noise's standard deviation on each output.
-    pub measurement_noise_sd: IndexMap<String, f64>,
-    /// Each learned constant's value and standard deviation.
-    pub constants: IndexMap<String, (f64, f64)>,
-    /// The factor by which each output's free-run band was widened to fit held-out rows.
-    pub band_widening: IndexMap<String, f64>,
-    /// The least and the greatest value that each input has had.
-    pub input_ranges: IndexMap<String, (f64, f64)>,
 }
 
 impl Model {
@@ -72,13 +49,19 @@ impl Model {
             &scaling.states,
             &layout.state_periods,
         );
-        let (mut graph, states) = (Graph::new(), layout.states.len());
+        let (mut graph, states) = (Graph::new(), layout.with_delayed.len());
+        let delayed = (states > layout.states.len()).then(|| {
+            let rows: Vec<usize> =
+                context.compiled.form.delays.iter().map(|&delay| delay.max(0) as usize).collect();
+            let measurement = Delayed::measurement(sensor.clone(), layout.states.len(), states);
+            Box::new((Delayed::transition(transition.clone(), &rows), measurement))
+        });
         let same: Vec<_> = (0..states).map(|state| graph.input(state)).collect();
         let still = NoisyFunction::new(
             Function::new(&mut graph, states, &same),
             DMatrix::zeros(states, states),
         )?;
-        Ok(Self { context, estimate, transition, sensor, still, seen })
+        Ok(Self { context, estimate, transition, sensor, delayed, still, seen })
     }
 
     /// The settings that it was learned with.
@@ -90,12 +73,14 @@ impl Model {
     /// Where the outputs are missing, that is a free run.
     pub fn predict(&self, series: &Series, propagation: Propagation) -> Result<Forecast, Error> {
         let compiled = &self.context.compiled;
-        let mut forecast = Forecast::new(
-            &self.transition.inner,
-            &self.estimate.initial,
-            &self.scale(series)?,
-            propagation,
-        )?;
+        let (series, set_aside) = self.believed(series)?;
+        let series = &series;
+        let (dynamics, scaled) = (&self.transition.inner, self.scale(series)?);
+        let early = self.before_delays_end()?;
+        let early = early.as_ref().map(|early| (early, delays::longest(&compiled.form.delays)));
+        let mut forecast =
+            Forecast::new(dynamics, early, &self.estimate.initial, &scaled, propagation)?;
+        forecast.add_uncertainty(dynamics, &self.estimate, &scaled);
         forecast.widen(series, &self.estimate.widening);
         for (output, affine) in compiled.scaling.outputs.iter().enumerate() {
             forecast.mean.column_mut(output).apply(|mean| {
@@ -103,35 +88,112 @@ impl Model {
             });
             forecast.sd.column_mut(output).scale_mut(affine.scale);
         }
+        forecast.set_aside = set_aside;
         Ok(forecast)
     }
 
+    /// `series` without the readings that leap far outside all that the model has seen, and those.
+    fn believed(&self, series: &Series) -> Result<(Series, Vec<SetAside>), Error> {
+        series.check(self.setup().inputs.len(), self.setup().outputs.len())?;
+        let (mut gates, mut believed, mut set_aside) =
+            (self.seen.gates.clone(), series.slice(0..0), Vec::new());
+        gates.iter_mut().for_each(|gate| gate.restart());
+        for (row, (input, readings)) in series.iter().enumerate() {
+            let mut readings = readings.to_vec();
+            for (output, (reading, gate)) in readings.iter_mut().zip(&mut gates).enumerate() {
+                if let Some((value, fault)) =
+                    reading.and_then(|value| Some((value, gate.judge(value)?)))
+                {
+                    set_aside.push(SetAside { recording: 0, row, output, value, fault });
+                    *reading = None;
+                }
+            }
+            believed.push(input, &readings)?;
+        }
+        Ok((believed, set_aside))
+    }
+
+    /// The dynamics at the rows which answer inputs from before the recording, if there are such rows.
+    /// Those inputs are unknown, and count as noise of the size that they have had.
+    fn before_delays_end(&self) -> Result<Option<ScaledDynamics>, Error> {
+        let (compiled, dynamics) = (&self.context.compiled, &self.transition.inner);
+        if delays::longest(&compiled.form.delays) == 0 {
+            return Ok(None);
+        }
+        let mut step = HostLinearization::new(compiled.width(), compiled.states());
+        let mut point = self.estimate.initial.mean.as_slice().to_vec();
+        point.resize(compiled.width(), 0.0);
+        dynamics.linearize_into(&point, &mut step);
+        let mut pushes = step.jacobian.columns(compiled.states(), compiled.inputs()).into_owned();
+        for (input, mut push) in pushes.column_iter_mut().enumerate() {
+            let range = self.seen.input_ranges.get(input).map(|(least, most)| most - least);
+            let size =
+                range.map_or(2.0, |range| 0.5 * range / compiled.scaling.inputs[input].scale);
+            push *= size * f64::from(compiled.form.delays[input] > 0);
+        }
+        Ok(pushes
+            .iter()
+            .all(|push| push.is_finite())
+            .then(|| dynamics.clone().with_shared(Some(&pushes))))
+    }
+
     /// The transition, for the filter and the planner. Its noise includes the GP's own uncertainty.
+    ///
+    /// Under dead time its state is that of [`Learner::states`](crate::Learner::states). Feedthrough
+    /// shows in it at the next row, as it does to a controller.
     pub fn transition(&self) -> &dyn Transition {
-        &self.transition
+        self.delayed.as_ref().map_or(&self.transition, |delayed| &delayed.0)
     }
 
     /// The measurement, for the filter and the planner.
     pub fn measurement(&self) -> &dyn Measurement {
-        &self.sensor
+        self.delayed.as_ref().map_or(&self.sensor, |delayed| &delayed.1)
     }
 
     /// The belief about the state at a recording's first row.
     pub fn initial_belief(&self) -> Result<Gaussian, Error> {
-        Ok(outward(&self.estimate.initial, &self.context.compiled.scaling.states)?)
+        self.with_delayed(&self.estimate.initial, &VecDeque::new())
     }
 
     /// The belief about the state at the row after the last one learned from.
     pub fn belief(&self) -> Result<Gaussian, Error> {
-        Ok(outward(&self.estimate.belief, &self.context.compiled.scaling.states)?)
+        self.with_delayed(&self.estimate.belief, &self.seen.inputs)
+    }
+
+    /// `belief` in the user's units, followed by the `recent` inputs. Those that are not known may
+    /// be anywhere in their range.
+    fn with_delayed(
+        &self,
+        belief: &Gaussian,
+        recent: &VecDeque<Vec<f64>>,
+    ) -> Result<Gaussian, Error> {
+        let compiled = &self.context.compiled;
+        let (mut belief, all) =
+            (outward(belief, &compiled.scaling.states)?, compiled.layout.with_delayed.len());
+        belief.mean.resize_vertically_mut(all, 0.0);
+        belief.covariance.resize_mut(all, all, 0.0);
+        let slots = compiled
+            .form
+            .delays
+            .iter()
+            .enumerate()
+            .flat_map(|(i, &delay)| (0..delay).map(move |age| (i, age as usize)));
+        for ((input, age), slot) in slots.zip(compiled.states()..) {
+            let (least, most) = self.seen.input_ranges.get(input).copied().unwrap_or((-1.0, 1.0));
+            let (mean, share) =
+                recent.get(age).map_or((0.5 * (least + most), 0.5), |row| (row[input], 1e-6));
+            (belief.mean[slot], belief.covariance[(slot, slot)]) =
+                (mean, (share * (most - least)).powi(2));
+        }
+        Ok(belief)
     }
 
     /// Filters `series` from `prior`. If the prior is too wide for a nonlinear sensor's linearisation,
     /// its mean is first moved to where the first measurement points.
     pub fn filter(&self, prior: &Gaussian, series: &Series) -> Result<Filtered, Error> {
         Ok(crate::fitted::locate::filter(
-            &self.transition,
-            &self.sensor,
+            self.transition(),
+            self.measurement(),
             &self.context.compute,
             prior,
             series,
@@ -160,7 +222,7 @@ impl Model {
         row.push(&[], output)?;
         Ok(crate::fitted::locate::filter(
             &self.still,
-            &self.sensor,
+            self.measurement(),
             &self.context.compute,
             belief,
             &row,
@@ -173,9 +235,10 @@ impl Model {
     }
 
     /// A recording in the units of [`module`](Self::module). They are the user's own if the model
-    /// has equations, and standardised otherwise.
+    /// has equations, and standardised otherwise. Each input is moved to the row where it acts.
     pub fn scale(&self, series: &Series) -> Result<Series, Error> {
-        self.context.compiled.scaling.series(series)
+        let compiled = &self.context.compiled;
+        Ok(delays::delayed(&compiled.scaling.series(series)?, &compiled.form.delays))
     }
 
     /// p(x₀) in the units of [`module`](Self::module).
@@ -220,49 +283,7 @@ impl Model {
         )?)
     }
 
-    /// What it has learned.
-    pub fn describe(&self) -> Result<Description, Error> {
-        let (compiled, estimate) = (&*self.context.compiled, &self.estimate);
-        let (layout, scaling, parameters) =
-            (&compiled.layout, &compiled.scaling, &estimate.parameters);
-        let named = |names: &[String], value: &dyn Fn(usize) -> f64| {
-            names.iter().cloned().zip((0..names.len()).map(value)).collect()
-        };
-        let output_factor = factor(&parameters.output_factor);
-        let identity = DMatrix::identity(compiled.constants, compiled.constants);
-        let covariance = dense::invert(&(&estimate.information + identity))?;
-        let constants = layout.unknowns.iter().enumerate().map(|(k, unknown)| {
-            (
-                unknown.name.clone(),
-                (parameters.constants[k], unknown.sd * covariance[(k, k)].sqrt()),
-            )
-        });
-        Ok(Description {
-            rows: self.seen.rows,
-            states: layout.states.clone(),
-            uses_gp: parameters.has_signal(),
-            inducing_points: parameters.inducing.nrows(),
-            lengthscales: named(&compiled.feature_names, &|f| {
-                parameters.log_lengthscale[f].exp() * compiled.feature_units[f].scale
-            }),
-            signal_sd: named(&layout.driven_names(), &|g| {
-                output_factor.row(g).norm() * scaling.states[layout.driven[g]].scale
-            }),
-            process_noise_sd: named(&layout.states, &|i| {
-                estimate.noise.process[i] * scaling.states[i].scale
-            }),
-            measurement_noise_sd: named(&self.setup().outputs, &|o| {
-                estimate.noise.measurement[o] * scaling.outputs[o].scale
-            }),
-            constants: constants.collect(),
-            band_widening: named(&self.setup().outputs, &|o| estimate.widening[o]),
-            input_ranges: self
-                .setup()
-                .inputs
-                .iter()
-                .cloned()
-                .zip(self.seen.input_ranges.iter().copied())
-                .collect(),
-        })
+    pub(crate) fn dynamics(&self) -> &ScaledDynamics {
+        &self.transition.inner
     }
 }

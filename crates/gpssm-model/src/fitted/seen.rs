@@ -1,14 +1,122 @@
-//! The extent of the data that a model has seen.
+//! The extent of the data that a model has seen, and the readings that it did not believe.
 
+use std::collections::VecDeque;
+
+use gpssm_core::{Error, Series};
 use serde::{Deserialize, Serialize};
 
-/// What has been seen of the data itself.
+use crate::spec::delays::longest;
+
+/// The sentinel values that are remembered for each output.
+const MOST_SENTINELS: usize = 4;
+/// A reading is doubted if it is this many of its output's ranges outside that range, and as far from
+/// the reading before.
+const LEAP: f64 = 1.0;
+/// After this many doubted readings in a row, all different, the plant has really moved.
+const CONVINCING: usize = 4;
+
+/// Why a reading was not believed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Fault {
+    /// It is far from its neighbours, the inputs do not explain it, and it leaves no trace.
+    Spike,
+    /// It is a logger's code for "no reading", such as −9999.
+    Sentinel,
+    /// It repeats the reading before, as a sensor that has stuck does.
+    Frozen,
+}
+
+/// A reading that was treated as missing.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct SetAside {
+    /// The recording, from 0.
+    pub recording: usize,
+    /// The row in it, from 0.
+    pub row: usize,
+    /// The output, from 0.
+    pub output: usize,
+    /// What was read.
+    pub value: f64,
+    /// Why it was not believed.
+    pub fault: Fault,
+}
+
+/// What one output has been known to read. It judges each new reading by those before it alone.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Gate {
+    /// Of the readings that were believed, once there is one.
+    pub(crate) range: Option<(f64, f64)>,
+    sentinels: Vec<f64>,
+    /// The last reading that was believed, the last that was not, and how many different ones in a row were not.
+    believed: Option<f64>,
+    doubted: Option<f64>,
+    streak: usize,
+}
+
+impl Gate {
+    pub(crate) fn believe(&mut self, value: f64) {
+        self.range = Some(
+            self.range.map_or((value, value), |(least, most)| (least.min(value), most.max(value))),
+        );
+        (self.believed, self.doubted, self.streak) = (Some(value), None, 0);
+    }
+
+    pub(crate) fn remember(&mut self, sentinel: f64) {
+        let is_usual = self.range.is_some_and(|(least, most)| (least..=most).contains(&sentinel));
+        if !(is_usual || self.sentinels.contains(&sentinel))
+            && self.sentinels.len() < MOST_SENTINELS
+        {
+            self.sentinels.push(sentinel);
+        }
+    }
+
+    /// What is wrong with the next reading, if anything.
+    pub(crate) fn judge(&mut self, value: f64) -> Option<Fault> {
+        if self.sentinels.contains(&value) || self.doubted == Some(value) {
+            return Some(Fault::Sentinel);
+        }
+        if let (Some((least, most)), Some(last)) = (self.range, self.believed) {
+            let leap = (least - value).max(value - most).min((value - last).abs());
+            if most > least && leap > LEAP * (most - least) && self.streak < CONVINCING {
+                (self.doubted, self.streak) = (Some(value), self.streak + 1);
+                return Some(Fault::Spike);
+            }
+        }
+        self.believe(value);
+        None
+    }
+
+    /// The next reading starts a recording, which may start anywhere.
+    pub(crate) fn restart(&mut self) {
+        (self.believed, self.doubted, self.streak) = (None, None, 0);
+    }
+}
+
+/// What has been seen of the data itself, in the user's units.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Seen {
     pub(crate) rows: u64,
     /// The least and the greatest value of each input, once there is a row.
     pub(crate) input_ranges: Vec<(f64, f64)>,
+    /// One for each output, once readings have been screened. Without them all are believed.
+    #[serde(default)]
+    pub(crate) gates: Vec<Gate>,
+    /// The readings that were set aside.
+    #[serde(default)]
+    pub(crate) set_aside: u64,
+    /// The recording's last inputs, the newest first, for as long as any is still on its way.
+    #[serde(default)]
+    pub(crate) inputs: VecDeque<Vec<f64>>,
+    /// Under feedthrough, the last row's outputs, which wait for the next row's input.
+    #[serde(default)]
+    waiting: Option<Vec<Option<f64>>>,
 }
+
+/// A row with each input where it acts.
+pub(crate) type Row = (Vec<f64>, Vec<Option<f64>>);
 
 impl Seen {
     pub(crate) fn add(&mut self, input: &[f64]) {
@@ -19,5 +127,75 @@ impl Seen {
         for (range, &value) in self.input_ranges.iter_mut().zip(input) {
             *range = (range.0.min(value), range.1.max(value));
         }
+    }
+
+    /// Takes the extent of the readings in `believed`, and the sentinels among the others.
+    pub(crate) fn open_gates(&mut self, believed: &[Series], doubted: &[SetAside]) {
+        self.gates.resize(believed.first().map_or(0, Series::output_count), Gate::default());
+        for (_, readings) in believed.iter().flat_map(Series::iter) {
+            let read =
+                self.gates.iter_mut().zip(readings).filter_map(|(gate, y)| Some((gate, (*y)?)));
+            read.for_each(|(gate, value)| gate.believe(value));
+        }
+        let sentinels = doubted.iter().filter(|reading| reading.fault == Fault::Sentinel);
+        sentinels.for_each(|reading| self.gates[reading.output].remember(reading.value));
+    }
+
+    /// Takes a row, and returns the next one to learn from under these delays, if it is complete.
+    /// A reading that answers inputs from before the recording began is left out.
+    pub(crate) fn align(
+        &mut self,
+        input: &[f64],
+        output: &[Option<f64>],
+        delays: &[isize],
+    ) -> Option<Row> {
+        if delays.iter().all(|&delay| delay == 0) {
+            return Some((input.to_vec(), output.to_vec()));
+        }
+        let lag = usize::from(delays.contains(&-1));
+        self.inputs.push_front(input.to_vec());
+        self.inputs.truncate(longest(delays) + lag + 1);
+        let mut output =
+            if lag == 0 { output.to_vec() } else { self.waiting.replace(output.to_vec())? };
+        if self.inputs.len() <= longest(delays) + lag {
+            output.fill(None);
+        }
+        let acting = |(i, &delay): (usize, &isize)| {
+            self.inputs[lag.saturating_add_signed(delay).min(self.inputs.len() - 1)][i]
+        };
+        Some((delays.iter().enumerate().map(acting).collect(), output))
+    }
+
+    /// Stands at the end of `recording`, all of which has been learned from.
+    pub(crate) fn follow(&mut self, recording: &Series, delays: &[isize]) {
+        self.forget_rows();
+        for (input, output) in
+            recording.iter().skip(recording.len().saturating_sub(longest(delays) + 2))
+        {
+            self.align(input, output, delays);
+        }
+    }
+
+    /// Without what depends on a model's start.
+    pub(crate) fn counts_only(self) -> Self {
+        Self { rows: self.rows, input_ranges: self.input_ranges, ..Self::default() }
+    }
+
+    pub(crate) fn forget_rows(&mut self) {
+        (self.inputs, self.waiting) = Default::default();
+    }
+
+    pub(crate) fn check(&self, inputs: usize, outputs: usize) -> Result<(), Error> {
+        self.inputs
+            .iter()
+            .try_for_each(|row| Error::check_size("a delayed input", inputs, row.len()))?;
+        let lists = self
+            .waiting
+            .iter()
+            .map(Vec::len)
+            .chain(Some(self.gates.len()).filter(|&count| count > 0));
+        lists
+            .into_iter()
+            .try_for_each(|found| Error::check_size("a list of outputs", outputs, found))
     }
 }

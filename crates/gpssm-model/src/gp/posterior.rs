@@ -38,10 +38,7 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         let covariance = self.kernel.covariance(inducing.clone(), inducing);
         let prior_factor = linalg::cholesky(covariance + identity.clone() * JITTER)?;
         let output_factor = factor(self.output_factor.val());
-        let driven = &self.compiled.layout.driven;
-        let select = DMatrix::from_fn(driven.len(), self.compiled.states(), |g, i| {
-            f64::from(driven[g] == i)
-        });
+        let select = self.compiled.placement().transpose();
         Ok(Posterior {
             whiten: linalg::solve_lower(prior_factor.clone(), identity)?,
             q_factor: factor(self.q_factor.val()),

@@ -2,65 +2,18 @@
 
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{HostLinearization, HostMap, Series, dense, wrap};
-use gpssm_expr::Order;
+use gpssm_core::{Series, dense};
 
 use super::Context;
 use crate::Error;
 use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::estimate::{Estimate, Noise};
+use crate::fitted::steps::{Sensitivity, Step};
 use crate::spec::compiled::CompiledSetup;
 
 /// Learned noise stays between these multiples of its state's or output's size. The floor keeps the
 /// filter sound on a log that has no noise.
 const NOISE_LIMITS: (f64, f64) = (2e-4, 3.0);
-
-/// The filter at one row, linearised. Only the measured outputs have rows.
-struct Step {
-    measured: Vec<usize>,
-    /// v = y − g(μ).
-    innovation: DVector<f64>,
-    h: DMatrix<f64>,
-    /// S⁻¹.
-    precision: DMatrix<f64>,
-    /// A K.
-    gain: DMatrix<f64>,
-    /// L = A (I − K H).
-    carried: DMatrix<f64>,
-}
-
-impl Step {
-    fn along<'a>(
-        dynamics: &'a ScaledDynamics,
-        filtered: &'a Filtered,
-        series: &'a Series,
-    ) -> impl DoubleEndedIterator<Item = Result<Self, Error>> + 'a {
-        let compiled = &*dynamics.host.compiled;
-        let states = compiled.states();
-        let mut step = HostLinearization::new(compiled.width(), states);
-        let mut sensor = HostLinearization::new(states, compiled.outputs());
-        (0..series.len()).map(move |row| {
-            let (before, output) = (&filtered.predicted[row], series.output(row));
-            dynamics.sensor.linearize_into(before.mean.as_slice(), &mut sensor);
-            dynamics.host.linearize_into(
-                &[filtered.updated[row].mean.as_slice(), series.input(row)].concat(),
-                &mut step,
-            );
-            let measured: Vec<usize> = (0..output.len()).filter(|&i| output[i].is_some()).collect();
-            let errors = measured
-                .iter()
-                .map(|&i| wrap(output[i].unwrap_or(0.0) - sensor.mean[i], compiled.periods[i]));
-            let h = sensor.jacobian.select_rows(&measured);
-            let precision = dense::invert(
-                &filtered.outputs[row].covariance.select_rows(&measured).select_columns(&measured),
-            )?;
-            let a = step.jacobian.columns(0, states);
-            let gain = a * (&before.covariance * h.transpose() * &precision);
-            let innovation = DVector::from_iterator(measured.len(), errors);
-            Ok(Self { carried: a - &gain * &h, innovation, measured, h, precision, gain })
-        })
-    }
-}
 
 /// For each state's noise, then each output's: the smoothed disturbances' sum of squares, and what
 /// it would be on average if the noise were right. Their difference is the log-likelihood's
@@ -68,12 +21,16 @@ impl Step {
 pub(super) struct Evidence {
     found: Vec<f64>,
     expected: Vec<f64>,
+    /// Σ r rᵀ and Σ N, which are the same two sums for noise in any direction.
+    pushes: DMatrix<f64>,
+    room: DMatrix<f64>,
 }
 
 impl Evidence {
     pub(super) fn new(compiled: &CompiledSetup) -> Self {
         let zeros = vec![0.0; compiled.states() + compiled.outputs()];
-        Self { found: zeros.clone(), expected: zeros }
+        let square = DMatrix::zeros(compiled.states(), compiled.states());
+        Self { found: zeros.clone(), expected: zeros, pushes: square.clone(), room: square }
     }
 
     /// Koopman's disturbance smoother: r ← Hᵀ S⁻¹ v + Lᵀ r and N ← Hᵀ S⁻¹ H + Lᵀ N L, backwards.
@@ -91,6 +48,8 @@ impl Evidence {
                 self.found[i] += (sd * r[i]).powi(2);
                 self.expected[i] += sd * sd * n[(i, i)];
             }
+            self.pushes.ger(1.0, &r, &r, 1.0);
+            self.room += &n;
             let weighted = &step.precision * &step.innovation;
             let (error, spread) = (
                 &weighted - step.gain.tr_mul(&r),
@@ -115,8 +74,11 @@ impl Evidence {
             let excess = (self.found[i] - self.expected[i]) / (self.expected[i] + 1e-3);
             let factor = (1.0 + share * excess).clamp(0.25, 4.0).sqrt();
             if factor.is_finite() {
-                *sd = (*sd * factor)
-                    .clamp(NOISE_LIMITS.0 * noise.sizes[i], NOISE_LIMITS.1 * noise.sizes[i]);
+                let least = (NOISE_LIMITS.0 * noise.sizes[i]).min(*sd);
+                *sd = (*sd * factor).clamp(
+                    if noise.shared.is_some() { 1e-3 * least } else { least }.max(1e-12).min(*sd),
+                    (NOISE_LIMITS.1 * noise.sizes[i]).max(*sd),
+                );
             }
         }
     }
@@ -147,6 +109,47 @@ pub(super) fn fit_noise(
     Ok(())
 }
 
+/// As [`fit_noise`], with a full covariance for the process noise, all of which becomes Γ Γᵀ. Each
+/// round scales it along the axes in which the two sums differ.
+pub(super) fn fit_shared_noise(
+    context: &Context,
+    estimate: &mut Estimate,
+    data: &[&Series],
+    sensors: bool,
+    rounds: usize,
+) -> Result<(), Error> {
+    let (noise, states) = (&mut estimate.noise, context.compiled.states());
+    let mut whole =
+        DMatrix::from_diagonal(&DVector::from_vec(noise.process.clone()).map(|sd| sd * sd));
+    noise.shared.iter().for_each(|shared| whole += shared * shared.transpose());
+    noise.shared = Some(dense::cholesky(&whole)?);
+    noise.process.iter_mut().for_each(|sd| *sd *= 1e-2);
+    for _ in 0..rounds {
+        let (dynamics, mut evidence) =
+            (context.dynamics(estimate)?, Evidence::new(&context.compiled));
+        for series in data {
+            evidence.add(&dynamics, &dynamics.filter(&estimate.initial, series)?, series)?;
+        }
+        evidence.adjust(&mut estimate.noise, [false, sensors], 0.8);
+        let Some(shared) = &mut estimate.noise.shared else { break };
+        let along = |sum: &DMatrix<f64>| shared.tr_mul(sum) * &*shared;
+        let (found, expected) = (along(&evidence.pushes), along(&evidence.room));
+        let whiten = dense::invert_lower(&dense::cholesky(
+            &(&expected + DMatrix::identity(states, states) * 0.1),
+        )?)?;
+        let excess = &whiten * (found - expected) * whiten.transpose();
+        gpssm_core::Error::check_finite("the evidence on the noise", excess.as_slice())?;
+        let eigen = excess.symmetric_eigen();
+        let factors = eigen.eigenvalues.map(|excess| (1.0 + 0.8 * excess).clamp(0.25, 4.0).sqrt());
+        let axes = whiten.tr_mul(&eigen.eigenvectors);
+        let change = &axes
+            * DMatrix::from_diagonal(&factors)
+            * axes.clone().try_inverse().unwrap_or(axes.transpose());
+        *shared = &*shared * change.transpose();
+    }
+    Ok(())
+}
+
 /// Nudges the learned noises by one stretch of a stream, of which `seen` rows came before.
 pub(super) fn follow_noise(
     dynamics: &ScaledDynamics,
@@ -169,39 +172,21 @@ pub(super) fn follow_noise(
     Ok(())
 }
 
-/// The Fisher information about θ in a recording, in units of θ's prior standard deviations.
-///
-/// With e = ∂μ/∂θ, each row adds dᵀ S⁻¹ d, where d = H e + ∂g/∂θ, and e ← L e + ∂m/∂θ − A K ∂g/∂θ.
+/// The Fisher information about θ in a recording, in units of θ's prior standard deviations: each
+/// row adds dᵀ S⁻¹ d, where d is its prediction's slope by θ.
 pub(super) fn information(
     dynamics: &ScaledDynamics,
     filtered: &Filtered,
     series: &Series,
 ) -> Result<DMatrix<f64>, Error> {
-    let compiled = &*dynamics.host.compiled;
-    let (sds, constants) = (compiled.constant_sds(), &dynamics.host.constants);
-    let mut registers = Vec::new();
-    let mut by_constants =
-        |function: &gpssm_expr::Function, state: &DVector<f64>, input: &[f64]| {
-            function.run_on(&[state.as_slice(), input, constants], &mut registers, Order::First);
-            let mut jacobian = DMatrix::zeros(function.outputs().len(), sds.len());
-            for partial in function.partials() {
-                if let Some(k) = partial.input.checked_sub(state.len() + input.len()) {
-                    jacobian[(partial.output, k)] = registers[partial.register] * sds[k];
-                }
-            }
-            jacobian
-        };
-    let mut total = DMatrix::zeros(sds.len(), sds.len());
-    let mut sensitivity = DMatrix::zeros(compiled.states(), sds.len());
+    let sds = DVector::from_vec(dynamics.host.compiled.constant_sds());
+    let (mut total, mut slopes) =
+        (DMatrix::zeros(sds.len(), sds.len()), Sensitivity::new(dynamics, sds.len()));
     for (row, step) in Step::along(dynamics, filtered, series).enumerate() {
         let step = step?;
-        let direct = by_constants(&compiled.measurement, &filtered.predicted[row].mean, &[])
-            .select_rows(&step.measured);
-        let seen = &step.h * &sensitivity + &direct;
+        let seen = slopes.advance(&step, filtered, series, row).select_rows(&step.measured);
         total += seen.tr_mul(&step.precision) * seen;
-        let pushed = by_constants(&compiled.mean, &filtered.updated[row].mean, series.input(row));
-        sensitivity = step.carried * sensitivity + pushed - step.gain * direct;
     }
     gpssm_core::Error::check_finite("the information about the constants", total.as_slice())?;
-    Ok(total)
+    Ok(total.component_mul(&(&sds * sds.transpose())))
 }

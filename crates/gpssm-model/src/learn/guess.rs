@@ -11,7 +11,7 @@ use crate::spec::compiled::CompiledSetup;
 use crate::spec::scaling::{Affine, bridged, measured, moments};
 
 /// A GP that is switched off has this share of its states' size as its own.
-const SILENT: f64 = 1e-9;
+pub(super) const SILENT: f64 = 1e-9;
 
 /// The config's values, and guesses from each output's size and roughness for the rest.
 pub(super) fn rough_estimate(compiled: &CompiledSetup, data: &[Series]) -> Result<Estimate, Error> {
@@ -47,6 +47,13 @@ pub(super) fn rough_estimate(compiled: &CompiledSetup, data: &[Series]) -> Resul
             constants[compiled.layout.unknowns.len() + i * (compiled.width() + 2)] = 0.9
         });
     }
+    // A state with no equation starts as a weak lag of the inputs, and an output as blind to all.
+    let (layout, stride) = (&compiled.layout, compiled.width() + 1);
+    for (k, &state) in layout.unwritten_states.iter().enumerate() {
+        let row = layout.unknowns.len() + k * stride;
+        constants[row + state] = -0.05 * (k + 1) as f64 / layout.unwritten_states.len() as f64;
+        (states..compiled.width()).for_each(|input| constants[row + input] = 0.01);
+    }
     let mut parameters = ModuleParameters {
         log_lengthscale: log_row(
             given.lengthscale.as_ref().unwrap_or(&vec![1.0; compiled.feature_names.len()]),
@@ -79,12 +86,15 @@ pub(super) fn rough_estimate(compiled: &CompiledSetup, data: &[Series]) -> Resul
             process: state_sizes.iter().map(|size| 0.05 * size).collect(),
             measurement,
             sizes: [state_sizes, output_sizes].concat(),
+            shared: None,
+            tempered: Vec::new(),
         },
         belief: initial.clone(),
         initial,
         constant_prior: Vec::new(),
         information: DMatrix::zeros(compiled.constants, compiled.constants),
         widening: vec![1.0; compiled.outputs()],
+        covariance: None,
     })
 }
 

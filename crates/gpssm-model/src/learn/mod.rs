@@ -1,5 +1,6 @@
 //! How does each method learn? What they share stands beside them.
 
+pub(crate) mod archive;
 pub(crate) mod batch;
 mod calibrate;
 mod guess;
@@ -9,13 +10,15 @@ pub(crate) mod phase;
 pub(crate) mod recursive;
 mod revise;
 mod schedule;
-mod stability;
+pub(crate) mod screen;
+mod search;
+mod second_order;
 pub(crate) mod start;
 mod subspace;
 
 use crate::fitted::context::Context;
 use crate::spec::compiled::CompiledSetup;
-use crate::{Error, Model};
+use crate::{Error, Model, SetAside};
 
 /// How far [`Learner::train`](crate::Learner::train) has come.
 #[derive(Clone, Copy, Debug)]
@@ -29,19 +32,24 @@ pub struct Progress {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Training {
-    /// The optimiser steps taken, over all restarts and updates.
+    /// The optimiser steps taken: over all restarts and updates of the bound, or by the chosen
+    /// second-order fit.
     pub iterations: usize,
     /// The negative bound per row: at each step of the chosen `batch` fit, or after each `online`
-    /// update. For `recursive` it is each row's negative log-density, before that row was learned.
+    /// update. For `recursive` it is each row's negative log-density, before that row was learned,
+    /// and for a second-order fit the logarithm of its RMS error after each step.
     pub losses: Vec<f64>,
     /// Whether `batch` kept the linear mean alone, because the GP did not forecast better.
     pub linear_only: bool,
     /// The model before it saw the last rows. There is none if the data was too short to spare any,
     /// or if `learn.iterations` made `batch` a single fit.
     pub holdout: Option<Holdout>,
+    /// The readings that were not believed.
+    pub set_aside: Vec<SetAside>,
 }
 
-/// A model that had not seen the end of the data, to judge forecasts by.
+/// A model that was fitted without the end of the data, to judge forecasts by. A linear model's
+/// structure is chosen on all the rows, and only its values without these.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Holdout {

@@ -7,7 +7,7 @@
 use gpssm_core::nalgebra::DMatrix;
 
 use super::Context;
-use super::stability::stabilize;
+use crate::fitted::modes::stabilize;
 use crate::gp::fused;
 use crate::gp::parameters::{BLOCKS, ModuleParameters, factor, stored};
 use crate::{Error, GpSsm, Objective};

@@ -6,15 +6,16 @@ use rand::RngExt;
 use rand_distr::{Distribution, StandardNormal};
 
 use super::guess::rough_estimate;
-use super::stability::stabilize;
 use super::subspace::{self, Transitions, regress};
 use super::{Context, calibrate};
 use crate::fitted::estimate::Estimate;
+use crate::fitted::modes::stabilize;
 use crate::gp::basis::{Basis, exponent};
 use crate::gp::parameters::{ModuleParameters, factor, log_row, stored};
 use crate::random::Generator;
 use crate::spec::compiled::CompiledSetup;
-use crate::spec::scaling::{Affine, measured, moments};
+use crate::spec::form::Form;
+use crate::spec::scaling::{Affine, applied, measured, moments};
 use crate::{Error, MeanKind, Method};
 
 /// Without equations, a lengthscale starts at this many standard deviations of its input. With them
@@ -22,6 +23,8 @@ use crate::{Error, MeanKind, Method};
 const LENGTHSCALE: f64 = 3.0;
 /// Without equations, the GP starts with at least this share of its states' size.
 const LEAST_SIGNAL: f64 = 0.05;
+/// A GP that wakes under a searched model has this share of the sensor's noise.
+const QUIET_SIGNAL: f64 = 0.03;
 /// The rows of each recording that a start under equations looks at.
 const SURVEY_ROWS: usize = 2000;
 
@@ -31,6 +34,8 @@ pub(crate) struct Start {
     /// The states that the rows suggest, if there were rows.
     transitions: Option<Transitions>,
     signal_sd: Vec<f64>,
+    /// The process noise that would explain all that the mean does not.
+    pub(super) unexplained: Vec<f64>,
 }
 
 /// Whether the config gives every size, so that a model can start before any row.
@@ -41,7 +46,7 @@ pub(crate) fn needs_no_rows(compiled: &CompiledSetup) -> bool {
     let noise = given.process_sd.is_some() && given.measurement_sd.is_some();
     gp && noise
         && given.initial.is_some()
-        && !compiled.layout.is_linear()
+        && !(compiled.layout.is_linear() || compiled.layout.is_partial())
         && setup.model.has_equations()
 }
 
@@ -66,11 +71,49 @@ pub(crate) fn check_rows(compiled: &CompiledSetup, data: &[Series]) -> Result<()
     }
 }
 
+/// `context` with the sizes that rows which the equations leave out are learned in. A state's comes
+/// from how far the filter moves it while those rows are still zero.
+pub(crate) fn sized(context: &Context, data: &[Series]) -> Result<Context, Error> {
+    let compiled = &*context.compiled;
+    if !compiled.layout.is_partial() {
+        return Ok(context.clone());
+    }
+    let with_states = |states: Vec<Affine>| {
+        let inputs = (0..compiled.inputs()).map(|i| Affine::of(applied(data, i)));
+        let outputs = (0..compiled.outputs()).map(|o| Affine::of(measured(data, o)));
+        let sizes = states.into_iter().chain(inputs).chain(outputs).collect();
+        context.reformed(Form { sizes, ..compiled.form.clone() })
+    };
+    let first = Start::new(&with_states(vec![Affine::IDENTITY; compiled.states()])?, data, 10)?;
+    let size = |state: usize| {
+        first
+            .transitions
+            .as_ref()
+            .map_or(Affine::IDENTITY, |t| Affine::of(t.next.row(state).iter().copied()))
+    };
+    with_states((0..compiled.states()).map(size).collect())
+}
+
 impl Start {
     /// `horizon` is that of the subspace fit, which starts a model that has no equations.
     pub(crate) fn new(context: &Context, data: &[Series], horizon: usize) -> Result<Self, Error> {
+        Self::from_values(context, data, horizon, None)
+    }
+
+    /// With θ taken from `values`, if there are any.
+    pub(super) fn from_values(
+        context: &Context,
+        data: &[Series],
+        horizon: usize,
+        values: Option<&Estimate>,
+    ) -> Result<Self, Error> {
         let compiled = &*context.compiled;
         let mut estimate = rough_estimate(compiled, data)?;
+        let guesses =
+            estimate.parameters.constants.columns(0, compiled.layout.unknowns.len()).into_owned();
+        values.into_iter().for_each(|values| {
+            estimate.parameters.constants.clone_from(&values.parameters.constants)
+        });
         let transitions = if !compiled.setup.model.has_equations() {
             Some(start_from_subspace(compiled, &mut estimate, data, horizon)?)
         } else if data.iter().any(|series| series.len() > 1) {
@@ -90,14 +133,16 @@ impl Start {
         if let Some(transitions) = &transitions {
             describe(compiled, &mut estimate, transitions)?;
         }
+        let unexplained = estimate.noise.process.clone();
         if let Some(given) = &compiled.given.process_sd {
             estimate.noise.process.clone_from(given);
         }
         estimate.parameters = estimate.for_filter();
         estimate.parameters.reset_starts(data.len().max(1));
         estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
+        estimate.constant_prior[..guesses.len()].copy_from_slice(guesses.as_slice());
         estimate.belief = estimate.initial.clone();
-        Ok(Self { estimate, transitions, signal_sd })
+        Ok(Self { estimate, transitions, signal_sd, unexplained })
     }
 
     /// The estimate that a stream starts from, with the GP at its prior.
@@ -293,11 +338,16 @@ pub(crate) fn awakened(compiled: &CompiledSetup, estimate: &Estimate) -> Estimat
     let parameters = &mut estimate.parameters;
     if !parameters.has_signal() {
         for (g, &state) in compiled.layout.driven.iter().enumerate() {
+            let least = estimate.noise.measurement.iter().copied().fold(f64::INFINITY, f64::min)
+                * QUIET_SIGNAL;
             let sd = compiled
                 .given
                 .signal_sd
                 .as_ref()
-                .map_or(estimate.noise.process[state], |given| given[g]);
+                .map_or(estimate.noise.process_sd(state), |given| given[g]);
+            // A search has just found no use for a GP, so it wakes faint, and grows on evidence.
+            let is_faint = compiled.form.is_searched && compiled.given.signal_sd.is_none();
+            let sd = if is_faint { least } else { sd };
             parameters.output_factor[(g, g)] = sd.ln();
         }
     }

@@ -109,25 +109,18 @@ pub(super) fn transitions(
             r.series.input(then)[column - outputs]
         }
     };
-    let regressors =
-        table(past_size + horizon * inputs, &|r, row, i| match i.checked_sub(past_size) {
-            None => past(r, row, i),
-            Some(i) => r.series.input(row + i % horizon)[i / horizon],
-        });
+    let coming =
+        table(horizon * inputs, &|r, row, i| r.series.input(row + i % horizon)[i / horizon]);
     let future = table(horizon * outputs, &|r, row, i| {
         r.outputs[i % outputs][row + i / outputs] - origin(r, row, i % outputs)
     });
-    let ridge = 1e-5 * rows.len() as f64;
-    let before = regressors.rows(0, past_size).into_owned();
-    let mut explained = regress(&future, &regressors, ridge)?.columns(0, past_size).into_owned();
-    // No future input can reach the present output, whatever feedback makes it seem.
-    explained.rows_mut(0, outputs).copy_from(&regress(
-        &future.rows(0, outputs).into_owned(),
-        &before,
-        ridge,
-    )?);
-
-    let to_states = state_map(compiled, &explained, &before)?;
+    let ranked = state_map(&table(past_size, &past), &coming, &future, outputs, 1e-5)?;
+    let observed = &compiled.layout.observed;
+    let hidden = (0..compiled.states()).filter(|state| !observed.contains(state));
+    let mut to_states = DMatrix::zeros(compiled.states(), past_size);
+    for (state, row) in observed.iter().copied().chain(hidden).zip(ranked.row_iter()) {
+        to_states.set_row(state, &row);
+    }
     let states = |shift: usize| {
         let mut states = &to_states * table(past_size, &|r, row, i| past(r, row + shift, i));
         for (o, &state) in compiled.layout.observed.iter().enumerate() {
@@ -144,33 +137,38 @@ pub(super) fn transitions(
     Ok(Transitions { points, next: states(1) })
 }
 
-/// The matrix from the past to the state, given the one from the past to the future.
-fn state_map(
-    compiled: &CompiledSetup,
-    explained: &DMatrix<f64>,
+/// The matrix from the `past`, whose first row is ones, to states of falling importance. `coming` has
+/// the future inputs, and `future` the future outputs, of which the first rows are the present ones.
+pub(super) fn state_map(
     past: &DMatrix<f64>,
+    coming: &DMatrix<f64>,
+    future: &DMatrix<f64>,
+    outputs: usize,
+    ridge: f64,
 ) -> Result<DMatrix<f64>, Error> {
-    let (outputs, count) = (compiled.outputs(), past.ncols() as f64);
+    let count = past.ncols() as f64;
+    let mut regressors = past.clone().resize_vertically(past.nrows() + coming.nrows(), 0.0);
+    regressors.rows_mut(past.nrows(), coming.nrows()).copy_from(coming);
+    let mut explained =
+        regress(future, &regressors, ridge * count)?.columns(0, past.nrows()).into_owned();
+    // No future input can reach the present output, whatever feedback makes it seem.
+    let present = regress(&future.rows(0, outputs).into_owned(), past, ridge * count)?;
+    explained.rows_mut(0, outputs).copy_from(&present);
+
     let mut known = explained.rows(0, outputs).into_owned().insert_row(outputs, 0.0);
     known[(outputs, 0)] = 1.0;
-    let rest = explained - regress(&(explained * past), &(&known * past), 1e-9 * count)? * &known;
+    let rest = &explained - regress(&(&explained * past), &(&known * past), 1e-9 * count)? * &known;
     let values = &rest * past;
     let eigen = (&values * values.transpose() / count).symmetric_eigen();
     let mut order: Vec<usize> =
         (0..eigen.eigenvalues.len()).filter(|&i| eigen.eigenvalues[i] > 1e-10).collect();
     order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));
 
-    let mut map = DMatrix::zeros(compiled.states(), past.nrows());
-    let observed = &compiled.layout.observed;
-    for (output, &state) in observed.iter().enumerate() {
-        map.set_row(state, &known.row(output));
-    }
-    for (state, component) in
-        (0..compiled.states()).filter(|state| !observed.contains(state)).zip(order)
-    {
+    let mut map = present.resize_vertically(outputs + order.len(), 0.0);
+    for (state, component) in order.into_iter().enumerate() {
         let direction: DVector<f64> =
             eigen.eigenvectors.column(component) / eigen.eigenvalues[component].sqrt();
-        map.set_row(state, &direction.tr_mul(&rest));
+        map.set_row(outputs + state, &direction.tr_mul(&rest));
     }
     Ok(map)
 }

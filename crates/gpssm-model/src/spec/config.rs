@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 
 /// The most states, inputs, outputs or GP inputs, each.
 pub(crate) const MAX_WIDTH: usize = 64;
+/// The most rows of dead time that may be set, over all inputs. Each is a state of the transition.
+pub(crate) const MAX_DELAY: usize = 2000;
 
 /// Everything that defines a model before it has seen data.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -39,15 +41,28 @@ impl Setup {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ModelConfig {
-    /// By default those that have equations, or else four, or twice the outputs if that is more.
+    /// By default those that have equations, or else as many as the data calls for.
     pub states: Option<States>,
+    /// Rows of dead time. By default none under equations, and else what the data shows.
+    pub delay: Option<Delay>,
+    /// Whether the outputs answer in the input's own row. By default as for `delay`.
+    pub feedthrough: Option<bool>,
+    /// The outputs that integrate, under a linear mean. By default what the data shows.
+    pub integrators: Option<Vec<String>>,
+    /// Whether a linear mean has growing modes. By default only if the data leaves no doubt.
+    pub unstable: Option<bool>,
+    /// Whether each output has a load that drifts. By default what the data shows.
+    pub drift: Option<bool>,
+    /// The learned directions that the GP acts along, or 0 for all states and inputs. By default
+    /// whichever forecasts best.
+    pub gp_directions: Option<usize>,
     /// The number of inducing points, or their budget in a stream.
     pub inducing_points: usize,
     /// The GP's covariance function.
     pub kernel: KernelKind,
     /// The prior mean m where no equations give it.
     pub mean: Option<MeanKind>,
-    /// Whether a linear mean is kept from having growing modes.
+    /// With `false`, a linear mean's growing modes are never pulled back.
     pub stable: bool,
     /// The time between rows.
     pub dt: Option<f64>,
@@ -83,6 +98,12 @@ impl Default for ModelConfig {
     fn default() -> Self {
         Self {
             states: None,
+            delay: None,
+            feedthrough: None,
+            integrators: None,
+            unstable: None,
+            drift: None,
+            gp_directions: None,
             inducing_points: 20,
             kernel: KernelKind::default(),
             mean: None,
@@ -121,6 +142,22 @@ pub enum States {
     Count(usize),
     /// These.
     Names(Vec<String>),
+}
+
+/// Rows of dead time between the inputs and their effect on the states.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(
+    untagged,
+    expecting = "expected a whole number of rows, a list of them, or a table by input"
+)]
+#[non_exhaustive]
+pub enum Delay {
+    /// The same for every input.
+    All(usize),
+    /// In the inputs' order.
+    Each(Vec<usize>),
+    /// For these inputs, by name.
+    Named(IndexMap<String, usize>),
 }
 
 /// A prior mean that needs no equations.
@@ -266,6 +303,8 @@ pub struct LearnConfig {
     /// The time in which a stream's old rows lose a factor e of their weight, in the units of
     /// `model.dt`, or in rows without one.
     pub forgetting_time: Option<f64>,
+    /// Whether spikes, sentinel values and a frozen sensor's readings are set aside.
+    pub screen: bool,
 }
 
 impl Default for LearnConfig {
@@ -283,6 +322,7 @@ impl Default for LearnConfig {
             hyperparameters: true,
             warm_up: None,
             forgetting_time: None,
+            screen: true,
         }
     }
 }

@@ -5,6 +5,7 @@ use std::f64::consts::TAU;
 use gpssm_expr::ConfigError;
 
 use crate::spec::config::MAX_WIDTH;
+use crate::spec::form::Form;
 use crate::{Constant, MeanKind, Setup, States};
 
 /// A constant that is learned, with its prior.
@@ -20,7 +21,7 @@ pub(crate) struct NameLayout {
     pub(crate) states: Vec<String>,
     /// The state that each output is; empty if equations give the outputs.
     pub(crate) observed: Vec<usize>,
-    /// The states that the GP acts on.
+    /// For each of the GP's outputs, the state that it moves one for one.
     pub(crate) driven: Vec<usize>,
     /// One full turn of each state that is an angle, in the user's units.
     pub(crate) state_periods: Vec<Option<f64>>,
@@ -28,10 +29,15 @@ pub(crate) struct NameLayout {
     /// `None` if equations give the mean.
     pub(crate) mean: Option<MeanKind>,
     pub(crate) unknowns: Vec<Unknown>,
+    /// The states and the outputs that lack an equation where others have one.
+    pub(crate) unwritten_states: Vec<usize>,
+    pub(crate) unwritten_outputs: Vec<usize>,
+    /// The states, and then a name for each input that is still on its way to them.
+    pub(crate) with_delayed: Vec<String>,
 }
 
 impl NameLayout {
-    pub(crate) fn new(setup: &Setup) -> Result<Self, ConfigError> {
+    pub(crate) fn new(setup: &Setup, form: &Form) -> Result<Self, ConfigError> {
         let model = &setup.model;
         ConfigError::check_range("the number of inputs", setup.inputs.len(), 0..=MAX_WIDTH)?;
         ConfigError::check_range("the number of outputs", setup.outputs.len(), 1..=MAX_WIDTH)?;
@@ -42,7 +48,10 @@ impl NameLayout {
             &[setup.inputs.clone(), setup.outputs.clone()].concat(),
         )?;
 
-        let states = state_names(setup)?;
+        let states = state_names(setup, form)?;
+        form.check(states.len(), setup.inputs.len(), setup.outputs.len())
+            .map_err(|error| ConfigError::new("model", error.to_string()))?;
+        check_structure(setup)?;
         let observed =
             if model.measure.is_empty() { observed_states(setup, &states)? } else { Vec::new() };
         let driven = model.gp_outputs.as_ref().unwrap_or(&states);
@@ -50,13 +59,30 @@ impl NameLayout {
         distinct("model.gp_outputs", driven)?;
         let position =
             |name: &String| ConfigError::position("model.gp_outputs", name, "state", &states);
-        let driven = driven.iter().map(position).collect::<Result<_, _>>()?;
+        let mut driven: Vec<usize> = driven.iter().map(position).collect::<Result<_, _>>()?;
+        driven.truncate(states.len() - form.loads);
+        if let Some(directions) = &form.directions {
+            driven = directions.outputs.column_iter().map(|push| push.iamax()).collect();
+        }
 
         let written = !(model.next.is_empty() && model.rates.is_empty());
         if written && model.mean.is_some() {
             return Err(ConfigError::new("model.mean", "the equations already give the mean"));
         }
+        let has_equation = |name| model.next.contains_key(name) || model.rates.contains_key(name);
+        let is_measured = |name| model.measure.contains_key(name) || states.contains(name);
+        let on_its_way = |(name, &delay): (&String, &isize)| {
+            (1..=delay).map(|rows| format!("{name}[t-{rows}]")).collect::<Vec<_>>()
+        };
+        let delayed = setup.inputs.iter().zip(&form.delays).flat_map(on_its_way);
         let mut layout = Self {
+            unwritten_states: (0..states.len())
+                .filter(|&i| written && !has_equation(&states[i]))
+                .collect(),
+            unwritten_outputs: (0..setup.outputs.len())
+                .filter(|&o| !model.measure.is_empty() && !is_measured(&setup.outputs[o]))
+                .collect(),
+            with_delayed: states.iter().cloned().chain(delayed).collect(),
             state_periods: vec![None; states.len()],
             output_periods: vec![None; setup.outputs.len()],
             mean: (!written).then(|| model.mean.unwrap_or(MeanKind::Linear)),
@@ -67,7 +93,21 @@ impl NameLayout {
         };
         layout.mark_angles(setup, "model.angles", &model.angles, TAU)?;
         layout.mark_angles(setup, "model.angles_in_degrees", &model.angles_in_degrees, 360.0)?;
-        Ok(layout)
+        let told = [
+            (
+                "model.integrators",
+                model.integrators.as_ref().is_some_and(|names| !names.is_empty()),
+            ),
+            ("model.drift", model.drift == Some(true)),
+            ("model.gp_directions", model.gp_directions.is_some_and(|count| count > 0)),
+        ];
+        match told.into_iter().find(|(_, is_told)| *is_told && !layout.is_open(setup)) {
+            Some((key, _)) => Err(ConfigError::new(
+                key,
+                "needs a linear mean whose hidden states no other key refers to",
+            )),
+            None => Ok(layout),
+        }
     }
 
     fn mark_angles(
@@ -99,9 +139,47 @@ impl NameLayout {
         self.mean == Some(MeanKind::Linear)
     }
 
+    /// Whether the equations leave some rows to be learned.
+    pub(crate) fn is_partial(&self) -> bool {
+        !(self.unwritten_states.is_empty() && self.unwritten_outputs.is_empty())
+    }
+
     pub(crate) fn driven_names(&self) -> Vec<String> {
         self.driven.iter().map(|&state| self.states[state].clone()).collect()
     }
+
+    /// Whether the config leaves the states' meaning to the data. It does not if it names hidden
+    /// states, or gives numbers for each, since those lean on their count and their basis.
+    pub(crate) fn is_open(&self, setup: &Setup) -> bool {
+        let model = &setup.model;
+        let lists = [&model.lengthscale, &model.signal_sd, &model.process_noise.variance];
+        self.is_linear()
+            && !model.has_equations()
+            && self.state_periods.iter().all(Option::is_none)
+            && self.observed.iter().copied().eq(0..setup.outputs.len())
+            && lists.iter().all(|list| list.is_none())
+            && (model.gp_inputs.is_none() && model.gp_outputs.is_none() && model.initial.is_none())
+            && self.unknowns.is_empty()
+    }
+}
+
+/// The number of states where neither the config nor the data has chosen.
+pub(crate) fn default_states(outputs: usize) -> usize {
+    (2 * outputs).clamp(4, MAX_WIDTH)
+}
+
+/// Checks the keys that set a linear mean's structure.
+fn check_structure(setup: &Setup) -> Result<(), ConfigError> {
+    let model = &setup.model;
+    for name in model.integrators.iter().flatten() {
+        ConfigError::position("model.integrators", name, "output", &setup.outputs)?;
+    }
+    distinct("model.integrators", model.integrators.as_deref().unwrap_or_default())?;
+    ConfigError::check_range("model.gp_directions", model.gp_directions.unwrap_or(0), 0..=4)?;
+    if model.unstable == Some(false) && !model.stable {
+        return Err(ConfigError::new("model.unstable", "contradicts model.stable = false"));
+    }
+    super::delays::limits(setup).map(drop)
 }
 
 fn distinct(key: &str, names: &[String]) -> Result<(), ConfigError> {
@@ -111,13 +189,13 @@ fn distinct(key: &str, names: &[String]) -> Result<(), ConfigError> {
     }
 }
 
-fn state_names(setup: &Setup) -> Result<Vec<String>, ConfigError> {
+fn state_names(setup: &Setup, form: &Form) -> Result<Vec<String>, ConfigError> {
     let model = &setup.model;
     let written: Vec<String> = model.next.keys().chain(model.rates.keys()).cloned().collect();
     let count = match &model.states {
         Some(States::Count(count)) => *count,
         Some(States::Names(names)) => names.len(),
-        None if written.is_empty() => (2 * setup.outputs.len()).clamp(4, MAX_WIDTH),
+        None if written.is_empty() => form.states.unwrap_or(default_states(setup.outputs.len())),
         None => written.len(),
     };
     ConfigError::check_range("model.states", count, 1..=MAX_WIDTH)?;
@@ -132,6 +210,10 @@ fn state_names(setup: &Setup) -> Result<Vec<String>, ConfigError> {
     let names = match &model.states {
         Some(States::Names(names)) => names.clone(),
         _ if written.len() == count => written,
+        _ if written.iter().any(|name| !(1..=count).any(|i| numbered(i) == *name)) => {
+            let others = (1..).map(numbered).filter(|name| !written.contains(name));
+            written.iter().cloned().chain(others).take(count).collect()
+        }
         _ => (1..=count).map(numbered).collect(),
     };
     distinct("model.states", &names).map(|()| names)

@@ -2,6 +2,10 @@
 
 pub(crate) mod compiled;
 pub(crate) mod config;
+pub(crate) mod delays;
+pub(crate) mod equations;
+pub(crate) mod form;
+mod given;
 pub(crate) mod layout;
 pub(crate) mod scaling;
 pub(crate) mod units;

@@ -15,16 +15,25 @@ use serde_json::value::RawValue;
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::Seen;
+use crate::learn::archive::Archive;
 use crate::learn::phase::Phase;
 use crate::spec::compiled::CompiledSetup;
+use crate::spec::form::Form;
 use crate::spec::scaling::Scaling;
 use crate::{Error, FileProblem, Model, Setup};
 
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 const FORMAT: &str = "gpssm-model";
 
 /// Text that the application keeps with a model.
 pub(crate) type Notes = IndexMap<String, String>;
+
+/// What a file holds beside the model.
+pub(crate) struct Stored {
+    pub(crate) phase: Phase,
+    pub(crate) notes: Notes,
+    pub(crate) archive: Option<Archive>,
+}
 
 #[derive(Serialize, Deserialize)]
 struct Envelope<'a> {
@@ -43,9 +52,15 @@ struct Content {
     notes: Notes,
     /// The model as of the last row, and its units.
     scaling: Scaling,
+    /// Version 1 has none.
+    #[serde(default)]
+    structure: Form,
     model: Estimate,
     /// What learning goes on from. Past its warm-up, it is in the model's units.
     learner: Phase,
+    /// Version 1 has none.
+    #[serde(default)]
+    archive: Option<Archive>,
 }
 
 /// Writes `bytes` beside `path` and then renames them onto it, so that a crash or a full disk leaves
@@ -62,14 +77,16 @@ pub fn write_atomically(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     file.persist(path).map(drop).map_err(|error| error.error)
 }
 
-pub(crate) fn write(path: &Path, model: &Model, phase: &Phase, notes: &Notes) -> Result<(), Error> {
+pub(crate) fn write(path: &Path, model: &Model, stored: Stored) -> Result<(), Error> {
     let content = Content {
         setup: model.setup().clone(),
         seen: model.seen.clone(),
-        notes: notes.clone(),
+        notes: stored.notes,
         scaling: model.context.compiled.scaling.clone(),
+        structure: model.context.compiled.form.clone(),
         model: model.estimate.clone(),
-        learner: phase.clone(),
+        learner: stored.phase,
+        archive: stored.archive,
     };
     let save = || {
         let content = serde_json::value::to_raw_value(&content)?;
@@ -88,7 +105,7 @@ pub(crate) fn write(path: &Path, model: &Model, phase: &Phase, notes: &Notes) ->
         .map_err(|error| Error::File { path: path.to_owned(), problem: FileProblem::Write(error) })
 }
 
-pub(crate) fn read(path: &Path, compute: &Compute) -> Result<(Model, Phase, Notes), Error> {
+pub(crate) fn read(path: &Path, compute: &Compute) -> Result<(Model, Stored), Error> {
     let content = std::fs::read(path).map_err(FileProblem::Read).and_then(|bytes| parse(&bytes));
     let restored = content.and_then(|content| {
         restore(content, compute).map_err(|error| FileProblem::Corrupt(error.to_string()))
@@ -129,13 +146,14 @@ fn parse(bytes: &[u8]) -> Result<Content, FileProblem> {
     serde_json::from_str(envelope.content.get()).map_err(unreadable)
 }
 
-fn restore(content: Content, compute: &Compute) -> Result<(Model, Phase, Notes), Error> {
-    let Content { setup, seen, notes, scaling, model, learner } = content;
+fn restore(content: Content, compute: &Compute) -> Result<(Model, Stored), Error> {
+    let Content { setup, seen, notes, scaling, structure, model, learner, archive } = content;
     let unscaled = CompiledSetup::unscaled(&setup)?;
     CoreError::check_size("the inputs' scaling", unscaled.inputs(), scaling.inputs.len())?;
     CoreError::check_size("the outputs' scaling", unscaled.outputs(), scaling.outputs.len())?;
-    CoreError::check_size("the states' scaling", unscaled.states(), scaling.states.len())?;
-    let context = Context::new(CompiledSetup::new(&setup, scaling)?, compute);
+    let states = scaling.states.len();
+    let context = Context::new(CompiledSetup::new(&setup, scaling, structure)?, compute);
+    CoreError::check_size("the states' scaling", context.compiled.states(), states)?;
     let compiled = &context.compiled;
     model.check(compiled)?;
     match &learner {
@@ -146,5 +164,11 @@ fn restore(content: Content, compute: &Compute) -> Result<(Model, Phase, Notes),
         Phase::Online(online) => online.check(compiled)?,
         Phase::Recursive(recursive) => recursive.check(compiled)?,
     }
-    Ok((Model::new(context, model, seen)?, learner, notes))
+    let (inputs, outputs) = (compiled.inputs(), compiled.outputs());
+    seen.check(inputs, outputs)?;
+    archive
+        .iter()
+        .flat_map(|archive| &archive.recordings)
+        .try_for_each(|rows| rows.check(inputs, outputs))?;
+    Ok((Model::new(context, model, seen)?, Stored { phase: learner, notes, archive }))
 }

@@ -5,13 +5,14 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use rand::RngExt;
 
 use super::windows::{Data, Piece, Pool};
+use crate::fitted::context::Context;
 use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::estimate::Estimate;
+use crate::learn::Training;
 use crate::learn::calibrate::{fit_noise, learned};
 use crate::learn::optimizer::{Optimizer, Steps};
 use crate::learn::schedule::Schedule;
 use crate::learn::start::Start;
-use crate::learn::{Context, Training};
 use crate::random::{self, Generator};
 use crate::{Error, Objective};
 
@@ -31,6 +32,8 @@ pub(super) struct Candidate {
     pub(super) generator: Generator,
     /// The rows in a rollout.
     pub(super) window: usize,
+    /// The share of the learning rate that it has descended at.
+    pub(super) pace: f64,
 }
 
 impl Candidate {
@@ -44,6 +47,10 @@ impl Candidate {
         report: &dyn Fn(f64),
     ) -> Result<(), Error> {
         let (compiled, learn) = (&context.compiled, &context.compiled.setup.learn);
+        self.pace = pace;
+        if self.estimate.parameters.start_mean.nrows() < data.recordings {
+            self.estimate.parameters.reset_starts(data.recordings);
+        }
         let gp = f64::from(!self.training.linear_only);
         let steps = Steps {
             hyperparameters: gp * f64::from(learn.hyperparameters),
@@ -126,7 +133,18 @@ impl Candidate {
             training: Training::default(),
             generator,
             window: compiled.setup.learn.window,
+            pace: 1.0,
         }
+    }
+
+    /// Goes on from a second-order fit.
+    pub(super) fn resume(context: &Context, estimate: &Estimate) -> Self {
+        let (setup, mut estimate) = (&context.compiled.setup, estimate.clone());
+        estimate.covariance = None;
+        let training =
+            Training { linear_only: !estimate.parameters.has_signal(), ..Training::default() };
+        let generator = random::stream(setup.seed, 0);
+        Self { estimate, training, generator, window: 2 * setup.learn.window, pace: 1.0 }
     }
 
     /// Fits the linear mean alone, on windows `stretch` times the usual length.

@@ -25,6 +25,7 @@ pub(super) struct Piece {
 pub(super) struct Data {
     pieces: Vec<Piece>,
     pub(super) rows: usize,
+    pub(super) recordings: usize,
 }
 
 impl Data {
@@ -38,7 +39,7 @@ impl Data {
                 starts: (piece == 0).then_some(index),
             }));
         }
-        Self { pieces, rows: data.iter().map(Series::len).sum() }
+        Self { pieces, recordings: data.len(), rows: data.iter().map(Series::len).sum() }
     }
 
     /// Pieces at random, up to [`FILTERED_ROWS`].

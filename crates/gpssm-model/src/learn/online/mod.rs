@@ -48,6 +48,8 @@ pub(crate) struct Online {
 impl Online {
     /// Goes on from an estimate that `seen` rows made.
     pub(crate) fn new(compiled: &CompiledSetup, estimate: Estimate, seen: u64) -> Self {
+        // From here on only `information` is kept up.
+        let estimate = Estimate { covariance: None, ..estimate };
         let pending = Series::new(compiled.inputs(), compiled.outputs());
         Self { estimate, pending, lead: None, replay: VecDeque::new(), seen }
     }

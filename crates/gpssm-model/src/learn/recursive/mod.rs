@@ -27,6 +27,8 @@ use crate::spec::compiled::CompiledSetup;
 const HUBER: f64 = 4.0;
 /// The least measurement noise, in the output's standard deviations, that latent states are learned under.
 const LATENT_NOISE: f64 = 0.1;
+/// The share of its process noise that a model which was fitted to its free run learns under.
+const QUIET: f64 = 0.1;
 /// The subspace horizon of the warm-up.
 const HORIZON: usize = 20;
 /// n rows cannot tell a mode that lasts more than about n over this many from one that never dies.
@@ -68,12 +70,14 @@ impl Recursive {
         seen: u64,
     ) -> Result<Self, Error> {
         revise::temper(&mut estimate.parameters, 1.0, 1.0)?;
-        let parameters = &estimate.parameters;
+        let parameters = &estimate.parameters.clone();
         let (constants, driven, states) =
             (compiled.constants, parameters.q_mean.ncols(), compiled.states());
         let offsets =
             parameters.constants.iter().zip(&estimate.constant_prior).zip(compiled.constant_sds());
-        let mean: Vec<f64> = offsets.map(|((value, prior), sd)| (value - prior) / sd).collect();
+        let mean: Vec<f64> = offsets
+            .map(|((value, prior), sd)| if sd > 0.0 { (value - prior) / sd } else { 0.0 })
+            .collect();
         let mean = DVector::from_vec(
             [&mean, parameters.q_mean.transpose().as_slice(), &vec![0.0; states]].concat(),
         );
@@ -84,6 +88,10 @@ impl Recursive {
         let outputs =
             (&q_factor * q_factor.transpose()).kronecker(&DMatrix::<f64>::identity(driven, driven));
         covariance.view_mut((constants, constants), outputs.shape()).copy_from(&outputs);
+        if let Some(known) = estimate.covariance.take().filter(|known| known.nrows() > constants) {
+            let both = within_prior(compiled, known)?;
+            covariance.view_mut((0, 0), both.shape()).copy_from(&both);
+        }
         let order = covariance.nrows();
         dense::symmetrize(covariance.as_mut_slice(), order);
         let mut joint =
@@ -106,7 +114,7 @@ impl Recursive {
         let mut estimate = start.for_stream(&context.compiled);
         if context.compiled.layout.is_linear() {
             estimate.parameters.constants =
-                super::batch::linear(context, &start, data)?.parameters.constants;
+                super::batch::bound::linear(context, &start, data)?.parameters.constants;
             estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
         }
 
@@ -142,16 +150,30 @@ impl Recursive {
             &compiled.constant_sds(),
             estimate.parameters.constants.as_mut_slice(),
         );
-        super::stability::stabilize(
+        crate::fitted::modes::stabilize(
             compiled,
             estimate.parameters.constants.as_mut_slice(),
-            1.0 - DAMPING / (self.seen as f64 + 100.0),
+            if compiled.form.is_searched {
+                1.0
+            } else {
+                1.0 - DAMPING / (self.seen as f64 + 100.0)
+            },
         );
         estimate.parameters.q_mean = self.joint.q_mean();
         estimate.parameters.q_factor = stored(dense::cholesky(&self.joint.row_covariance())?);
         let covariance = self.joint.belief.covariance.view((0, 0), (constants, constants));
         estimate.information =
             dense::invert(&covariance.into())? - DMatrix::identity(constants, constants);
+        let (sds, size) = (compiled.constant_sds(), self.joint.first_state());
+        let scale = |k: usize| sds.get(k).copied().unwrap_or(1.0);
+        let size = if compiled.layout.is_linear() || !compiled.layout.unknowns.is_empty() {
+            size
+        } else {
+            constants
+        };
+        let both = self.joint.belief.covariance.view((0, 0), (size, size));
+        estimate.covariance =
+            Some(both.map_with_location(|i, j, entry| entry * scale(i) * scale(j)));
         estimate.belief = self.joint.state()?;
         estimate.parameters = estimate.for_filter();
         Ok(estimate)
@@ -218,7 +240,14 @@ impl Recursive {
 
     fn prepare(&self, context: &Context) -> Result<Box<Work>, Error> {
         let compiled = &context.compiled;
-        let mut transition = HostTransition::new(compiled, &self.estimate.for_filter())?;
+        let (mut parameters, mut shared) =
+            (self.estimate.for_filter(), self.estimate.noise.shared.clone());
+        if !self.tempered(compiled).is_empty() {
+            parameters.log_process_sd.add_scalar_mut(QUIET.ln());
+            shared.iter_mut().for_each(|shared| *shared *= QUIET);
+        }
+        let mut transition =
+            HostTransition::new(compiled, &parameters)?.with_shared(shared.as_ref());
         self.write_constants(&compiled.constant_sds(), &mut transition.constants);
         transition.explained = transition.basis.whiten.transpose() * &transition.basis.whiten;
         Ok(Box::new(Work {
@@ -232,12 +261,27 @@ impl Recursive {
         }))
     }
 
+    /// A model that was fitted to its free run goes on so: under this sensor noise, and with almost no
+    /// process noise. Its errors one row ahead would lead it elsewhere. A controller needs the state,
+    /// and so does not.
+    fn tempered(&self, compiled: &CompiledSetup) -> &[f64] {
+        if compiled.form.is_held { &[] } else { &self.estimate.noise.tempered }
+    }
+
     /// The noise that an output is learned under. With no physics the states are latent, and a filter
     /// that follows a precise sensor closely fits the next row at the cost of every longer forecast.
     fn learning_noise(&self, compiled: &CompiledSetup, output: usize) -> f64 {
         let latent = !compiled.setup.model.has_equations()
             && compiled.setup.model.measurement_noise.is_learned();
-        self.estimate.noise.measurement[output].max(if latent { LATENT_NOISE } else { 0.0 })
+        if let Some(&tempered) = self.tempered(compiled).get(output).filter(|_| latent) {
+            return tempered;
+        }
+        let floor = if compiled.form.is_searched {
+            self.estimate.parameters.log_measurement_sd[output].exp()
+        } else {
+            LATENT_NOISE
+        };
+        self.estimate.noise.measurement[output].max(if latent { floor } else { 0.0 })
     }
 
     /// Uses the row's measurements one at a time, each linearised at the mean so far.
@@ -364,17 +408,20 @@ impl Recursive {
                     .push((k, registers[partial.register] * work.constant_sds[k]));
             }
         }
-        for (g, &state) in compiled.layout.driven.iter().enumerate() {
+        for link in &compiled.links {
             for (h, &mix) in work
                 .transition
                 .output_factor
-                .row(g)
+                .row(link.output)
                 .iter()
                 .enumerate()
                 .filter(|(_, mix)| **mix != 0.0)
             {
-                work.rows[state].extend(
-                    projection.iter().enumerate().map(|(m, a)| (self.joint.at(m, h), mix * a)),
+                work.rows[link.state].extend(
+                    projection
+                        .iter()
+                        .enumerate()
+                        .map(|(m, a)| (self.joint.at(m, h), link.weight * mix * a)),
                 );
             }
         }
@@ -388,4 +435,22 @@ impl Recursive {
         self.joint.advance(&work.step.mean, &work.rows, &work.cross, &work.step.noise);
         Ok(())
     }
+}
+
+/// A second-order fit's covariance of θ and W in the joint's units, once the joint's tighter prior on
+/// the linear weights has been added to it.
+fn within_prior(compiled: &CompiledSetup, covariance: DMatrix<f64>) -> Result<DMatrix<f64>, Error> {
+    let (sds, weights) =
+        (compiled.constant_sds(), compiled.layout.unknowns.len()..compiled.constants);
+    let scale = |k: usize| sds.get(k).map_or(1.0, |&sd| if sd > 0.0 { 1.0 / sd } else { 0.0 });
+    let mut covariance = covariance.map_with_location(|i, j, entry| entry * scale(i) * scale(j));
+    let cross = covariance.columns_range(weights.clone()).into_owned();
+    let spread =
+        cross.rows_range(weights.clone()) + DMatrix::identity(weights.len(), weights.len());
+    covariance -= &cross * dense::invert(&spread)? * cross.transpose();
+    for k in 0..covariance.nrows() {
+        covariance[(k, k)] =
+            if scale(k) == 0.0 { 1.0 } else { covariance[(k, k)].abs() * (1.0 + 1e-9) + 1e-12 };
+    }
+    Ok(covariance)
 }

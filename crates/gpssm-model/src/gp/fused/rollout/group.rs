@@ -335,14 +335,18 @@ impl<'a, S: Simd> Worker<'a, S> {
                 self.carried[i] = self.mean.output(simd, i);
             }
         }
-        for (g, &state) in compiled.layout.driven.iter().enumerate() {
+        for g in 0..compiled.layout.driven.len() {
             self.scratch[g] = Lanes::load_array_ref(simd, &noise[g]);
             let mut mixed = self.zero;
             for h in 0..=g {
                 mixed = self.scratch[h].mul_add(plan.factors.output_factor[(g, h)], mixed);
             }
             (signal_noise[g], variance_slope[g]) = (sd * self.scratch[g], mixed * half_reciprocal);
-            self.carried[state] += sd.mul_add(mixed, signal[g]);
+            signal[g] = sd.mul_add(mixed, signal[g]);
+        }
+        for link in &compiled.links {
+            self.carried[link.state] =
+                signal[link.output].mul_add(link.weight, self.carried[link.state]);
         }
         for (i, draw) in noise[compiled.layout.driven.len()..].iter().enumerate() {
             process_noise[i] = Lanes::load_array_ref(simd, draw) * plan.process_sd[i];
@@ -375,8 +379,11 @@ impl<'a, S: Simd> Worker<'a, S> {
                 for_next[i].mul_add(process_noise[i], self.sums.log_process_sd[i]);
         }
         let mut for_explained = self.zero;
-        for (g, &state) in compiled.layout.driven.iter().enumerate() {
-            signal[g] = for_next[state];
+        signal.fill(self.zero);
+        for link in &compiled.links {
+            signal[link.output] = for_next[link.state].mul_add(link.weight, signal[link.output]);
+        }
+        for g in 0..compiled.layout.driven.len() {
             for_explained -= signal[g] * variance_slope[g];
         }
         let twice = for_explained + for_explained;

@@ -36,7 +36,7 @@ struct Record {
     slope: Range<usize>,
     /// E k; the backward pass turns it into −k times the gradient for the variance.
     explained: Range<usize>,
-    /// αᵀ k; the backward pass turns it into its gradient.
+    /// The GP's draw; the backward pass turns it into its gradient.
     signal: Range<usize>,
     /// √v ε₁.
     signal_noise: Range<usize>,

@@ -1,0 +1,219 @@
+//! A model's free runs and residuals on its own log.
+
+use gpssm_core::{Series, wrap};
+
+use super::{Concern, Warning};
+use crate::fitted::trial::{LEAD, Run};
+use crate::spec::scaling::{measured, moments};
+use crate::{Error, Forecast, Holdout, Model, Propagation};
+
+/// The most rows in a free run, and the most recordings that are scored.
+const LONGEST_RUN: usize = 1500;
+const MOST_RUNS: usize = 5;
+/// The most rows that residuals are taken from, and their lags.
+const RESIDUAL_ROWS: usize = 2000;
+const LAGS: usize = 30;
+/// A forecast misses if its error, beyond the sensor's noise, is above this share of the output's spread.
+const MISS: f64 = 0.3;
+/// An error below this share of the output's spread is not worth a warning, whatever was expected.
+const SLIGHT: f64 = 0.05;
+
+/// How well an output is forecast.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Score {
+    /// The free runs' RMSE, in the output's units.
+    pub rmse: f64,
+    /// The share of their rows that are inside the 95% band.
+    pub covered: f64,
+    /// The last recording's run, as (row, mean, standard deviation).
+    pub path: Vec<(usize, f64, f64)>,
+}
+
+/// What is known of one output's fit.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OutputCheck {
+    /// The output's own standard deviation.
+    pub spread: f64,
+    /// The model's free runs, if the output is measured in them and they stay finite.
+    pub score: Option<Score>,
+    /// Those of the best linear model of the same rows.
+    pub linear: Option<Score>,
+    /// The readings around the last recording's run, with their rows.
+    pub measured: Vec<(usize, f64)>,
+    /// The autocorrelation of the errors one row ahead, from lag 1.
+    pub autocorrelation: Vec<f64>,
+    /// The size that 95% of it would stay below by chance.
+    pub chance: f64,
+}
+
+/// Each run, with the place of its first row in its recording.
+type Runs = Vec<(Run, usize)>;
+
+fn scores(model: &Model, runs: &Runs) -> Result<Vec<Option<Score>>, Error> {
+    let predict = |(run, _): &(Run, usize)| {
+        model.predict(&run.rows.hide_outputs_from(run.from), Propagation::Samples)
+    };
+    let forecasts: Vec<Forecast> = runs.iter().map(predict).collect::<Result<_, _>>()?;
+    let score = |output: usize| {
+        let period = model.measurement().period(output);
+        let errors = runs
+            .iter()
+            .zip(&forecasts)
+            .flat_map(|((run, _), forecast)| run.errors(forecast, output, period));
+        let errors: Vec<(f64, f64)> = errors.collect();
+        let ((run, offset), forecast) =
+            (runs.first().filter(|_| !errors.is_empty())?, forecasts.first()?);
+        let point =
+            |row: usize| (offset + row, forecast.mean[(row, output)], forecast.sd[(row, output)]);
+        Some(Score {
+            rmse: moments(errors.iter().map(|(error, _)| error * error)).0.sqrt(),
+            covered: moments(errors.iter().map(|(error, sd)| f64::from(error.abs() <= 1.96 * sd)))
+                .0,
+            path: (run.from..run.rows.len()).map(point).collect(),
+        })
+    };
+    Ok((0..model.setup().outputs.len()).map(score).collect())
+}
+
+/// The autocorrelation of an output's whitened errors, and its size by chance.
+fn autocorrelation(
+    model: &Model,
+    rows: &Series,
+    forecast: &Forecast,
+    output: usize,
+) -> (Vec<f64>, f64) {
+    let period = model.measurement().period(output);
+    let white = |row: usize| {
+        Some(
+            wrap(rows.output(row)[output]? - forecast.mean[(row, output)], period)
+                / forecast.sd[(row, output)],
+        )
+    };
+    let white: Vec<Option<f64>> = (0..rows.len()).map(white).collect();
+    let at = |lag: usize| {
+        moments(white.iter().zip(&white[lag..]).filter_map(|(a, b)| Some((*a)? * (*b)?))).0
+    };
+    let whole = at(0).max(f64::MIN_POSITIVE);
+    let lags = (1..=LAGS.min(white.len() / 4)).map(|lag| at(lag) / whole);
+    (lags.collect(), 1.96 / (white.iter().flatten().count().max(1) as f64).sqrt())
+}
+
+/// The worst that is to be said of an output's free runs.
+fn doubt(model: &Model, output: usize, check: &OutputCheck) -> Option<String> {
+    if check.spread == 0.0 {
+        return Some(
+            "never changes, so there is nothing to learn from it; check the column".into(),
+        );
+    }
+    let (score, compiled, spread) = (check.score.as_ref()?, &model.context.compiled, check.spread);
+    let noise = model.estimate.noise.measurement[output] * compiled.scaling.outputs[output].scale;
+    let (excess, widening) =
+        ((score.rmse.powi(2) - noise * noise).max(0.0).sqrt(), model.estimate.widening[output]);
+    let matters = score.rmse > SLIGHT * spread;
+    Some(if score.rmse > 0.8 * spread {
+        "is forecast hardly better than by its average; do not trust long forecasts of it, and look for an input that is missing".into()
+    } else if matters && check.linear.as_ref().is_some_and(|linear| score.rmse > 1.25 * linear.rmse)
+    {
+        "is forecast better by a linear model; check the equations, or try --method batch with no settings".into()
+    } else if excess > MISS * spread {
+        format!(
+            "is missed on held-out rows by {:.0}% of its own spread; look for an input that is missing, or record more of that region",
+            100.0 * score.rmse / spread
+        )
+    } else if matters && widening > 2.0 {
+        "is forecast much worse on held-out rows than the fit expected; its band was widened to match, but record more rows before relying on it".into()
+    } else if score.covered < 0.6 && widening <= 1.0 {
+        format!(
+            "is inside its 95% band in only {:.0}% of held-out rows; do not rely on the band, or train with --method batch",
+            100.0 * score.covered
+        )
+    } else {
+        return None;
+    })
+}
+
+pub(super) fn check(
+    model: &Model,
+    holdout: Option<&Holdout>,
+    data: &[Series],
+    warnings: &mut Vec<Warning>,
+) -> Result<Vec<OutputCheck>, Error> {
+    let mut warn = |message: String| warnings.push(Warning::new(Concern::HeldOut, message));
+    if holdout.is_none() {
+        warn("no rows were kept out of the fit, so its errors on new data will be larger than the report shows; try it on another log".into());
+    }
+    let form = &model.context.compiled.form;
+    if form.growing {
+        warn("the model has a growing mode, so its free runs diverge; use it only with measurements, or set model.unstable = false if the plant is stable".into());
+    }
+    let lead = LEAD + crate::spec::delays::longest(&form.delays);
+    let run = |(index, series): (usize, &Series)| {
+        let from = holdout
+            .and_then(|holdout| holdout.from.get(index).copied())
+            .unwrap_or(series.len() / 2);
+        let offset = from.saturating_sub(lead);
+        (from < series.len()).then(|| {
+            (Run { rows: series.slice(offset..from + LONGEST_RUN), from: from - offset }, offset)
+        })
+    };
+    let runs: Runs = data.iter().enumerate().rev().filter_map(run).take(MOST_RUNS).collect();
+    let own =
+        scores(holdout.map_or(model, |holdout| &holdout.model), &runs).unwrap_or_else(|error| {
+            if !form.growing {
+                warn(format!("on the last rows, {error}; do not trust its free runs"));
+            }
+            Vec::new()
+        });
+    let linear = holdout
+        .and_then(|holdout| scores(holdout.linear.as_ref()?, &runs).ok())
+        .unwrap_or_default();
+    let longest = data.iter().max_by_key(|series| series.len());
+    let rows = longest
+        .map(|series| series.slice(series.len().saturating_sub(RESIDUAL_ROWS)..series.len()));
+    let ahead = rows.as_ref().map(|rows| model.predict(rows, Propagation::Mean)).transpose()?;
+
+    let mut checks = Vec::new();
+    for (output, name) in model.setup().outputs.iter().enumerate() {
+        let readings = |(run, offset): &(Run, usize)| {
+            run.rows
+                .iter()
+                .enumerate()
+                .filter_map(|(row, (_, y))| Some((offset + row, y[output]?)))
+                .collect()
+        };
+        let both = rows.as_ref().zip(ahead.as_ref());
+        let (autocorrelation, chance) = both
+            .map(|(rows, ahead)| autocorrelation(model, rows, ahead, output))
+            .unwrap_or_default();
+        let check = OutputCheck {
+            spread: moments(measured(data, output)).1,
+            score: own.get(output).cloned().flatten(),
+            linear: linear.get(output).cloned().flatten(),
+            measured: runs.first().map(readings).unwrap_or_default(),
+            autocorrelation,
+            chance,
+        };
+        // Under feedback a free run from the logged inputs adds up noise that the loop had answered.
+        let doubt =
+            doubt(model, output, &check).filter(|_| !form.under_feedback || check.spread == 0.0);
+        let is_large = form.under_feedback
+            || check.score.as_ref().is_some_and(|score| score.rmse > 0.5 * MISS * check.spread);
+        let correlated = check
+            .autocorrelation
+            .iter()
+            .enumerate()
+            .find(|(_, value)| is_large && value.abs() > 0.5_f64.max(2.0 * chance));
+        match (doubt, correlated) {
+            (Some(doubt), _) => warn(format!("`{name}` {doubt}")),
+            (None, Some((lag, value))) => warn(format!(
+                "the errors of `{name}` are correlated ({value:.2} at lag {}), so the model misses some of its dynamics; look for an input that is missing",
+                lag + 1
+            )),
+            (None, None) => {}
+        }
+        checks.push(check);
+    }
+    Ok(checks)
+}

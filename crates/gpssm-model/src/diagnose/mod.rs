@@ -1,0 +1,104 @@
+//! Can this fit be trusted? Free runs, coverage, residuals and excitation.
+
+mod excitation;
+mod forecasts;
+mod region;
+
+use gpssm_core::Series;
+use serde::Serialize;
+
+pub use forecasts::{OutputCheck, Score};
+
+use crate::{Error, Fault, Model, SetAside, Training};
+
+/// What a [`Warning`] is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Concern {
+    /// Readings were set aside.
+    SetAside,
+    /// An input moves too little, or in too few ways.
+    Excitation,
+    /// Inputs move together.
+    Collinear,
+    /// The log is too short for its slowest mode.
+    ShortLog,
+    /// The model misses rows that it was not fitted to, or was never tried on any.
+    HeldOut,
+    /// A forecast leaves the region seen in training.
+    Region,
+}
+
+/// A reason not to trust a result.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Warning {
+    /// Its kind.
+    pub concern: Concern,
+    /// What is wrong, and what to do next.
+    pub message: String,
+    /// The row of a forecast at which it first holds, from 0.
+    pub row: Option<usize>,
+}
+
+impl Warning {
+    fn new(concern: Concern, message: String) -> Self {
+        Self { concern, message, row: None }
+    }
+}
+
+/// How far a fit can be trusted.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Diagnosis {
+    /// Whether the forecasts are of rows that were kept out of the fit.
+    pub is_held_out: bool,
+    /// One for each output.
+    pub outputs: Vec<OutputCheck>,
+    /// None for a good fit.
+    pub warnings: Vec<Warning>,
+}
+
+impl Diagnosis {
+    /// Checks the `model` that `training` on `data` gave.
+    pub fn new(model: &Model, training: &Training, data: &[Series]) -> Result<Self, Error> {
+        data.iter().try_for_each(|series| {
+            series.check(model.setup().inputs.len(), model.setup().outputs.len())
+        })?;
+        let data = crate::learn::screen::emptied(data, &training.set_aside);
+        let mut warnings = set_aside(model, &training.set_aside);
+        warnings.extend(excitation::warnings(model, &data));
+        let outputs = forecasts::check(model, training.holdout.as_ref(), &data, &mut warnings)?;
+        Ok(Self { is_held_out: training.holdout.is_some(), outputs, warnings })
+    }
+}
+
+/// A count for each output that lost readings.
+fn set_aside(model: &Model, readings: &[SetAside]) -> Vec<Warning> {
+    let of_output = |(output, name): (usize, &String)| {
+        let own = || readings.iter().filter(move |reading| reading.output == output);
+        let kinds = [
+            (Fault::Spike, "as spikes"),
+            (Fault::Sentinel, "as sentinel values"),
+            (Fault::Frozen, "as those of a frozen sensor"),
+        ];
+        let count = |(fault, words): (Fault, &str)| {
+            Some(own().filter(|reading| reading.fault == fault).count())
+                .filter(|&n| n > 0)
+                .map(|n| format!("{n} {words}"))
+        };
+        let counts: Vec<String> = kinds.into_iter().filter_map(count).collect();
+        let wildest =
+            own().map(|reading| reading.value).max_by(|a, b| a.abs().total_cmp(&b.abs()))?;
+        let message = format!(
+            "readings of `{name}` were set aside: {}. `{name}` reaches {wildest} in them; if they are real, train with learn.screen = false",
+            counts.join(", ")
+        );
+        Some(Warning {
+            row: own().map(|reading| reading.row).min(),
+            ..Warning::new(Concern::SetAside, message)
+        })
+    };
+    model.setup().outputs.iter().enumerate().filter_map(of_output).collect()
+}

@@ -1,0 +1,84 @@
+//! The rows that a stream keeps so that it can choose its structure again.
+
+use gpssm_core::Series;
+use serde::{Deserialize, Serialize};
+
+/// The rows kept from the stream's start, and the most of its latest rows. Those are dropped a
+/// quarter at a time.
+const HALF: usize = 4096;
+/// The factor by which the rows grow between two revisions, while all are kept and afterwards.
+const GROWTH: [f64; 2] = [1.3, 2.0];
+/// A stream that forgets keeps the rows of this many forgetting times.
+const REMEMBERED: f64 = 3.0;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Archive {
+    /// In the user's units, as they were read.
+    pub(crate) recordings: Vec<Series>,
+    /// The rows that have been dropped.
+    dropped: u64,
+    /// The number of rows at which the next revision is due.
+    due: u64,
+}
+
+impl Archive {
+    pub(crate) fn rows(&self) -> usize {
+        self.recordings.iter().map(Series::len).sum()
+    }
+
+    /// Whether it holds every row that still counts.
+    pub(crate) fn is_whole(&self, forgets: bool) -> bool {
+        self.dropped == 0 || forgets
+    }
+
+    /// `forgetting` is the stream's forgetting time, in rows.
+    pub(crate) fn push(&mut self, input: &[f64], output: &[Option<f64>], forgetting: Option<f64>) {
+        if self.recordings.is_empty() {
+            self.recordings.push(Series::new(input.len(), output.len()));
+        }
+        self.recordings.last_mut().map(|last| last.push(input, output));
+        let (first, latest) = forgetting
+            .map_or((HALF, HALF), |time| (0, ((REMEMBERED * time) as usize).clamp(256, 2 * HALF)));
+        if self.rows() > first + latest {
+            self.drop_rows(first..first + latest / 4);
+        }
+    }
+
+    fn drop_rows(&mut self, rows: std::ops::Range<usize>) {
+        let (mut start, mut kept) = (0, Vec::new());
+        for series in &self.recordings {
+            let [from, to] =
+                [rows.start, rows.end].map(|edge| edge.saturating_sub(start).min(series.len()));
+            start += series.len();
+            kept.extend(if from == to {
+                vec![series.clone()]
+            } else {
+                vec![series.slice(0..from), series.slice(to..usize::MAX)]
+            });
+        }
+        kept.retain(|series| !series.is_empty());
+        (self.recordings, self.dropped) = (kept, self.dropped + rows.len() as u64);
+    }
+
+    /// The next row starts a new recording.
+    pub(crate) fn restart(&mut self) {
+        self.recordings.extend(
+            self.recordings.last().filter(|last| !last.is_empty()).map(|last| last.slice(0..0)),
+        );
+    }
+
+    pub(crate) fn is_due(&self, seen: u64) -> bool {
+        seen >= self.due
+    }
+
+    /// Notes a revision at this many rows.
+    pub(crate) fn revised(&mut self, seen: u64) {
+        self.due = (seen as f64 * GROWTH[usize::from(seen > 2 * HALF as u64)]).ceil() as u64;
+    }
+
+    /// Whether a revision of all the rows is sure to come within this many more. It would replace
+    /// whatever one made now had learned.
+    pub(crate) fn is_revised_within(&self, seen: u64, rows: u64) -> bool {
+        self.due <= (seen + rows).min(2 * HALF as u64)
+    }
+}

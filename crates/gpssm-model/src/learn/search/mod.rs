@@ -1,0 +1,134 @@
+//! Finding a model's structure from the rows alone: order, dead times, integrators, drifting loads,
+//! growing modes, and where the GP acts.
+
+mod judge;
+mod ladder;
+mod linear;
+mod nonlinear;
+mod scan;
+mod starts;
+mod survey;
+
+use std::ops::{Range, RangeInclusive};
+
+pub(crate) use judge::{Entry, Verdict, excess};
+pub(crate) use nonlinear::{focused, rounds};
+pub(crate) use survey::{Survey, excerpts};
+
+use gpssm_core::Series;
+
+use crate::learn::second_order::{Fit, Record};
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::config::MAX_WIDTH;
+use crate::spec::delays::{self, Delays};
+use crate::spec::scaling::{Affine, Scaling, applied, measured};
+use crate::{Error, KernelKind};
+
+/// A delay plainly helps if every small model without it has this many times the error.
+const CLEARLY: f64 = 1.4;
+/// The most inducing points of a GP that is searched for.
+const MOST_POINTS: usize = 100;
+/// The steps that take a fit to other rows.
+const REFIT_STEPS: usize = 15;
+
+/// What the config leaves to be found, and the rows to find it from.
+pub(crate) struct Search<'a> {
+    pub(crate) survey: &'a Survey,
+    pub(crate) blocks: Vec<Range<usize>>,
+    /// The least and the greatest delay of each input.
+    limits: Vec<(isize, isize)>,
+    /// The numbers of states allowed, loads included.
+    states: RangeInclusive<usize>,
+    integrators: Option<Vec<usize>>,
+    growing: Option<bool>,
+    drift: Option<bool>,
+    directions: Option<usize>,
+    kernel: KernelKind,
+    points: usize,
+    seed: u64,
+}
+
+impl<'a> Search<'a> {
+    pub(crate) fn new(compiled: &CompiledSetup, survey: &'a Survey) -> Result<Self, Error> {
+        let (setup, model) = (&compiled.setup, &compiled.setup.model);
+        let place = |name: &String| setup.outputs.iter().position(|output| output == name);
+        let given = model.states.as_ref().map(|_| compiled.states()..=compiled.states());
+        Ok(Self {
+            blocks: survey.blocks(&survey.sampled()),
+            limits: delays::limits(setup)?,
+            states: given.unwrap_or(compiled.outputs()..=MAX_WIDTH),
+            integrators: model
+                .integrators
+                .as_ref()
+                .map(|names| names.iter().filter_map(place).collect()),
+            growing: if model.stable { model.unstable } else { Some(true) },
+            drift: model.drift,
+            directions: model.gp_directions,
+            kernel: model.kernel,
+            points: model.inducing_points.min(MOST_POINTS),
+            seed: setup.seed,
+            survey,
+        })
+    }
+
+    /// Whether the config sets a part of the structure that only a second-order fit can have.
+    pub(crate) fn is_told(&self) -> bool {
+        let integrates = self.integrators.as_ref().is_some_and(|outputs| !outputs.is_empty());
+        integrates || self.drift == Some(true) || self.directions.is_some_and(|count| count > 0)
+    }
+
+    pub(crate) fn insists_on_gp(&self) -> bool {
+        self.directions.is_some()
+    }
+
+    /// The delays for a model of another kind. States can stand in for a short delay, but nothing
+    /// undoes one that is too long, so it is kept only where it plainly helps.
+    pub(crate) fn clear_delays(&self, verdict: &Verdict) -> Delays {
+        let (best, least) = (&verdict.linear, delays::least(&self.limits));
+        let error = |entry: &Entry| entry.error(verdict.by_free_run);
+        let mut undelayed = verdict
+            .entries
+            .iter()
+            .filter(|entry| entry.delays == least && entry.fit.predictor.gp.is_none());
+        let few =
+            |entry: &Entry| entry.fit.predictor.states() <= best.fit.predictor.states().max(4);
+        if undelayed.any(|entry| few(entry) && error(entry) < CLEARLY * error(best)) {
+            least
+        } else {
+            best.delays.clone()
+        }
+    }
+
+    fn moved(&self, entry: &Entry, record: Record) -> Option<Fit> {
+        if record.pieces == entry.fit.record.pieces {
+            return Some(entry.fit.clone());
+        }
+        let fit = entry.fit.moved_to(record).settled()?;
+        match fit.predictor.gp {
+            Some(_) => rounds(fit.descend(REFIT_STEPS)?, self.points, 1),
+            None => fit.descend(REFIT_STEPS),
+        }
+    }
+
+    /// The entry's fit to the sample without the held-out rows.
+    pub(crate) fn on_kept_rows(&self, entry: &Entry) -> Option<Fit> {
+        self.moved(entry, self.survey.kept(&self.survey.record(&entry.delays, true)?))
+    }
+
+    /// The entry's fit to all the rows.
+    pub(crate) fn on_all_rows(&self, entry: &Entry) -> Option<Fit> {
+        self.moved(entry, self.survey.record(&entry.delays, false)?)
+            .or_else(|| Some(entry.fit.clone()))
+    }
+}
+
+/// The dead times that least squares suggests for one recording, in any units.
+pub(super) fn likely_delays(series: &Series) -> Option<Delays> {
+    let data = std::slice::from_ref(series);
+    let inputs = (0..series.input_count()).map(|i| Affine::of(applied(data, i))).collect();
+    let outputs = (0..series.output_count()).map(|o| Affine::of(measured(data, o))).collect();
+    let scaled =
+        Scaling { inputs, outputs, states: Vec::new() }.series(&series.slice(0..20_000)).ok()?;
+    let scan = scan::Scan::new(&Survey::new(&[scaled], 0.0)?);
+    scan.delays(&vec![(0, scan.longest); series.input_count()], true)
+}

@@ -1,0 +1,217 @@
+//! What least squares alone can tell of a log: likely dead times, and whether it was under feedback.
+//!
+//! A signal's past is summed up by a few lags and a few exponential averages, which reach as far
+//! back in an oversampled log as in any other.
+
+use gpssm_core::dense;
+use gpssm_core::nalgebra::DMatrix;
+use rayon::prelude::*;
+
+use super::survey::Survey;
+use crate::spec::delays::Delays;
+
+/// The time constants of the averages, in rows.
+const AVERAGES: [f64; 4] = [3.0, 10.0, 40.0, 200.0];
+/// The longest dead time that is looked for, which is also at most a quarter of a recording. It falls
+/// with the square of the inputs from eight on, as the work grows.
+const LONGEST: usize = 1000;
+/// The most rows in a regression.
+const MOST_ROWS: usize = 4000;
+
+pub(super) struct Scan {
+    /// The rows that are explained, each with the first row of its piece.
+    rows: Vec<(usize, usize)>,
+    /// Each column, then its averages.
+    inputs: Vec<Vec<Vec<f64>>>,
+    outputs: Vec<Vec<Vec<f64>>>,
+    lags: usize,
+    pub(super) longest: isize,
+}
+
+/// How an input is tied to the outputs of its own row and of earlier ones.
+#[derive(Clone, Debug)]
+pub(super) struct Tie {
+    /// Whether earlier outputs foretell it, as they do under feedback.
+    pub(super) follows: bool,
+    /// Whether it tells of the outputs of its own row, beyond what the past does.
+    pub(super) is_instant: bool,
+    /// Whether that tie is too strong, beside the first, to be a controller's.
+    pub(super) is_direct: bool,
+    /// How it moves, on average, when each output is a surprise.
+    pub(super) reactions: Vec<f64>,
+}
+
+/// Regressors made orthonormal, so that further ones can be tried against them cheaply.
+struct Span(DMatrix<f64>);
+
+impl Span {
+    fn of(regressors: DMatrix<f64>) -> Option<Self> {
+        let mut gram = regressors.transpose() * &regressors;
+        gram.set_diagonal(&gram.diagonal().add_scalar(1e-10 * regressors.nrows() as f64));
+        Some(Self(
+            regressors * dense::invert_lower(&dense::cholesky(&gram).ok()?).ok()?.transpose(),
+        ))
+    }
+
+    /// What they leave of each column.
+    fn rest(&self, columns: DMatrix<f64>) -> DMatrix<f64> {
+        let explained = &self.0 * (columns.transpose() * &self.0).transpose();
+        columns - explained
+    }
+
+    /// The sum, over the columns of `left`, of the logarithm of the factor by which `more` regressors
+    /// shrink their squares.
+    fn gain(&self, left: &DMatrix<f64>, more: DMatrix<f64>) -> f64 {
+        let Some(more) = Self::of(self.rest(more)) else { return 0.0 };
+        let (after, floor) = (more.rest(left.clone()), 1e-10 * left.nrows() as f64);
+        let ratio = |o: usize| {
+            (left.column(o).norm_squared() + floor) / (after.column(o).norm_squared() + floor)
+        };
+        (0..left.ncols()).map(|o| ratio(o).ln()).sum()
+    }
+}
+
+/// Whether an output's `surprises` go with an input's small `moves`, and hardly with its large ones.
+/// Feedthrough would pass on both alike. A controller makes the small ones from the surprises, and
+/// the large ones from steps of its set-point.
+fn answers_small_moves_only(moves: &[f64], surprises: &[f64]) -> bool {
+    let mut pairs: Vec<(f64, f64)> = moves.iter().copied().zip(surprises.iter().copied()).collect();
+    pairs.sort_by(|a, b| a.0.abs().total_cmp(&b.0.abs()));
+    let sums = |pairs: &[(f64, f64)]| {
+        pairs.iter().fold([0.0; 3], |[uu, uy, yy], (u, y)| [uu + u * u, uy + u * y, yy + y * y])
+    };
+    let ([uu, uy, yy], [large, with, _]) =
+        (sums(&pairs[..pairs.len() * 9 / 10]), sums(&pairs[pairs.len() * 97 / 100..]));
+    pairs.len() > 100 && uy * uy > 0.3 * uu * yy && (uy / uu).abs() > 2.5 * (with / large).abs()
+}
+
+impl Scan {
+    pub(super) fn new(survey: &Survey) -> Self {
+        let (record, sample) = (&survey.plain, survey.sampled());
+        let averaged = |column: Vec<f64>| {
+            let average = |time: &f64| {
+                let mut values = column.clone();
+                for row in record.pieces.iter().flat_map(|piece| piece.start + 1..piece.end) {
+                    values[row] = values[row - 1] + (values[row] - values[row - 1]) / time;
+                }
+                values
+            };
+            let times = AVERAGES.iter().filter(|&&time| 8.0 * time < sample.longest() as f64);
+            let averages: Vec<Vec<f64>> = times.map(average).collect();
+            [vec![column], averages].concat()
+        };
+        let input = |i: usize| averaged(record.rows.iter().map(|(input, _)| input[i]).collect());
+        let measured =
+            |&(row, _): &(usize, usize)| record.rows.output(row).iter().any(Option::is_some);
+        let rows = sample.pieces.iter().flat_map(|piece| {
+            piece.clone().skip(8.min(piece.len() / 4)).map(|row| (row, piece.start))
+        });
+        let columns = survey.inputs() + survey.outputs.len();
+        Self {
+            rows: rows.filter(measured).step_by(sample.len().div_ceil(MOST_ROWS)).collect(),
+            inputs: (0..survey.inputs()).map(input).collect(),
+            outputs: survey.outputs.iter().cloned().map(averaged).collect(),
+            lags: (sample.len() / (15 * columns)).clamp(1, if columns > 6 { 2 } else { 4 }),
+            longest: (sample.longest() / 4).min(LONGEST / (survey.inputs() / 4).max(1).pow(2))
+                as isize,
+        }
+    }
+
+    /// A signal's value `back` rows ago, and nothing else.
+    fn at(&self, signal: &[f64], back: isize) -> Vec<f64> {
+        let value = |&(row, first): &(usize, usize)| {
+            signal[row.saturating_add_signed(-back).clamp(first, signal.len() - 1)]
+        };
+        self.rows.iter().map(value).collect()
+    }
+
+    /// The past of a signal that is `delay` rows late.
+    fn past(&self, signal: &[Vec<f64>], delay: isize, lags: usize) -> Vec<f64> {
+        let lags = (1..=lags as isize).map(|lag| self.at(&signal[0], delay + lag));
+        lags.chain(signal[1..].iter().map(|average| self.at(average, delay + 1)))
+            .flatten()
+            .collect()
+    }
+
+    fn matrix(&self, columns: impl IntoIterator<Item = Vec<f64>>) -> DMatrix<f64> {
+        let values: Vec<f64> = columns.into_iter().flatten().collect();
+        DMatrix::from_vec(self.rows.len(), values.len() / self.rows.len().max(1), values)
+    }
+
+    fn span(&self, columns: impl IntoIterator<Item = Vec<f64>>) -> Option<Span> {
+        Span::of(self.matrix(columns.into_iter().chain([vec![1.0; self.rows.len()]])))
+    }
+
+    fn outputs_past(&self) -> impl Iterator<Item = Vec<f64>> {
+        self.outputs.iter().map(|output| self.past(output, 0, self.lags))
+    }
+
+    fn outputs_now(&self) -> DMatrix<f64> {
+        self.matrix(self.outputs.iter().map(|output| self.at(&output[0], 0)))
+    }
+
+    pub(super) fn ties(&self) -> Option<Vec<Tie>> {
+        let inputs_past =
+            |lags: usize| self.inputs.iter().map(move |input| self.past(input, 0, lags));
+        let own = self.span(inputs_past(2 * self.lags))?;
+        let both = self.span(inputs_past(self.lags).chain(self.outputs_past()))?;
+        let (surprise, rows) = (both.rest(self.outputs_now()), self.rows.len() as f64);
+        let tie = |input: &Vec<Vec<f64>>| {
+            let (now, past) =
+                (self.matrix([self.at(&input[0], 0)]), self.matrix(self.outputs_past()));
+            let chance = past.ncols() as f64;
+            let (feedback, direct) =
+                (own.gain(&own.rest(now.clone()), past), both.gain(&surprise, now));
+            // An input that its own past foretells, as a few sines are, leaves only rounding to explain.
+            let is_free =
+                own.rest(self.matrix([self.at(&input[0], 0)])).norm_squared() > 1e-3 * rows;
+            let follows =
+                is_free && feedback * (rows - own.0.ncols() as f64 - chance) > 2.0 * chance + 15.0;
+            let moves = both.rest(self.matrix([self.at(&input[0], 0)]));
+            let is_stepped = surprise
+                .column_iter()
+                .any(|output| answers_small_moves_only(moves.as_slice(), output.as_slice()));
+            let (follows, is_direct) =
+                (follows || is_free && is_stepped, direct > 5.0 * feedback && !is_stepped);
+            let soon =
+                self.matrix((isize::from(is_direct)..3).map(|ahead| self.at(&input[0], -ahead)));
+            let reactions = surprise.tr_mul(&soon).column_sum().data.into();
+            Tie {
+                follows,
+                is_instant: direct * rows > 3.0 * surprise.ncols() as f64 + 8.0,
+                is_direct,
+                reactions,
+            }
+        };
+        Some(self.inputs.iter().map(tie).collect())
+    }
+
+    /// The delays under which the inputs explain the outputs best, each within its `limits`. The
+    /// outputs' own past helps if it is `one_step`, which suits resonances and feedback; without it,
+    /// noise does not hide a slow response.
+    pub(super) fn delays(&self, limits: &[(isize, isize)], one_step: bool) -> Option<Delays> {
+        let mut delays = crate::spec::delays::least(limits);
+        let lags = self.lags.min(3);
+        for input in (0..delays.len()).cycle().take((2 * delays.len()).saturating_sub(1)) {
+            let others = (0..delays.len()).filter(|&other| other != input);
+            let others = others.map(|other| self.past(&self.inputs[other], delays[other], lags));
+            let span = self.span(others.chain(self.outputs_past().filter(|_| one_step)))?;
+            let (left, (least, most)) = (span.rest(self.outputs_now()), limits[input]);
+            let next = |delay: &isize| Some(delay + 1 + delay / 50).filter(|&next| next <= most);
+            let tried: Vec<isize> = std::iter::successors(Some(least), next).collect();
+            let gain = |&delay: &isize| {
+                span.gain(&left, self.matrix([self.past(&self.inputs[input], delay, lags)]))
+            };
+            let gains: Vec<f64> = tried.par_iter().map(gain).collect();
+            // The best of many wins something by luck, and a periodic input fits as well a period later.
+            let worth = |k: usize| {
+                let price =
+                    (10.0 / self.rows.len() as f64).max(0.01) * (1.0 + tried[k].abs() as f64).ln();
+                gains[k] - price
+            };
+            delays[input] =
+                tried[(0..tried.len()).max_by(|&a, &b| worth(a).total_cmp(&worth(b)))?];
+        }
+        Some(delays)
+    }
+}

@@ -1,0 +1,363 @@
+//! A predictor on its rows, and the damped Gauss–Newton steps that fit it.
+
+use std::sync::Arc;
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Gaussian, dense};
+use rayon::prelude::*;
+
+use super::pass::{Sweep, run};
+use super::predictor::{Gain, Mean, Predictor, Prior};
+use super::record::Record;
+
+/// Errors count as no smaller than this share of their output's size, so that a log with no noise
+/// has a finite likelihood.
+const LEAST_ERROR: f64 = 1e-6;
+/// The damping that a descent starts with, and that at which it gives up.
+const DAMPING: (f64, f64) = (1e-4, 1e5);
+/// A step has converged if it gains less than this share of the squared errors.
+const TOLERANCE: f64 = 3e-4;
+/// The pieces are shared out in at most this many groups, which the rows alone decide, so that the
+/// sum is the same on any number of cores.
+const MOST_SHARES: usize = 8;
+const ROWS_PER_SHARE: usize = 3000;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Fit {
+    pub(crate) predictor: Predictor,
+    pub(crate) record: Record,
+    /// x₀ of each piece.
+    pub(crate) starts: Vec<DVector<f64>>,
+    /// The prior of each x₀. Only its diagonal counts.
+    pub(crate) start_prior: Arc<Gaussian>,
+    /// The size of each output.
+    pub(crate) sizes: Vec<f64>,
+    /// Each output's mean square error.
+    pub(crate) variances: Vec<f64>,
+    /// How many rows of each output's errors hold as much as one independent error.
+    pub(crate) memory: Vec<f64>,
+    /// [`log_error`](Self::log_error) after each step.
+    pub(crate) losses: Vec<f64>,
+    /// Whether each step pulls growing modes back.
+    pub(super) is_restrained: bool,
+}
+
+/// The Gauss–Newton system for the free values, with every x₀ eliminated.
+pub(super) struct Normal {
+    /// The place of each free value among all of them.
+    pub(super) free: Vec<usize>,
+    /// The priors' precision included.
+    pub(super) hessian: DMatrix<f64>,
+    downhill: DVector<f64>,
+    /// For each piece: its x₀'s own step, and how that falls with the values' step.
+    starts: Vec<(DVector<f64>, DMatrix<f64>)>,
+}
+
+impl Fit {
+    /// Every piece starts from the prior's mean.
+    pub(crate) fn new(
+        predictor: Predictor,
+        record: Record,
+        start_prior: Gaussian,
+        sizes: Vec<f64>,
+    ) -> Self {
+        Self {
+            starts: vec![start_prior.mean.clone(); record.pieces.len()],
+            start_prior: Arc::new(start_prior),
+            variances: vec![f64::INFINITY; sizes.len()],
+            memory: vec![1.0; sizes.len()],
+            losses: Vec::new(),
+            is_restrained: true,
+            predictor,
+            record,
+            sizes,
+        }
+    }
+
+    /// Tells `visit` each row with its state and its errors. `None` if the run is not finite.
+    pub(crate) fn run(&self, mut visit: impl FnMut(usize, &[f64], &[f64])) -> Option<()> {
+        let mut pieces = self.record.pieces.iter().zip(&self.starts);
+        pieces
+            .all(|(piece, start)| {
+                run(&self.predictor, &self.record.rows, piece.clone(), start.as_slice(), &mut visit)
+            })
+            .then_some(())
+    }
+
+    /// The state at each row of each piece, one in each column.
+    pub(crate) fn states(&self) -> Option<DMatrix<f64>> {
+        let mut states = Vec::with_capacity(self.record.len() * self.predictor.states());
+        self.run(|_, state, _| states.extend_from_slice(state))?;
+        Some(DMatrix::from_vec(self.predictor.states(), self.record.len(), states))
+    }
+
+    /// Each output's errors, at the rows where it is measured.
+    pub(crate) fn errors(&self) -> Option<Vec<Vec<f64>>> {
+        let mut errors = vec![Vec::new(); self.sizes.len()];
+        self.run(|row, _, found| {
+            for ((errors, error), y) in
+                errors.iter_mut().zip(found).zip(self.record.rows.output(row))
+            {
+                errors.extend(y.map(|_| error));
+            }
+        })?;
+        Some(errors)
+    }
+
+    /// The same predictor on other pieces. Each starts where this run passes its first row, if it does.
+    pub(crate) fn moved_to(&self, record: Record) -> Self {
+        let mut starts = vec![self.start_prior.mean.clone(); record.pieces.len()];
+        let mut next = 0;
+        self.run(|row, state, _| {
+            while let Some(piece) = record.pieces.get(next).filter(|piece| piece.start <= row) {
+                if piece.contains(&row) {
+                    starts[next].copy_from_slice(state);
+                }
+                next += 1;
+            }
+        });
+        Self { record, starts, ..self.clone() }
+    }
+
+    /// The number of measured values of each output.
+    pub(crate) fn counts(&self) -> Vec<f64> {
+        let count = |o: usize| {
+            self.record.each().filter(|&row| self.record.rows.output(row)[o].is_some()).count()
+        };
+        (0..self.sizes.len()).map(|o| count(o).max(1) as f64).collect()
+    }
+
+    /// Each output's sum of squared errors.
+    fn squares(&self) -> Option<Vec<f64>> {
+        let mut sums = vec![0.0; self.sizes.len()];
+        self.run(|_, _, errors| sums.iter_mut().zip(errors).for_each(|(sum, e)| *sum += e * e))?;
+        Some(sums)
+    }
+
+    /// Measures the errors' size and memory.
+    pub(crate) fn assess(&mut self) -> Option<()> {
+        for (o, errors) in self.errors()?.iter().enumerate() {
+            let squares = errors.iter().map(|error| error * error).sum::<f64>();
+            self.variances[o] = self.floored(o, squares / errors.len().max(1) as f64);
+            self.memory[o] = correlation_time(errors);
+        }
+        Some(())
+    }
+
+    fn floored(&self, output: usize, variance: f64) -> f64 {
+        variance + (LEAST_ERROR * self.sizes[output]).powi(2)
+    }
+
+    /// The factor that whitens each output's errors. Correlated errors count for less, or the priors
+    /// would be outvoted by rows that only repeat each other.
+    fn weights(&self) -> Vec<f64> {
+        self.variances
+            .iter()
+            .zip(&self.memory)
+            .map(|(v, memory)| (v * memory).sqrt().recip())
+            .collect()
+    }
+
+    /// Twice the negative log-prior of the values and of every x₀.
+    pub(super) fn penalty(&mut self, priors: &[Prior]) -> f64 {
+        let values = self.predictor.values_mut().zip(priors).filter(|(_, prior)| prior.1 > 0.0);
+        let values: f64 = values.map(|(value, (mean, sd))| ((*value - mean) / sd).powi(2)).sum();
+        let (mean, variances) = (&self.start_prior.mean, self.start_prior.covariance.diagonal());
+        let offset =
+            |start: &DVector<f64>| (start - mean).map(|d| d * d).component_div(&variances).sum();
+        values + self.starts.iter().map(offset).sum::<f64>()
+    }
+
+    pub(super) fn normal(&mut self, priors: &[Prior]) -> Option<Normal> {
+        let free: Vec<usize> = (0..priors.len()).filter(|&k| priors[k].1 > 0.0).collect();
+        let (size, states) = (free.len(), self.predictor.states());
+        let mut columns = vec![size + states + 1; priors.len()];
+        free.iter().enumerate().for_each(|(column, &k)| columns[k] = column);
+        let values: Vec<f64> = self.predictor.values_mut().map(|value| *value).collect();
+        let (weights, rows) = (&self.weights(), &*self.record.rows);
+        let sweep =
+            Sweep { predictor: &self.predictor, rows, columns: &columns, free: size, weights };
+        let pull = self.start_prior.covariance.diagonal().map(f64::recip);
+        let share = |pieces: &[usize]| {
+            let mut part = Normal::empty(size);
+            for &index in pieces {
+                let start = &self.starts[index];
+                let gram = sweep.gram(self.record.pieces[index].clone(), start.as_slice());
+                let own = gram.view((size, size), (states, states)) + DMatrix::from_diagonal(&pull);
+                let downhill = gram.view((size, size + states), (states, 1))
+                    - (start - &self.start_prior.mean).component_mul(&pull);
+                let (own, cross) =
+                    (dense::cholesky(&own).ok()?, gram.view((size, 0), (states, size)));
+                let cross = own.solve_lower_triangular(&cross)?;
+                let downhill = own.solve_lower_triangular(&downhill)?;
+                part.hessian += gram.view((0, 0), (size, size)) - cross.transpose() * &cross;
+                part.downhill += gram.view((0, size + states), (size, 1)) - cross.tr_mul(&downhill);
+                part.starts.push((
+                    own.tr_solve_lower_triangular(&downhill)?.column(0).into(),
+                    own.tr_solve_lower_triangular(&cross)?,
+                ));
+            }
+            Some(part)
+        };
+        let pieces: Vec<usize> = (0..self.starts.len()).collect();
+        let shares = (self.record.len() / ROWS_PER_SHARE).clamp(1, MOST_SHARES);
+        let parts: Vec<Normal> = pieces
+            .par_chunks(pieces.len().div_ceil(shares).max(1))
+            .map(share)
+            .collect::<Option<_>>()?;
+        let mut normal = Normal::empty(size);
+        for part in parts {
+            normal.hessian += part.hessian;
+            normal.downhill += part.downhill;
+            normal.starts.extend(part.starts);
+        }
+        for (column, &k) in free.iter().enumerate() {
+            let (mean, sd) = priors[k];
+            normal.hessian[(column, column)] =
+                normal.hessian[(column, column)].max(0.0) + sd.powi(-2);
+            normal.downhill[column] -= (values[k] - mean) / (sd * sd);
+        }
+        normal.free = free;
+        normal.hessian.iter().all(|entry| entry.is_finite()).then_some(normal)
+    }
+
+    /// This fit after one step with this `damping`.
+    fn stepped(&self, normal: &Normal, damping: f64) -> Option<Self> {
+        let mut damped = normal.hessian.clone();
+        damped.set_diagonal(&(damped.diagonal() * (1.0 + damping)));
+        let step = damped.cholesky()?.solve(&normal.downhill);
+        let mut trial = self.clone();
+        let mut values: Vec<&mut f64> = trial.predictor.values_mut().collect();
+        normal.free.iter().zip(&step).for_each(|(&k, change)| *values[k] += change);
+        for (start, (own, by_values)) in trial.starts.iter_mut().zip(&normal.starts) {
+            *start += own / (1.0 + damping) - by_values * &step;
+        }
+        (!self.is_restrained || trial.restrain()).then_some(trial)
+    }
+
+    /// Pulls the growing modes of the mean and of the predictor back, and returns whether it could.
+    pub(super) fn restrain(&mut self) -> bool {
+        let Predictor { mean, constants, gain, gp } = &mut self.predictor;
+        match mean {
+            Mean::Linear(shape) => {
+                shape.stabilize(constants);
+                match gain {
+                    Gain::Learned(gain) if gp.is_none() => {
+                        shape.make_forget(constants, gain, self.record.longest()).is_some()
+                    }
+                    _ => true,
+                }
+            }
+            Mean::Compiled(compiled) => {
+                crate::fitted::modes::stabilize(compiled, constants, 1.0);
+                true
+            }
+        }
+    }
+
+    /// Takes at most this many steps. It is `None` if even the start does not run.
+    pub(crate) fn descend(self, steps: usize) -> Option<Self> {
+        let priors = self.predictor.priors();
+        self.descend_under(priors, steps)
+    }
+
+    /// Fits each x₀ alone.
+    pub(crate) fn settled(self) -> Option<Self> {
+        let held = self.predictor.priors().into_iter().map(|(mean, _)| (mean, 0.0)).collect();
+        self.descend_under(held, 4)
+    }
+
+    fn descend_under(mut self, priors: Vec<Prior>, steps: usize) -> Option<Self> {
+        self.assess()?;
+        let counts = self.counts();
+        let (mut damping, mut small) = (DAMPING.0, 0);
+        let mut squares = self.squares()?;
+        for _ in 0..steps {
+            let weights = self.weights();
+            let misfit = |squares: &[f64]| -> f64 {
+                squares.iter().zip(&weights).map(|(sum, weight)| sum * weight * weight).sum()
+            };
+            let before = misfit(&squares) + self.penalty(&priors);
+            let Some(normal) = self.normal(&priors) else { break };
+            let (after, mut tries) = (
+                |mut trial: Self| {
+                    let squares = trial.squares()?;
+                    let after = misfit(&squares) + trial.penalty(&priors);
+                    (after < before).then_some((trial, squares, after))
+                },
+                0,
+            );
+            let accepted = loop {
+                match self.stepped(&normal, damping).and_then(after) {
+                    None if damping < DAMPING.1 => (damping, tries) = (damping * 6.0, tries + 1),
+                    result => break result,
+                }
+            };
+            let Some((trial, new_squares, after)) = accepted else { break };
+            (self, squares) = (trial, new_squares);
+            damping = (damping / if tries == 0 { 10.0 } else { 2.0 }).max(1e-14);
+            self.variances =
+                (0..counts.len()).map(|o| self.floored(o, squares[o] / counts[o])).collect();
+            self.losses.push(self.log_error());
+            let rows: f64 =
+                counts.iter().zip(&self.memory).map(|(count, memory)| count / memory).sum();
+            small = if before - after < (TOLERANCE * rows).min(0.3) { small + 1 } else { 0 };
+            if small == 2 {
+                break;
+            }
+        }
+        self.assess()?;
+        Some(self)
+    }
+
+    /// The mean logarithm of the outputs' RMS errors.
+    pub(crate) fn log_error(&self) -> f64 {
+        self.variances.iter().map(|variance| 0.5 * variance.ln()).sum::<f64>()
+            / self.variances.len() as f64
+    }
+
+    /// The covariance of the first `count` values with the others integrated out, and their precision
+    /// with the others held. Both are zero for a value that is itself held.
+    pub(crate) fn posterior(&mut self, count: usize) -> Option<(DMatrix<f64>, DMatrix<f64>)> {
+        let normal = self.normal(&self.predictor.priors())?;
+        let placed = |matrix: &DMatrix<f64>| {
+            let mut all = DMatrix::zeros(count, count);
+            let wanted = || normal.free.iter().enumerate().filter(|(_, k)| **k < count);
+            for ((i, &a), (j, &b)) in wanted().flat_map(|a| wanted().map(move |b| (a, b))) {
+                all[(a, b)] = matrix[(i, j)];
+            }
+            all
+        };
+        Some((placed(&normal.inverse()?), placed(&normal.hessian)))
+    }
+}
+
+impl Normal {
+    fn empty(size: usize) -> Self {
+        let (hessian, downhill) = (DMatrix::zeros(size, size), DVector::zeros(size));
+        Self { free: Vec::new(), hessian, downhill, starts: Vec::new() }
+    }
+
+    /// Scaled first, so that any jitter is relative to each value's own precision.
+    pub(super) fn inverse(&self) -> Option<DMatrix<f64>> {
+        let scales = self.hessian.diagonal().map(|entry| entry.sqrt().recip());
+        let scales = &scales * scales.transpose();
+        Some(dense::invert(&self.hessian.component_mul(&scales)).ok()?.component_mul(&scales))
+    }
+}
+
+/// 1 + 2 Σ ρ, over the lags before the autocorrelation ρ first falls to chance. Far lags are
+/// sampled more thinly.
+pub(crate) fn correlation_time(values: &[f64]) -> f64 {
+    let product = |lag: usize| values.iter().zip(&values[lag..]).map(|(a, b)| a * b).sum::<f64>();
+    let (whole, chance) = (product(0), 1.0 / (values.len() as f64).sqrt());
+    let (mut time, mut lag) = (1.0, 1);
+    while lag < values.len() / 4 && whole > 0.0 {
+        let (correlation, width) = (product(lag) / whole, 1 + lag / 4);
+        if correlation < 2.0 * chance {
+            break;
+        }
+        (time, lag) = (time + 2.0 * correlation * width as f64, lag + width);
+    }
+    time.min(values.len() as f64 / 8.0).max(1.0)
+}

@@ -1,0 +1,136 @@
+//! Cross-validation: forecasts of each block of rows by the fit to all the others.
+
+use std::ops::Range;
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{Gaussian, Series};
+use rayon::prelude::*;
+
+use super::descent::Fit;
+use super::predictor::{Gain, Predictor};
+use super::record::Record;
+
+/// The measured rows that set the state before a forecast.
+const LEAD: usize = 50;
+/// The steps that take a fit from all the rows to those outside a block.
+const REFIT_STEPS: usize = 6;
+/// A forecast that is this many times its output's size out has failed, and by how much is no matter.
+const WORST: f64 = 10.0;
+
+/// For each block, the mean over the outputs of the RMS error in the output's size.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Validation {
+    /// In a free run.
+    pub(crate) free: Vec<f64>,
+    /// One row ahead.
+    pub(crate) ahead: Vec<f64>,
+}
+
+/// The `index`th of `count` equal blocks of a record's rows.
+pub(crate) fn held_block(record: &Record, index: usize, count: usize) -> Range<usize> {
+    let end = record.pieces.last().map_or(0, |piece| piece.end);
+    let edge = |index: usize| record.each().nth(index * record.len() / count).unwrap_or(end);
+    edge(index)..edge(index + 1)
+}
+
+impl Fit {
+    /// The mean and the covariance of its states, the second widened to serve as p(x₀).
+    pub(crate) fn visited(&self) -> Option<Gaussian> {
+        let mut states = self.states()?;
+        let mean = states.column_mean();
+        states.column_iter_mut().for_each(|mut state| state -= &mean);
+        let mut covariance = &states * states.transpose() * (4.0 / states.ncols() as f64);
+        covariance.set_diagonal(&covariance.diagonal().map(|variance| variance * 1.0001 + 1e-10));
+        Gaussian::new(mean, covariance).ok()
+    }
+
+    /// The fit to the rows outside `block`. It is restrained only at the end: one that is held at a
+    /// limit could hardly move, and would keep what it has learned from the block.
+    fn refitted(&self, block: &Range<usize>) -> Option<Self> {
+        let loose = Self {
+            is_restrained: self.predictor.gp.is_some(),
+            ..self.moved_to(self.record.without(block))
+        };
+        let mut fit = loose.descend(REFIT_STEPS)?;
+        fit.restrain().then_some(fit)
+    }
+
+    /// The errors on each block of `record`, which may have rows that it was not fitted to.
+    pub(crate) fn validate(&self, record: &Record, blocks: &[Range<usize>]) -> Option<Validation> {
+        let prior = self.visited()?;
+        let score = |block: &Range<usize>| {
+            let fit = self.refitted(block)?;
+            Some([true, false].map(|free| fit.forecast_error(record, &prior, block, free)))
+        };
+        let scores: Vec<[f64; 2]> = blocks.par_iter().map(score).collect::<Option<_>>()?;
+        let column = |k: usize| scores.iter().map(|score| score[k]).collect();
+        Some(Validation { free: column(0), ahead: column(1) })
+    }
+
+    /// Its error on the rows of `record` in `block`.
+    pub(crate) fn forecast_error(
+        &self,
+        record: &Record,
+        prior: &Gaussian,
+        block: &Range<usize>,
+        free: bool,
+    ) -> f64 {
+        let (predictor, rows) = (&self.predictor, &*record.rows);
+        let mut sums = vec![(0.0, 0.0); self.sizes.len()];
+        for piece in &record.pieces {
+            let end = piece.end.min(block.end);
+            let from = block.start.max(piece.start + LEAD.min(end.saturating_sub(piece.start) / 2));
+            if from >= end {
+                continue;
+            }
+            let lead = from.saturating_sub(LEAD).max(piece.start)..from;
+            let mut work =
+                predictor.work(settle(predictor, &self.variances, prior, rows, lead).as_slice());
+            for row in from..end {
+                predictor.measure::<false>(&mut work, rows.output(row), |_, _, _| ());
+                for (o, (squares, count)) in sums.iter_mut().enumerate() {
+                    *squares += (work.errors[o] / self.sizes[o]).powi(2);
+                    *count += f64::from(rows.output(row)[o].is_some());
+                }
+                let gain = if free { &[] } else { predictor.gain_at(row).0 };
+                predictor.step::<false>(&mut work, rows.input(row), gain, |_, _, _| ());
+            }
+        }
+        let errors =
+            sums.iter().map(|(squares, count)| (squares / count.max(1.0)).sqrt().min(WORST));
+        errors.sum::<f64>() / sums.len() as f64 + 1e-6
+    }
+}
+
+/// The state after `lead`, by a Kalman filter for the predictor's own first state. What it leaves of
+/// each error goes through K.
+fn settle(
+    predictor: &Predictor,
+    variances: &[f64],
+    prior: &Gaussian,
+    rows: &Series,
+    lead: Range<usize>,
+) -> DVector<f64> {
+    let (mut work, mut covariance) =
+        (predictor.work(prior.mean.as_slice()), prior.covariance.clone());
+    let states = prior.mean.len();
+    for row in lead {
+        let (output, (gain, scales)) = (rows.output(row), predictor.gain_at(row));
+        for o in (0..output.len()).filter(|&o| output[o].is_some()) {
+            predictor.measure::<true>(&mut work, output, |_, _, _| ());
+            let noise = variances[o] / scales.get(o).map_or(1.0, |scale| scale * scale);
+            let cross = &covariance * work.c.row(o).transpose();
+            let spread = work.c.row(o).tr_dot(&cross).max(0.0) + noise;
+            (0..states).for_each(|i| work.point[i] += cross[i] * work.errors[o] / spread);
+            covariance.ger(-1.0 / spread, &cross, &cross, 1.0);
+        }
+        predictor.measure::<true>(&mut work, output, |_, _, _| ());
+        predictor.step::<true>(&mut work, rows.input(row), gain, |_, _, _| ());
+        if !matches!(predictor.gain, Gain::None) {
+            let measured = |i: usize, o: usize| output[o].map_or(0.0, |_| gain[i + o * states]);
+            work.a -= DMatrix::from_fn(states, output.len(), measured) * &work.c;
+        }
+        covariance = &work.a * covariance * work.a.transpose();
+    }
+    DVector::from_column_slice(&work.point[..states])
+}

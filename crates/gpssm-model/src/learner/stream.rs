@@ -1,0 +1,303 @@
+//! A stream's way from its first row on: the warm-up, each row, and revisions of its structure.
+
+use gpssm_core::Series;
+
+use super::Learner;
+use crate::fitted::context::Context;
+use crate::fitted::seen::{Seen, SetAside};
+use crate::fitted::trial::Trial;
+use crate::learn::batch;
+use crate::learn::online::Online;
+use crate::learn::phase::Phase;
+use crate::learn::recursive::Recursive;
+use crate::learn::screen::screen;
+use crate::learn::start::{Start, awakened, check_rows, needs_no_rows, sized};
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::config::MAX_DELAY;
+use crate::spec::form::Form;
+use crate::spec::scaling::Scaling;
+use crate::{Error, Method, Progress, Training};
+
+/// The rows that a stream holds back by default: to start a linear mean, and only to size a model.
+const LINEAR_WARM_UP: usize = 128;
+const SIZING_WARM_UP: usize = 20;
+/// A warm-up goes on, up to this many rows, while it lacks measurements or the inputs have hardly moved.
+const LONGEST_WARM_UP: usize = 4096;
+/// Once rows have been dropped, a fit to those that are kept replaces the stream's model only if its
+/// mean square error on the latest is below this share of that model's.
+const MARGIN: f64 = 0.5;
+
+/// No sensor reads this much, so such a row is an error to report, and no glitch to count.
+const ABSURD: f64 = 1e100;
+
+/// Recordings that are ready to be fitted.
+pub(super) struct Prepared {
+    /// With its scaling taken from them.
+    pub(super) context: Context,
+    /// In the user's units and in the model's, without the readings that were set aside.
+    pub(super) believed: Vec<Series>,
+    pub(super) scaled: Vec<Series>,
+    pub(super) set_aside: Vec<SetAside>,
+}
+
+impl Learner {
+    /// The rows that a stream holds back before its model starts.
+    pub fn warm_up(&self) -> usize {
+        let (compiled, learn) = (&self.context.compiled, &self.setup().learn);
+        learn.warm_up.unwrap_or(match learn.method {
+            _ if needs_no_rows(compiled) => 0,
+            _ if compiled.layout.is_linear() || compiled.layout.is_partial() => LINEAR_WARM_UP,
+            Method::Online => learn.batch_size.max(SIZING_WARM_UP),
+            _ => LINEAR_WARM_UP,
+        })
+    }
+
+    /// The setup before any data, with what is held of its structure.
+    pub(super) fn unstarted(&self) -> Result<CompiledSetup, Error> {
+        let mut plain = CompiledSetup::unscaled(self.setup())?;
+        let form = &self.context.compiled.form;
+        if form.is_held {
+            plain = plain.reformed(Form {
+                is_held: true,
+                states: form.states,
+                delays: form.delays.clone(),
+                ..plain.form.clone()
+            })?;
+        }
+        Ok(plain)
+    }
+
+    pub(super) fn prepare(&self, data: &[Series]) -> Result<Prepared, Error> {
+        let plain = self.unstarted()?;
+        let (believed, set_aside) = match self.setup().learn.screen {
+            true => screen(data, &plain.layout.output_periods),
+            false => (data.to_vec(), Vec::new()),
+        };
+        check_rows(&plain, &believed)?;
+        let scaling = Scaling::new(self.setup(), &plain.layout, &believed)?;
+        let scaled = believed
+            .iter()
+            .filter(|series| !series.is_empty())
+            .map(|series| scaling.series(series));
+        let scaled = scaled.collect::<Result<_, _>>()?;
+        let context =
+            Context::new(CompiledSetup::new(self.setup(), scaling, plain.form)?, self.compute());
+        Ok(Prepared { context, believed, scaled, set_aside })
+    }
+
+    /// Notes the readings of `prepared` as the ones to judge later readings by.
+    fn open_gates(seen: &mut Seen, prepared: &Prepared) {
+        let compiled = &prepared.context.compiled;
+        if compiled.setup.learn.screen && !needs_no_rows(compiled) {
+            seen.open_gates(&prepared.believed, &prepared.set_aside);
+        }
+    }
+
+    /// The learner that has fitted `data` at once, and stands at its end.
+    pub(super) fn fitted(
+        &self,
+        data: &[Series],
+        progress: &(dyn Fn(Progress) + Sync),
+    ) -> Result<(Self, Training), Error> {
+        let (mut prepared, mut seen) = (self.prepare(data)?, self.seen.clone());
+        if self.archive.as_ref().is_none_or(|archive| archive.is_whole(false)) {
+            (seen.gates, seen.set_aside) = (Vec::new(), prepared.set_aside.len() as u64);
+        }
+        Self::open_gates(&mut seen, &prepared);
+        // Only the rows that dead time may still hold are needed again.
+        let last = std::mem::take(&mut prepared.believed).pop();
+        let last =
+            last.map(|last| last.slice(last.len().saturating_sub(MAX_DELAY + 2)..last.len()));
+        let batch::Fitted { context, estimate, mut training } =
+            batch::fit(&prepared.context, &prepared.scaled, progress)?;
+        last.into_iter().for_each(|last| seen.follow(&last, &context.compiled.form.delays));
+        training.set_aside = prepared.set_aside;
+        Ok((
+            Self { context, phase: Phase::Settled(Box::new(estimate)), seen, ..self.clone() },
+            training,
+        ))
+    }
+
+    pub(super) fn next_recording(&mut self, training: &mut Training) -> Result<(), Error> {
+        let mut result = Ok(());
+        self.seen.forget_rows();
+        self.seen.gates.iter_mut().for_each(|gate| gate.restart());
+        self.archive.iter_mut().for_each(|archive| archive.restart());
+        match &mut self.phase {
+            Phase::WarmUp(held) => held
+                .extend(held.last().filter(|last| !last.is_empty()).map(|last| last.slice(0..0))),
+            Phase::Settled(estimate) => estimate.belief = estimate.initial.clone(),
+            Phase::Recursive(recursive) => recursive.restart(),
+            Phase::Online(online) => {
+                result = online.flush(&self.context, training);
+                online.restart();
+            }
+        }
+        result.map_err(|error| self.failed(error))
+    }
+
+    /// Takes a row, after which `coming` more are sure to come before anyone looks at the model.
+    pub(super) fn take(
+        &mut self,
+        input: &[f64],
+        output: &[Option<f64>],
+        coming: u64,
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        self.seen.add(input);
+        let (warm_up, forgetting) = (self.warm_up(), self.forgetting_rows());
+        self.archive.iter_mut().for_each(|archive| archive.push(input, output, forgetting));
+        let Phase::WarmUp(held) = &mut self.phase else {
+            let mut believed = output.to_vec();
+            for (reading, gate) in believed.iter_mut().zip(&mut self.seen.gates) {
+                self.seen.set_aside += u64::from(
+                    reading
+                        .take_if(|value| value.abs() < ABSURD && gate.judge(*value).is_some())
+                        .is_some(),
+                );
+            }
+            let result = self.learn(input, &believed, training).map_err(|error| self.failed(error));
+            self.revise(coming, training);
+            return result;
+        };
+        if held.is_empty() {
+            held.push(Series::new(input.len(), output.len()));
+        }
+        held.last_mut().map_or(Ok(()), |series| series.push(input, output))?;
+        let rows: usize = held.iter().map(Series::len).sum();
+        let compiled = &self.context.compiled;
+        let lacking = || {
+            check_rows(compiled, held).is_err()
+                || !compiled.setup.model.has_equations()
+                    && 2 * resting_rows(held) + warm_up > 2 * rows
+        };
+        if rows < warm_up || rows < LONGEST_WARM_UP && lacking() {
+            return Ok(());
+        }
+        let held = std::mem::take(held);
+        *self = self.started(&held, training).map_err(|error| self.failed(error))?;
+        self.archive.iter_mut().for_each(|archive| archive.revised(self.seen.rows));
+        Ok(())
+    }
+
+    fn forgetting_rows(&self) -> Option<f64> {
+        self.setup().learn.forgetting_time.map(|time| time / self.setup().model.dt.unwrap_or(1.0))
+    }
+
+    fn failed(&self, error: Error) -> Error {
+        Error::Update { row: self.seen.rows, source: Box::new(error) }
+    }
+
+    /// Fits the archive afresh if that is due. A fit that fails leaves the stream as it was.
+    fn revise(&mut self, coming: u64, training: &mut Training) {
+        let (rows, forgets) = (self.seen.rows, self.forgetting_rows().is_some());
+        let learns = matches!(self.setup().learn.method, Method::Online | Method::Recursive);
+        let Some(archive) = self.archive.as_mut().filter(|archive| learns && archive.is_due(rows))
+        else {
+            return;
+        };
+        archive.revised(rows);
+        if archive.is_revised_within(rows, coming) {
+            return;
+        }
+        let (is_whole, recordings) = (archive.is_whole(forgets), archive.recordings.clone());
+        let Ok((revised, fit)) = self.fitted(&recordings, &|_| ()) else { return };
+        training.iterations += fit.iterations;
+        let error = |learner: &Self| -> Option<f64> {
+            let (model, last) = (learner.settled_model()?, recordings.last()?);
+            let believed =
+                screen(std::slice::from_ref(last), &model.context.compiled.layout.output_periods).0;
+            let trial = Trial::from_many_starts(&[model.scale(&believed[0]).ok()?]);
+            let scales = model.context.compiled.scaling.outputs.iter().map(|unit| unit.scale.ln());
+            Some(
+                trial.score(&model.context, &model.estimate)
+                    * (2.0 * scales.sum::<f64>() / last.output_count() as f64).exp(),
+            )
+        };
+        if is_whole
+            || error(&revised).is_some_and(|new| error(self).is_none_or(|old| new < MARGIN * old))
+        {
+            *self = revised;
+        }
+    }
+
+    /// The learner that the `held` recordings start and are then learned by.
+    pub(super) fn started(&self, held: &[Series], training: &mut Training) -> Result<Self, Error> {
+        let (method, layout) = (self.setup().learn.method, &self.context.compiled.layout);
+        let is_fitted = match method {
+            Method::Online => layout.is_linear() || layout.is_partial(),
+            Method::Recursive => self.archive.is_some() || layout.is_partial(),
+            Method::Batch | Method::None => false,
+        };
+        if is_fitted {
+            let (started, fit) = self.fitted(held, &|_| ())?;
+            training.iterations += fit.iterations;
+            return Ok(started);
+        }
+        let prepared = self.prepare(held)?;
+        let scaled = batch::aligned(&prepared.context, &prepared.scaled);
+        let context = sized(&prepared.context, &scaled)?;
+        let phase = match method {
+            Method::Online => Phase::Online(Box::new(Online::start(&context, &scaled)?)),
+            Method::Recursive => Phase::Recursive(Box::new(Recursive::start(&context, &scaled)?)),
+            Method::Batch | Method::None => {
+                Phase::Settled(Box::new(Start::new(&context, &scaled, 10)?.estimate))
+            }
+        };
+        let mut started = Self { context, phase, archive: None, ..self.clone() };
+        for series in &prepared.believed {
+            started.next_recording(training)?;
+            series.iter().try_for_each(|(input, output)| started.learn(input, output, training))?;
+        }
+        started.seen.set_aside = prepared.set_aside.len() as u64;
+        Self::open_gates(&mut started.seen, &prepared);
+        Ok(started)
+    }
+
+    fn learn(
+        &mut self,
+        input: &[f64],
+        output: &[Option<f64>],
+        training: &mut Training,
+    ) -> Result<(), Error> {
+        let (context, compiled) = (&self.context, &*self.context.compiled);
+        let Some((input, output)) = self.seen.align(input, output, &compiled.form.delays) else {
+            return Ok(());
+        };
+        if let Phase::Settled(estimate) = &self.phase {
+            let (seen, estimate) = (self.seen.rows - 1, || awakened(compiled, estimate));
+            match compiled.setup.learn.method {
+                Method::Online => {
+                    self.phase = Phase::Online(Box::new(Online::new(compiled, estimate(), seen)))
+                }
+                Method::Recursive => {
+                    self.phase =
+                        Phase::Recursive(Box::new(Recursive::new(compiled, estimate(), seen)?))
+                }
+                Method::Batch | Method::None => {}
+            }
+        }
+        let (input, output) = compiled.scaling.row(&input, &output);
+        match &mut self.phase {
+            Phase::Online(online) => online.push(context, &input, &output, training),
+            Phase::Recursive(recursive) => {
+                recursive.push(context, &input, &output).map(|loss| training.losses.push(loss))
+            }
+            Phase::Settled(estimate) => {
+                let mut row = Series::new(input.len(), output.len());
+                row.push(&input, &output)?;
+                let belief = std::mem::replace(&mut estimate.belief, estimate.initial.clone());
+                estimate.belief = context.dynamics(estimate)?.filter(&belief, &row)?.next;
+                Ok(())
+            }
+            Phase::WarmUp(_) => Ok(()),
+        }
+    }
+}
+
+/// The rows before any input first moves; none for a plant with no inputs.
+fn resting_rows(data: &[Series]) -> usize {
+    let mut inputs = data.iter().flat_map(Series::iter).map(|(input, _)| input).peekable();
+    let first = inputs.peek().copied().filter(|first| !first.is_empty());
+    inputs.take_while(|&input| Some(input) == first).count()
+}

@@ -1,0 +1,83 @@
+//! The choices that the config left open and the data made.
+
+use gpssm_core::Error;
+use gpssm_core::nalgebra::DMatrix;
+use serde::{Deserialize, Serialize};
+
+use super::delays::Delays;
+use super::scaling::Affine;
+
+/// The default is a model of format version 1: the config's states, no delay, and a GP that
+/// corrects a whole step.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Form {
+    /// Whether the states and the delays may no longer change.
+    pub(crate) is_held: bool,
+    /// Whether a second-order search made the linear mean, and so has told slow modes from integrators.
+    pub(crate) is_searched: bool,
+    /// The number of states.
+    pub(crate) states: Option<usize>,
+    /// One for each input, or none at all.
+    pub(crate) delays: Delays,
+    /// The states that integrate. Each is an output.
+    pub(crate) integrators: Vec<usize>,
+    /// The last states, which only noise moves.
+    pub(crate) loads: usize,
+    /// Whether a linear mean may have growing modes, whatever `model.stable` says.
+    pub(crate) growing: bool,
+    /// Whether the log was found to be under feedback, so that its free runs judged nothing.
+    pub(crate) under_feedback: bool,
+    pub(crate) directions: Option<Directions>,
+    /// Under `rates`: the θ that takes the GP's inputs to the middle of a step.
+    pub(crate) midpoint: Option<Vec<f64>>,
+    /// Where equations leave some rows to be learned: the centre and the size of each state, input
+    /// and output, in which those rows' weights are of order one.
+    pub(crate) sizes: Vec<Affine>,
+    /// The candidates that were compared, the chosen one first.
+    pub(crate) candidates: Vec<Alternative>,
+}
+
+/// A narrow GP, in the model's units.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Directions {
+    /// Each row is one of its inputs, as weights on (x, u).
+    pub(crate) inputs: DMatrix<f64>,
+    /// Each column is how one of its outputs moves the states. Its largest entry is 1.
+    pub(crate) outputs: DMatrix<f64>,
+}
+
+/// A model that was considered.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Alternative {
+    /// Its structure and how it was fitted, in words.
+    pub description: String,
+    /// Its free-run RMSE on rows that it was not fitted to, over the outputs' standard deviation.
+    pub held_out_error: f64,
+}
+
+impl Form {
+    /// Checks every size, so that a stored form cannot cause a panic.
+    pub(crate) fn check(&self, states: usize, inputs: usize, outputs: usize) -> Result<(), Error> {
+        let or_none =
+            |expected: usize, found: usize| (if found == 0 { 0 } else { expected }, found);
+        let at_most = |most: usize, found: usize| (found.min(most), found);
+        let mut sizes = vec![
+            or_none(inputs, self.delays.len()),
+            or_none(states + inputs + outputs, self.sizes.len()),
+            at_most(states - 1, self.loads),
+        ];
+        sizes.extend(self.integrators.iter().map(|&state| at_most(outputs.min(states) - 1, state)));
+        let shifted = |delay: isize| delay.saturating_add(1) as usize;
+        sizes
+            .extend(self.delays.iter().map(|&d| at_most(super::config::MAX_DELAY + 1, shifted(d))));
+        if let Some(Directions { inputs: looks, outputs: pushes }) = &self.directions {
+            sizes.extend([(states + inputs, looks.ncols()), (states, pushes.nrows())]);
+            sizes.push((looks.nrows(), pushes.ncols()));
+            sizes.extend([looks.nrows(), pushes.ncols()].map(|count| (count.max(1), count)));
+        }
+        let check =
+            |(expected, found)| Error::check_size("a part of the structure", expected, found);
+        sizes.into_iter().try_for_each(check)
+    }
+}
