@@ -1,7 +1,7 @@
 //! What a model has learned, for people and for other programs.
 
+use gpssm_core::dense;
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{HostLinearization, HostMap, dense};
 use indexmap::IndexMap;
 use serde::Serialize;
 
@@ -79,12 +79,8 @@ impl Model {
         {
             return None;
         }
-        let mut step = HostLinearization::new(compiled.width(), compiled.states());
-        let mut point = self.estimate.initial.mean.as_slice().to_vec();
-        point.resize(compiled.width(), 0.0);
-        self.dynamics().linearize_into(&point, &mut step);
         let moving = compiled.moving_states();
-        let size = radius(&step.jacobian.select_rows(&moving).select_columns(&moving));
+        let size = radius(&self.central_slopes().select_rows(&moving).select_columns(&moving));
         (size > 0.0).then(|| if size < 1.0 - 1e-9 { -1.0 / size.ln() } else { f64::INFINITY })
     }
 

@@ -113,6 +113,16 @@ impl Model {
         Ok((believed, set_aside))
     }
 
+    /// ∂x′/∂(x, u) in the model's units, at the initial belief's mean and with inputs of zero.
+    pub(super) fn central_slopes(&self) -> DMatrix<f64> {
+        let (compiled, dynamics) = (&self.context.compiled, self.dynamics());
+        let mut step = HostLinearization::new(compiled.width(), compiled.states());
+        let mut point = self.estimate.initial.mean.as_slice().to_vec();
+        point.resize(compiled.width(), 0.0);
+        dynamics.linearize_into(&point, &mut step);
+        step.jacobian
+    }
+
     /// The dynamics at the rows which answer inputs from before the recording, if there are such rows.
     /// Those inputs are unknown, and count as noise of the size that they have had.
     fn before_delays_end(&self) -> Result<Option<ScaledDynamics>, Error> {
@@ -120,11 +130,8 @@ impl Model {
         if delays::longest(&compiled.form.delays) == 0 {
             return Ok(None);
         }
-        let mut step = HostLinearization::new(compiled.width(), compiled.states());
-        let mut point = self.estimate.initial.mean.as_slice().to_vec();
-        point.resize(compiled.width(), 0.0);
-        dynamics.linearize_into(&point, &mut step);
-        let mut pushes = step.jacobian.columns(compiled.states(), compiled.inputs()).into_owned();
+        let mut pushes =
+            self.central_slopes().columns(compiled.states(), compiled.inputs()).into_owned();
         for (input, mut push) in pushes.column_iter_mut().enumerate() {
             let range = self.seen.input_ranges.get(input).map(|(least, most)| most - least);
             let size =

@@ -181,7 +181,7 @@ pub(super) fn choose_linear(entries: &[Entry], under_feedback: bool) -> Option<(
     // So must a mode that outlasts the log, whose errors go on growing after a block has ended.
     let outlasts = |fit: &Fit| {
         let Some(shape) = fit.predictor.shape() else { return false };
-        let slowest = radius(&shape.moving(&fit.predictor.constants).0);
+        let slowest = radius(&fit.dynamics());
         !shape.integrators.is_empty() || slowest > 1.0 - 1.0 / fit.record.longest() as f64
     };
     let price = (25.0 / likeliest.fit.record.len() as f64).max(0.05);

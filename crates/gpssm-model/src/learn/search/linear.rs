@@ -1,6 +1,6 @@
 //! The choice among linear models: their variants, and whether the log is under feedback.
 
-use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::nalgebra::DVector;
 use rayon::prelude::*;
 
 use super::judge::{self, advantage, has_noise_model, likeliest};
@@ -18,11 +18,6 @@ const RESPONSE_ROWS: usize = 30;
 /// the unit circle costs this much in [`advantage`], or more for one that grows slowly.
 const GROWTH: f64 = 15.0;
 const SURELY_GROWING: f64 = 60.0;
-
-/// A among the states whose modes are learned.
-fn dynamics(fit: &Fit) -> DMatrix<f64> {
-    fit.predictor.shape().map(|shape| shape.moving(&fit.predictor.constants).0).unwrap_or_default()
-}
 
 /// Whether some input follows an output, against what the input does to that output under `fit`.
 fn is_opposed(fit: &Fit, ties: &[Tie]) -> bool {
@@ -50,7 +45,7 @@ impl Search<'_> {
     /// `fit` with no growing mode, unless the rows or the config insist on one.
     fn tamed(&self, fit: &Fit) -> Option<Fit> {
         let held = fit.clone().reshaped(|shape| shape.growing = false);
-        let growth = radius(&dynamics(fit)).ln() * fit.record.longest() as f64;
+        let growth = radius(&fit.dynamics()).ln() * fit.record.longest() as f64;
         if self.growing == Some(true) && growth > 0.0 {
             return Some(fit.clone());
         }
@@ -80,7 +75,7 @@ impl Search<'_> {
             });
         }
         let near = (20.0 / fit.record.longest() as f64).min(0.05);
-        while poles(&dynamics(&fit)).iter().any(|pole| (pole.0 - 1.0).hypot(pole.1) < near) {
+        while poles(&fit.dynamics()).iter().any(|pole| (pole.0 - 1.0).hypot(pole.1) < near) {
             let tried = with_integrator(&fit, None).and_then(|fit| fit.descend(MOST_STEPS / 2));
             match tried.filter(|tried| advantage(tried, &fit) > 0.0) {
                 Some(better) => fit = better,

@@ -194,11 +194,7 @@ impl Search<'_> {
         } else {
             &plain
         };
-        let size = |fit: &Fit| {
-            fit.predictor
-                .shape()
-                .map_or(0.0, |shape| radius(&shape.moving(&fit.predictor.constants).0))
-        };
+        let size = |fit: &Fit| radius(&fit.dynamics());
         let slowest = 1.0 - (1.0 - size(&best.fit).max(0.9)).max(0.0) / 2.0;
         let among = |states: usize, noisy: bool| {
             let suits = move |entry: &&Entry| {

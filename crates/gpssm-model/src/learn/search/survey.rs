@@ -7,7 +7,7 @@ use gpssm_core::Series;
 
 use crate::fitted::forecast::gaps;
 use crate::fitted::trial::kept;
-use crate::learn::second_order::{Record, correlation_time, held_block};
+use crate::learn::second_order::{Record, correlation_time, equal_parts, held_block};
 use crate::spec::delays::{Delays, delayed, longest};
 use crate::spec::scaling::{bridged, moments};
 
@@ -41,12 +41,8 @@ fn thinned(pieces: &[Range<usize>], most: usize, length: usize) -> Vec<Range<usi
     if rows <= most {
         return pieces.to_vec();
     }
-    let cut = |piece: &Range<usize>| {
-        let (piece, count) = (piece.clone(), piece.len().div_ceil(length));
-        let edge = move |part: usize| piece.start + part * piece.len() / count;
-        (0..count).map(move |part| edge(part)..edge(part + 1))
-    };
-    let all: Vec<Range<usize>> = pieces.iter().flat_map(cut).collect();
+    let all: Vec<Range<usize>> =
+        pieces.iter().flat_map(|piece| equal_parts(piece.clone(), length)).collect();
     let kept = (all.len() * most / rows).max(1);
     (0..kept).map(|k| all[(k * (all.len() - 1)).div_ceil((kept - 1).max(1))].clone()).collect()
 }

@@ -150,6 +150,14 @@ impl Fit {
         Some(Self::new(predictor, record, prior, sizes))
     }
 
+    /// A among the states whose modes are learned. It is empty unless the mean is linear.
+    pub(crate) fn dynamics(&self) -> DMatrix<f64> {
+        self.predictor
+            .shape()
+            .map(|shape| shape.moving(&self.predictor.constants).0)
+            .unwrap_or_default()
+    }
+
     /// The same predictions from the states z = `map` · x + `shift`.
     pub(crate) fn rebased(&self, map: &DMatrix<f64>, shift: &DVector<f64>) -> Option<Self> {
         let (shape, mut fit) = (self.predictor.shape()?, self.clone());

@@ -19,5 +19,5 @@ pub(crate) use descent::{Fit, correlation_time};
 pub(crate) use gp::{Gp, Span};
 pub(crate) use linear::Shape;
 pub(crate) use predictor::{Gain, Mean, Predictor};
-pub(crate) use record::Record;
+pub(crate) use record::{Record, equal_parts};
 pub(crate) use validate::{Validation, held_block};

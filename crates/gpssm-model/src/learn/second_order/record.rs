@@ -46,10 +46,13 @@ impl Record {
 
     /// With each piece cut into equal ones of at most `length` rows.
     pub(crate) fn cut(&self, length: usize) -> Self {
-        self.with_pieces(self.pieces.iter().flat_map(|piece| {
-            let count = piece.len().div_ceil(length);
-            let edge = move |part: usize| piece.start + part * piece.len() / count;
-            (0..count).map(move |part| edge(part)..edge(part + 1))
-        }))
+        self.with_pieces(self.pieces.iter().flat_map(|piece| equal_parts(piece.clone(), length)))
     }
+}
+
+/// `rows` in as few equal parts as have at most `length` rows each.
+pub(crate) fn equal_parts(rows: Range<usize>, length: usize) -> impl Iterator<Item = Range<usize>> {
+    let (first, size, count) = (rows.start, rows.len(), rows.len().div_ceil(length));
+    let edge = move |part: usize| first + part * size / count;
+    (0..count).map(move |part| edge(part)..edge(part + 1))
 }
