@@ -137,6 +137,20 @@ fn a_log_under_feedback_gives_the_plants_own_response() {
 }
 
 #[test]
+fn a_controller_that_passes_on_sensor_noise_is_not_taken_for_feedthrough() {
+    let (goals, mut state, mut draw) = (steps(1000, 3), [0.0; 2], normals(8));
+    let mut log = Series::new(1, 1);
+    for goal in goals {
+        let reading = state[0] + 0.02 * draw();
+        let input = 0.4 * (goal - reading);
+        log.push(&[input], &[Some(reading)]).unwrap();
+        state = [state[0] + 0.3 * state[1], 0.8 * state[1] - 0.3 * state[0] + 0.3 * input];
+    }
+    let found = fitted(setup(""), &log).0.describe().unwrap().structure;
+    assert!(found.under_feedback && found.feedthrough.is_empty(), "{found:?}");
+}
+
+#[test]
 fn a_growing_mode_is_found_unless_it_is_ruled_out() {
     let log = closed_loop(1.1, 2.0);
     let (model, _, concerns) = fitted(setup(""), &log);

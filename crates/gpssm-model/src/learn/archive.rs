@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// quarter at a time.
 const HALF: usize = 4096;
 /// The factor by which the rows grow between two revisions, while all are kept and afterwards.
-const GROWTH: [f64; 2] = [1.3, 2.0];
+const GROWTH: [f64; 2] = [1.15, 2.0];
 /// A stream that forgets keeps the rows of this many forgetting times.
 const REMEMBERED: f64 = 3.0;
 

@@ -84,12 +84,13 @@ pub(super) fn fit(
         .chain(simplest)
         .min_by(|a, b| a.score.overall().total_cmp(&b.score.overall()));
     let noise = verdict.noise();
-    // The held-out rows are one block of several, and may lie outside all others. So they can only
-    // veto a GP that the rest speak for.
+    // The held-out rows are one block of several, and may lie outside all others. So they count for most,
+    // and yet a far better fit to the rest outweighs a slightly worse forecast of them.
     let stands = |curved: Score, linear: Score| {
         let [own, other] = [curved, linear].map(|score| excess(score.fitted, noise));
         let ratios = [curved.held / linear.held, own / other];
         ratios.iter().all(|ratio| ratio * MARGIN < 1.0) && ratios[0] * ratios[1] < MARGIN
+            || ratios[0].powf(0.7) * ratios[1].powf(0.3) < MARGIN
     };
     let is_kept = |curved: &&Finalist| {
         search.insists_on_gp()

@@ -11,6 +11,12 @@ use crate::spec::scaling::moments;
 
 /// A simpler model is taken if its held-out error is within this factor of the best.
 const NEAR: f64 = 1.05;
+/// A likeliest model that leaves only noise stands unless its held-out error is this many times another's.
+const CLEARLY: f64 = 1.1;
+/// In the final choice a value costs this share of Schwarz's price, which leans to too few states where
+/// the aim is to forecast. A delay of d rows counts as this many values times ln(1 + d).
+const PRICE: f64 = 0.8;
+const DELAY_VALUES: f64 = 1.5;
 
 /// A fit with its delays and its held-out errors.
 #[derive(Clone, Debug)]
@@ -75,12 +81,28 @@ pub(super) fn unknowns(fit: &Fit) -> f64 {
 /// How much better `new` is than `old`, in twice the log-likelihood less Schwarz's penalty. Rows
 /// count for as much as the better fit's errors are independent.
 pub(super) fn advantage(new: &Fit, old: &Fit) -> f64 {
+    let (gain, price) = gain_and_price(new, old);
+    gain - price.max(2.0) * (unknowns(new) - unknowns(old))
+}
+
+fn gain_and_price(new: &Fit, old: &Fit) -> (f64, f64) {
     let better = if new.log_error() < old.log_error() { new } else { old };
     let rows: Vec<f64> =
         better.counts().iter().zip(&better.memory).map(|(n, memory)| n / memory).collect();
     let gain = |o: usize| rows[o] * (old.variances[o] / new.variances[o]).ln();
-    let price = moments(rows.iter().copied()).0.ln().max(2.0);
-    (0..rows.len()).map(gain).sum::<f64>() - price * (unknowns(new) - unknowns(old))
+    ((0..rows.len()).map(gain).sum(), moments(rows.iter().copied()).0.ln())
+}
+
+/// The likeliest entry. An input that repeats fits as well a period later, and a short log fits some
+/// delay by luck, so a delay must earn its place.
+pub(super) fn likeliest_entry(entries: &[Entry]) -> Option<&Entry> {
+    let values = |entry: &Entry| {
+        unknowns(&entry.fit) + DELAY_VALUES * (1.0 + longest(&entry.delays) as f64).ln()
+    };
+    entries.iter().reduce(|old, new| {
+        let (gain, price) = gain_and_price(&new.fit, &old.fit);
+        if gain > (PRICE * price).max(2.0) * (values(new) - values(old)) { new } else { old }
+    })
 }
 
 /// The place of the likeliest of `fits`.
@@ -159,7 +181,7 @@ impl Entry {
 
 /// The linear entry to go on with, and whether free runs are a fair judge.
 pub(super) fn choose_linear(entries: &[Entry], under_feedback: bool) -> Option<(&Entry, bool)> {
-    let likeliest = &entries[likeliest(entries.iter().map(|entry| &entry.fit))?];
+    let likeliest = likeliest_entry(entries)?;
     let grows = likeliest.fit.predictor.shape().is_some_and(|shape| shape.growing);
     let sound = leaves_noise(&likeliest.fit);
     if grows || under_feedback && sound && has_noise_model(&likeliest.fit) {
@@ -176,9 +198,8 @@ pub(super) fn choose_linear(entries: &[Entry], under_feedback: bool) -> Option<(
         .map_or(1.0, |entry| moments(entry.fit.memory.iter().copied()).0);
     let rows = likeliest.fit.counts().iter().sum::<f64>() / memory;
     let noise = entries.iter().map(|entry| entry.error(false)).fold(f64::INFINITY, f64::min);
-    // An input that repeats fits as well a period later, and a short log fits some delay by luck, so
-    // a delay must earn its place.
-    // So must a mode that outlasts the log, whose errors go on growing after a block has ended.
+    // A delay must earn its place here too. So must a mode that outlasts the log, whose errors go on
+    // growing after a block has ended.
     let outlasts = |fit: &Fit| {
         let Some(shape) = fit.predictor.shape() else { return false };
         let slowest = radius(&fit.dynamics());
@@ -196,16 +217,6 @@ pub(super) fn choose_linear(entries: &[Entry], under_feedback: bool) -> Option<(
     let least = entries.iter().map(score).fold(f64::INFINITY, f64::min);
     let near = entries.iter().filter(|entry| score(entry) <= least + NEAR.ln());
     let simplest = near.min_by(|a, b| unknowns(&a.fit).total_cmp(&unknowns(&b.fit)))?;
-    let (worse, doubt) = likeliest.against(simplest, true);
-    Some((
-        if sound
-            && worse + (risk(likeliest) - risk(simplest)).max(0.0)
-                < doubt.clamp(NEAR.ln(), 2.0 * NEAR.ln())
-        {
-            likeliest
-        } else {
-            simplest
-        },
-        true,
-    ))
+    let stands = sound && likeliest.against(simplest, true).0 < CLEARLY.ln();
+    Some((if stands { likeliest } else { simplest }, true))
 }

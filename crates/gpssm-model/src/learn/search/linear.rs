@@ -10,7 +10,7 @@ use super::starts::{with_integrator, with_loads};
 use super::{Entry, Search, Verdict};
 use crate::fitted::modes::{poles, radius};
 use crate::learn::second_order::Fit;
-use crate::spec::delays::Delays;
+use crate::spec::delays::{Delays, longest};
 
 /// The rows of a step response that show which way an input pushes.
 const RESPONSE_ROWS: usize = 30;
@@ -118,7 +118,11 @@ impl Search<'_> {
 
     pub(super) fn entry(&self, fit: Fit, delays: &Delays) -> Option<Entry> {
         let entry = Entry {
-            validation: fit.validate(&self.survey.record(delays, true)?, &self.blocks)?,
+            validation: fit.validate(
+                &self.survey.record(delays, true)?,
+                longest(delays),
+                &self.blocks,
+            )?,
             fit,
             delays: delays.clone(),
         };

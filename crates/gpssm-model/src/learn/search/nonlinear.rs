@@ -383,7 +383,11 @@ impl Search<'_> {
             let last = entry.errors(free).last().filter(|_| self.survey.is_short());
             entry.error(free) + last.unwrap_or(&0.0)
         };
-        if let Some(best) = entries.iter().min_by(|a, b| score(a).total_cmp(&score(b))) {
+        // Nothing keeps the filter of a fit with a GP stable. One that is not does worse than no filter.
+        let is_steady = |entry: &&Entry| entry.error(false) <= 1.2 * entry.error(true);
+        if let Some(best) =
+            entries.iter().filter(is_steady).min_by(|a, b| score(a).total_cmp(&score(b)))
+        {
             let (worse, doubt) = best.against(&verdict.linear, free);
             let room = (excess(verdict.linear.error(free), verdict.noise())
                 / verdict.linear.error(free))

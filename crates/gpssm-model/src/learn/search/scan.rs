@@ -8,6 +8,7 @@ use gpssm_core::nalgebra::DMatrix;
 use rayon::prelude::*;
 
 use super::survey::Survey;
+use crate::learn::subspace::regress;
 use crate::spec::delays::Delays;
 
 /// The time constants of the averages, in rows.
@@ -17,6 +18,8 @@ const AVERAGES: [f64; 4] = [3.0, 10.0, 40.0, 200.0];
 const LONGEST: usize = 1000;
 /// The most rows in a regression.
 const MOST_ROWS: usize = 4000;
+/// The rounds of a regression that leaves out the rows which it fits worst.
+const TRIMMINGS: usize = 6;
 
 pub(super) struct Scan {
     /// The rows that are explained, each with the first row of its piece.
@@ -71,18 +74,23 @@ impl Span {
     }
 }
 
-/// Whether an output's `surprises` go with an input's small `moves`, and hardly with its large ones.
-/// Feedthrough would pass on both alike. A controller makes the small ones from the surprises, and
-/// the large ones from steps of its set-point.
-fn answers_small_moves_only(moves: &[f64], surprises: &[f64]) -> bool {
-    let mut pairs: Vec<(f64, f64)> = moves.iter().copied().zip(surprises.iter().copied()).collect();
-    pairs.sort_by(|a, b| a.0.abs().total_cmp(&b.0.abs()));
-    let sums = |pairs: &[(f64, f64)]| {
-        pairs.iter().fold([0.0; 3], |[uu, uy, yy], (u, y)| [uu + u * u, uy + u * y, yy + y * y])
-    };
-    let ([uu, uy, yy], [large, with, _]) =
-        (sums(&pairs[..pairs.len() * 9 / 10]), sums(&pairs[pairs.len() * 97 / 100..]));
-    pairs.len() > 100 && uy * uy > 0.3 * uu * yy && (uy / uu).abs() > 2.5 * (with / large).abs()
+/// Least squares on the rows that it fits best, so that rare large moves do not bend it. Returns the
+/// weights, and the median and the RMS of the errors on all the rows.
+fn trimmed(target: &[f64], regressors: &DMatrix<f64>) -> Option<(DMatrix<f64>, f64, f64)> {
+    let (target, columns) =
+        (DMatrix::from_row_slice(1, target.len(), target), regressors.transpose());
+    let (mut rows, mut result): (Vec<usize>, _) = ((0..target.len()).collect(), None);
+    for round in 0..TRIMMINGS {
+        let kept = &rows[..if round == 0 { rows.len() } else { rows.len() * 3 / 4 }];
+        let ridge = 1e-10 * kept.len() as f64;
+        let weights =
+            regress(&target.select_columns(kept), &columns.select_columns(kept), ridge).ok()?;
+        let errors = (&target - &weights * &columns).abs();
+        rows.sort_by(|&a, &b| errors[a].total_cmp(&errors[b]));
+        let size = errors.norm() / (rows.len() as f64).sqrt();
+        result = Some((weights, errors[*rows.get(rows.len() / 2)?], size));
+    }
+    result
 }
 
 impl Scan {
@@ -150,6 +158,21 @@ impl Scan {
         self.matrix(self.outputs.iter().map(|output| self.at(&output[0], 0)))
     }
 
+    /// How an input answers each output of its own row, if the outputs explain its small moves and not
+    /// its large ones. Feedthrough would pass on both alike. A controller makes the small ones from
+    /// the outputs, and the large ones from steps of its set-point.
+    fn control_law(&self, input: &[Vec<f64>]) -> Option<Vec<f64>> {
+        let (now, lags) = (self.at(&input[0], 0), self.lags.min(2));
+        let own = [self.past(&input[..1], 0, lags), vec![1.0; self.rows.len()]];
+        let (_, usual, size) = trimmed(&now, &self.matrix(own.clone()))?;
+        let present = self.outputs.iter().map(|output| self.at(&output[0], 0));
+        let past = self.outputs.iter().map(|output| self.past(&output[..1], 0, lags));
+        let (weights, left, large) = trimmed(&now, &self.matrix(present.chain(past).chain(own)))?;
+        let is_law =
+            self.rows.len() > 100 && usual > 1e-5 && left < 0.3 * usual && large > 0.7 * size;
+        is_law.then(|| weights.as_slice()[..self.outputs.len()].to_vec())
+    }
+
     pub(super) fn ties(&self) -> Option<Vec<Tie>> {
         let inputs_past =
             |lags: usize| self.inputs.iter().map(move |input| self.past(input, 0, lags));
@@ -167,15 +190,13 @@ impl Scan {
                 own.rest(self.matrix([self.at(&input[0], 0)])).norm_squared() > 1e-3 * rows;
             let follows =
                 is_free && feedback * (rows - own.0.ncols() as f64 - chance) > 2.0 * chance + 15.0;
-            let moves = both.rest(self.matrix([self.at(&input[0], 0)]));
-            let is_stepped = surprise
-                .column_iter()
-                .any(|output| answers_small_moves_only(moves.as_slice(), output.as_slice()));
+            let law = self.control_law(input).filter(|_| is_free);
+            let is_stepped = law.is_some();
             let (follows, is_direct) =
-                (follows || is_free && is_stepped, direct > 5.0 * feedback && !is_stepped);
+                (follows || is_stepped, direct > 5.0 * feedback && !is_stepped);
             let soon =
                 self.matrix((isize::from(is_direct)..3).map(|ahead| self.at(&input[0], -ahead)));
-            let reactions = surprise.tr_mul(&soon).column_sum().data.into();
+            let reactions = law.unwrap_or_else(|| surprise.tr_mul(&soon).column_sum().data.into());
             Tie {
                 follows,
                 is_instant: direct * rows > 3.0 * surprise.ncols() as f64 + 8.0,

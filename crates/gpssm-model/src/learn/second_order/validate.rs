@@ -10,10 +10,13 @@ use super::descent::Fit;
 use super::predictor::{Gain, Predictor};
 use super::record::Record;
 
-/// The measured rows that set the state before a forecast.
-const LEAD: usize = 50;
-/// The steps that take a fit from all the rows to those outside a block.
+/// The rows that come before a forecast. The first of them only fill the dead time, as in a new log,
+/// so that a delay does not gain inputs that other models are not shown. The rest set the state.
+const LEAD: usize = 100;
+/// The steps that take a fit from all the rows to those outside a block, and those for a linear fit
+/// to up to this many rows, which has further to go and costs little.
 const REFIT_STEPS: usize = 6;
+const SHORT_REFIT: (usize, usize) = (20, 1000);
 /// A forecast that is this many times its output's size out has failed, and by how much is no matter.
 const WORST: f64 = 10.0;
 
@@ -51,16 +54,22 @@ impl Fit {
             is_restrained: self.predictor.gp.is_some(),
             ..self.moved_to(self.record.without(block))
         };
-        let mut fit = loose.descend(REFIT_STEPS)?;
+        let is_short = self.predictor.gp.is_none() && self.record.len() <= SHORT_REFIT.1;
+        let mut fit = loose.descend(if is_short { SHORT_REFIT.0 } else { REFIT_STEPS })?;
         fit.restrain().then_some(fit)
     }
 
     /// The errors on each block of `record`, which may have rows that it was not fitted to.
-    pub(crate) fn validate(&self, record: &Record, blocks: &[Range<usize>]) -> Option<Validation> {
+    pub(crate) fn validate(
+        &self,
+        record: &Record,
+        delay: usize,
+        blocks: &[Range<usize>],
+    ) -> Option<Validation> {
         let prior = self.visited()?;
         let score = |block: &Range<usize>| {
             let fit = self.refitted(block)?;
-            Some([true, false].map(|free| fit.forecast_error(record, &prior, block, free)))
+            Some([true, false].map(|free| fit.forecast_error(record, &prior, block, delay, free)))
         };
         let scores: Vec<[f64; 2]> = blocks.par_iter().map(score).collect::<Option<_>>()?;
         let column = |k: usize| scores.iter().map(|score| score[k]).collect();
@@ -73,17 +82,21 @@ impl Fit {
         record: &Record,
         prior: &Gaussian,
         block: &Range<usize>,
+        delay: usize,
         free: bool,
     ) -> f64 {
         let (predictor, rows) = (&self.predictor, &*record.rows);
         let mut sums = vec![(0.0, 0.0); self.sizes.len()];
         for piece in &record.pieces {
             let end = piece.end.min(block.end);
-            let from = block.start.max(piece.start + LEAD.min(end.saturating_sub(piece.start) / 2));
+            let first = LEAD.min((end + delay).saturating_sub(piece.start) / 2);
+            let from = block.start.max(piece.start + first.saturating_sub(delay).max(first / 4));
             if from >= end {
                 continue;
             }
-            let lead = from.saturating_sub(LEAD).max(piece.start)..from;
+            let lead = from
+                .saturating_sub(LEAD.saturating_sub(delay).max(LEAD / 4))
+                .max(piece.start)..from;
             let mut work =
                 predictor.work(settle(predictor, &self.variances, prior, rows, lead).as_slice());
             for row in from..end {
