@@ -209,3 +209,48 @@ fn bad_problems_are_errors() {
         Err(Error::Undefined { step: 3 })
     ));
 }
+
+#[test]
+fn known_inputs_and_limits_on_moves_give_the_optimum_of_the_quadratic_program() {
+    // The last state remembers the control, and the second input is known.
+    let noise = DMatrix::from_diagonal(&DVector::from_vec(vec![0.01, 0.0]));
+    let transition = noisy("x last u d", &["0.8*x + u + d", "u"], noise);
+    let sensor = noisy("x last", &["x"], dmatrix![0.1]);
+    let cost = cost("x last u d row", 2, ["(x - 3)^2 + 0.1*(u - last)^2", "(x - 3)^2"], &[]);
+    let known: Vec<f64> = (0..HORIZON).map(|step| if step < 6 { 0.0 } else { -1.0 }).collect();
+    let total = |moves: &[f64]| {
+        let (mut x, mut u, mut sum) = (0.0_f64, 0.0, 0.0);
+        for (change, d) in moves.iter().zip(&known) {
+            sum += (x - 3.0).powi(2) + 0.1 * change * change;
+            u += change;
+            x = 0.8 * x + u + d;
+        }
+        sum + (x - 3.0).powi(2)
+    };
+    // In the moves the limits are a box, so exact steps along one move at a time find the optimum.
+    let mut moves = vec![0.0; HORIZON];
+    for k in (0..HORIZON).cycle().take(40_000) {
+        let [down, here, up] = [-1.0, 0.0, 1.0].map(|value| {
+            moves[k] = value;
+            total(&moves)
+        });
+        moves[k] = (0.5 * (down - up) / (down - 2.0 * here + up)).clamp(-0.3, 0.3);
+    }
+    assert!(moves.iter().filter(|change| change.abs() == 0.3).count() >= 3);
+
+    let start = Gaussian::diagonal(&[0.0, 0.0], &[0.1, 0.0]).unwrap();
+    for (compute, certain) in
+        both_paths().into_iter().flat_map(|compute| [0, 1, 2].map(|count| (compute.clone(), count)))
+    {
+        let plan = Planner::new(&transition, &sensor, &cost, HORIZON, &compute)
+            .with_known_inputs(known.iter().flat_map(|&d| [None, Some(d)]).collect())
+            .with_largest_move(0, 1, 0.3)
+            .with_certain_states(certain)
+            .with_tolerance(1e-12)
+            .plan(&start, 0, Start::Zero)
+            .unwrap();
+        let found: Vec<f64> =
+            (0..HORIZON).map(|step| plan.control(step)[0] - plan.mean(step)[1]).collect();
+        assert_close(&found, &moves, 1e-4);
+    }
+}

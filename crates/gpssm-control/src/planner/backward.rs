@@ -41,7 +41,7 @@ impl Update {
         let mut surprise = 0.0;
         for (spread, curvature) in trajectory
             .spreads
-            .chunks_exact(problem.spread())
+            .chunks_exact(problem.spread().max(1))
             .zip(self.curvatures.chunks_exact(states * states))
         {
             for column in spread.chunks_exact(states) {
@@ -154,12 +154,10 @@ impl Sweep {
                 row.copy_from_slice(&full[..states]);
             }
         }
-        product(
-            &mut self.value_slope[size..],
-            in_mean,
-            part(&nominal.spreads, step, problem.spread()),
-            states,
-        );
+        if problem.spread() > 0 {
+            let spread = part(&nominal.spreads, step, problem.spread());
+            product(&mut self.value_slope[size..], in_mean, spread, states);
+        }
 
         let jacobian = part(&expansion.jacobians, step, problem.chunks() * results);
         for (chunk, entries) in jacobian.chunks_exact(results).enumerate() {
@@ -220,9 +218,10 @@ impl Sweep {
         if !(of_controls.iter().sum::<f64>() + q_u.iter().sum::<f64>()).is_finite() {
             return Err(Failure::NotFinite { step });
         }
-        for (i, (&(least, most), control)) in
-            problem.limits.iter().zip(part(&nominal.controls, step, inputs)).enumerate()
-        {
+        let (belief, controls) =
+            (part(&nominal.beliefs, step, size), part(&nominal.controls, step, inputs));
+        for (i, control) in controls.iter().enumerate() {
+            let (least, most) = problem.bounds(step, i, belief);
             (0..inputs).for_each(|j| self.regularised[i + j * inputs] = q_uu(i, j));
             // A control that costs nothing and does nothing, as the last may, needs some curvature too.
             self.regularised[i * (inputs + 1)] +=
@@ -240,6 +239,18 @@ impl Sweep {
             gains.chunks_exact_mut(size).zip(self.qp.free_inverse.chunks_exact(inputs))
         {
             inverse.iter().enumerate().for_each(|(j, entry)| add_scaled(gain, -entry, q_ub(j)));
+        }
+        // A control that is held by the size of its move follows the state that it moves from.
+        for (i, &(least, most)) in problem.limits.iter().enumerate() {
+            let Some((state, distance)) = problem.moves[i] else { continue };
+            let bound = belief[state] + distance.copysign(controls[i] + change[i] - belief[state]);
+            if self.qp.held[i] && problem.known(step, i).is_none() && least < bound && bound < most
+            {
+                for (j, inverse) in self.qp.free_inverse.chunks_exact(inputs).enumerate() {
+                    let pull: f64 = (0..inputs).map(|k| inverse[k] * q_uu(k, i)).sum();
+                    gains[j * size + state] += f64::from(j == i) - pull;
+                }
+            }
         }
 
         self.value_slope[..size].copy_from_slice(&self.q_slope[..size]);

@@ -9,7 +9,8 @@ pub(super) struct BoxQp {
     pub(super) solution: Vec<f64>,
     /// The inverse of H among the entries that are off their bounds, and zero elsewhere.
     pub(super) free_inverse: Vec<f64>,
-    held: Vec<bool>,
+    /// The entries that are on a bound.
+    pub(super) held: Vec<bool>,
     slope: Vec<f64>,
     step: Vec<f64>,
     factor: Vec<f64>,
@@ -40,7 +41,7 @@ impl BoxQp {
     ) -> bool {
         let size = self.size;
         self.solution.fill(0.0);
-        self.held.fill(false);
+        self.held.iter_mut().zip(bounds).for_each(|(held, (least, most))| *held = least == most);
         self.slope.copy_from_slice(gradient);
         // Each round holds or frees one entry. The limit only guards against cycling by rounding.
         for _ in 0..10 * size {

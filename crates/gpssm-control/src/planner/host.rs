@@ -171,6 +171,10 @@ impl<'a> Fused<'a> {
         let states = self.problem.states;
         self.point[..states].copy_from_slice(&belief[..states]);
         self.point[states..].copy_from_slice(control);
+        if self.problem.uncertain == 0 {
+            return self.transition.visit(&mut self.point, false);
+        }
+        self.covariance.fill(0.0);
         self.problem.unpack(belief, &mut self.covariance);
         self.transition.visit(&mut self.point, curved);
         propagate(&mut self.predicted, &mut self.half, &self.transition.here, &self.covariance);
@@ -208,6 +212,9 @@ impl<'a> Fused<'a> {
 
         zero(mean);
         add_left(mean, 1.0, jacobian, &d.point, n, d.point.len());
+        if problem.uncertain == 0 {
+            return;
+        }
         self.transition.tangents(&d.point, n * n, &mut d.transition);
         let curved = !self.sensor.flat;
         if curved {
@@ -278,7 +285,8 @@ impl Steps for Fused<'_> {
             for (entry, &(i, j)) in next[problem.states..].iter_mut().zip(&problem.triangle) {
                 *entry = self.covariance[i + j * problem.states];
             }
-            part_mut(&mut out.spreads, step, problem.spread()).copy_from_slice(&self.gain.spread);
+            part_mut(&mut out.spreads, step, problem.spread())
+                .copy_from_slice(&self.gain.spread[..problem.spread()]);
             out.costs[step] = self.cost.evaluate(
                 Stage::Running,
                 problem.first_row + step,

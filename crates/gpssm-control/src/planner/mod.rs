@@ -19,7 +19,9 @@ mod tensor;
 mod tests;
 
 use backward::{Sweep, Update};
-use gpssm_core::{Compute, Cost, Error as CoreError, Gaussian, Measurement, Transition};
+use gpssm_core::{
+    Compute, Cost, Error as CoreError, Gaussian, HostCost, HostMap, Measurement, Transition,
+};
 pub use plan::{Plan, Start, Stop};
 use problem::{Expansion, Policy, Problem, Trajectory};
 
@@ -52,6 +54,9 @@ pub struct Planner<'a> {
     iterations: usize,
     tolerance: f64,
     mean_only: bool,
+    certain: usize,
+    known: Vec<Option<f64>>,
+    moves: Vec<Option<(usize, f64)>>,
 }
 
 impl<'a> Planner<'a> {
@@ -76,6 +81,9 @@ impl<'a> Planner<'a> {
             iterations: 100,
             tolerance: 1e-6,
             mean_only: false,
+            certain: 0,
+            known: Vec::new(),
+            moves: Vec::new(),
         }
     }
 
@@ -103,17 +111,45 @@ impl<'a> Planner<'a> {
         Self { mean_only, ..self }
     }
 
+    /// Promises that the last `count` states have no variance at any step, so that the fused path
+    /// need do no work on theirs. With all of them, it plans on the mean alone.
+    #[must_use]
+    pub fn with_certain_states(self, count: usize) -> Self {
+        Self { certain: count, ..self }
+    }
+
+    /// Fixes the inputs that are not the planner's to choose: step by step, an entry for each input.
+    /// A fixed input ignores its limits. Past the end of the list all are free.
+    #[must_use]
+    pub fn with_known_inputs(self, known: Vec<Option<f64>>) -> Self {
+        Self { known, ..self }
+    }
+
+    /// Keeps `input` within `distance` of `state` at every step. If the transition copies the input
+    /// to that state, this limits each move. The input's own limits come first.
+    #[must_use]
+    pub fn with_largest_move(mut self, input: usize, state: usize, distance: f64) -> Self {
+        self.moves.resize(self.moves.len().max(input.saturating_add(1)), None);
+        self.moves[input] = Some((state, distance));
+        self
+    }
+
+    /// The three parts' host forms, if the fused path is taken.
+    fn hosts(&self) -> Option<(&'a dyn HostMap, &'a dyn HostMap, &'a dyn HostCost)> {
+        let hosts = (self.transition.host()?, self.measurement.host()?, self.cost.host()?);
+        self.compute.is_fused().then_some(hosts)
+    }
+
     /// Plans from `belief`, which already holds the measurement of `row`.
     pub fn plan(&self, belief: &Gaussian, row: usize, start: Start) -> Result<Plan, Error> {
         let problem = Problem::new(self, belief, row)?;
         let first = start.policy(&problem)?;
-        match (self.transition.host(), self.measurement.host(), self.cost.host()) {
-            (Some(transition), Some(measurement), Some(cost)) if self.compute.is_fused() => self
-                .solve(
-                    &problem,
-                    &mut host::Fused::new(&problem, transition, measurement, cost),
-                    first,
-                ),
+        match self.hosts() {
+            Some((transition, measurement, cost)) => self.solve(
+                &problem,
+                &mut host::Fused::new(&problem, transition, measurement, cost),
+                first,
+            ),
             _ => self.solve(
                 &problem,
                 &mut tensor::OnDevice { planner: self, problem: &problem },

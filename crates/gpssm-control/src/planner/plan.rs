@@ -75,6 +75,7 @@ pub struct Plan {
     first_row: usize,
     limits: Vec<(f64, f64)>,
     periods: Vec<Option<f64>>,
+    uncertain: usize,
     beliefs: Vec<f64>,
     controls: Vec<f64>,
     gains: Vec<f64>,
@@ -95,6 +96,7 @@ impl Plan {
             first_row: problem.first_row,
             limits: problem.limits.clone(),
             periods: problem.periods.clone(),
+            uncertain: problem.uncertain,
             beliefs: nominal.beliefs.clone(),
             controls: nominal.controls.clone(),
             gains: gains.to_vec(),
@@ -155,7 +157,8 @@ impl Plan {
     /// The nominal belief at a step. Panics if `step` is beyond the horizon.
     pub fn belief(&self, step: usize) -> Result<Gaussian, Error> {
         let (states, belief) = (self.periods.len(), part(&self.beliefs, step, self.belief_size()));
-        let entry = |i: usize, j: usize| belief[states + j * states - j * (j + 1) / 2 + i];
+        let at = |i: usize, j: usize| states + j * self.uncertain - j * (j + 1) / 2 + i;
+        let entry = |i: usize, j: usize| if i < self.uncertain { belief[at(i, j)] } else { 0.0 };
         Ok(Gaussian::new(
             DVector::from_column_slice(self.mean(step)),
             DMatrix::from_fn(states, states, |i, j| entry(i.max(j), i.min(j))),
@@ -192,7 +195,8 @@ impl Plan {
         self.beliefs.len() / (self.horizon() + 1)
     }
 
-    fn mean(&self, step: usize) -> &[f64] {
+    /// The nominal mean at a step. Panics if `step` is beyond the horizon.
+    pub fn mean(&self, step: usize) -> &[f64] {
         &part(&self.beliefs, step, self.belief_size())[..self.periods.len()]
     }
 

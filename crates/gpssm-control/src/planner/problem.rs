@@ -20,7 +20,13 @@ pub(super) struct Problem {
     /// The first belief.
     pub(super) start: Vec<f64>,
     pub(super) limits: Vec<(f64, f64)>,
+    /// The inputs that are fixed, step by step.
+    known: Vec<Option<f64>>,
+    /// For each input, the state that it stays near, and how near.
+    pub(super) moves: Vec<Option<(usize, f64)>>,
     pub(super) periods: Vec<Option<f64>>,
+    /// The leading states, which have a covariance.
+    pub(super) uncertain: usize,
     /// For each step and then the end, the weights that make tr(Q P) of the triangle.
     uncertainty: Vec<f64>,
     pub(super) mean_only: bool,
@@ -48,7 +54,17 @@ impl Problem {
         }) {
             return Err(Error::Limits { input });
         }
-        let triangle: Vec<_> = (0..states).flat_map(|j| (j..states).map(move |i| (i, j))).collect();
+        let mut moves = planner.moves.clone();
+        CoreError::check_size("the list of moves", inputs, moves.len().max(inputs))?;
+        moves.resize(inputs, None);
+        let is_usable = |&(state, distance): &(usize, f64)| state < states && distance >= 0.0;
+        if let Some(input) = moves.iter().position(|near| !near.as_ref().is_none_or(is_usable)) {
+            return Err(Error::Limits { input });
+        }
+        CoreError::check_finite("a known input", &[planner.known.iter().flatten().sum()])?;
+        let uncertain = planner.hosts().map_or(states, |_| states.saturating_sub(planner.certain));
+        let triangle: Vec<_> =
+            (0..uncertain).flat_map(|j| (j..uncertain).map(move |i| (i, j))).collect();
         let mut problem = Self {
             start: belief
                 .mean
@@ -61,6 +77,9 @@ impl Problem {
             periods: (0..states).map(|state| planner.transition.period(state)).collect(),
             uncertainty: Vec::new(),
             mean_only: planner.mean_only,
+            known: planner.known.clone(),
+            moves,
+            uncertain,
             states,
             inputs,
             horizon,
@@ -104,7 +123,27 @@ impl Problem {
 
     /// The size of W.
     pub(super) fn spread(&self) -> usize {
-        self.states * self.outputs
+        if self.uncertain == 0 { 0 } else { self.states * self.outputs }
+    }
+
+    /// The value that an input is fixed at.
+    #[inline(always)]
+    pub(super) fn known(&self, step: usize, input: usize) -> Option<f64> {
+        self.known.get(step * self.inputs + input).copied().flatten()
+    }
+
+    /// The least and the greatest value of an input at a step, from this belief.
+    #[inline(always)]
+    pub(super) fn bounds(&self, step: usize, input: usize, belief: &[f64]) -> (f64, f64) {
+        let (least, most) = self.limits[input];
+        let within = |value: f64| value.max(least).min(most);
+        match (self.known(step, input), self.moves[input]) {
+            (Some(value), _) => (value, value),
+            (None, Some((state, distance))) => {
+                (within(belief[state] - distance), within(belief[state] + distance))
+            }
+            (None, None) => (least, most),
+        }
     }
 
     /// The size of F and W together.
@@ -162,7 +201,8 @@ impl Policy {
     #[inline(always)]
     pub(super) fn control(&self, problem: &Problem, step: usize, belief: &[f64], out: &mut [f64]) {
         let nominal = part(&self.beliefs, step, problem.belief());
-        for (input, (control, &(least, most))) in out.iter_mut().zip(&problem.limits).enumerate() {
+        for (input, control) in out.iter_mut().enumerate() {
+            let (least, most) = problem.bounds(step, input, belief);
             let gains = part(&self.gains, step * problem.inputs + input, problem.belief());
             let pull = |i: usize| {
                 gains[i] * wrap(belief[i] - nominal[i], problem.periods.get(i).copied().flatten())

@@ -171,17 +171,14 @@ impl Steps for OnDevice<'_> {
         let nominal = compute.tensor(policy.beliefs.clone(), [horizon + 1, size]);
         let planned = compute.tensor(policy.controls.clone(), [horizon, inputs]);
         let gains = compute.tensor(policy.gains.clone(), [horizon * inputs, size]);
-        let bound = |side: fn(&(f64, f64)) -> f64| {
-            compute.tensor(
-                problem
-                    .limits
-                    .iter()
-                    .map(|limit| side(limit).clamp(f32::MIN.into(), f32::MAX.into()))
-                    .collect(),
-                [1, inputs],
-            )
+        let finite = |value: f64| value.clamp(f32::MIN.into(), f32::MAX.into());
+        let row = |entry: &dyn Fn(usize) -> f64| {
+            compute.tensor((0..inputs).map(entry).map(finite).collect(), [1, inputs])
         };
-        let (least, most) = (bound(|limit| limit.0), bound(|limit| limit.1));
+        let is_anchor = |state, i: usize| problem.moves[i].is_some_and(|near| near.0 == state);
+        let anchors =
+            compute.matrix(&DMatrix::from_fn(size, inputs, |s, i| is_anchor(s, i).into()));
+        let reach = row(&|i| problem.moves[i].map_or(f64::INFINITY, |near| near.1));
         let periods: Vec<_> =
             (0..size).map(|i| problem.periods.get(i).copied().flatten()).collect();
 
@@ -193,7 +190,12 @@ impl Steps for OnDevice<'_> {
                 batch::wrap(belief.clone() - nominal.clone().narrow(0, step, 1), &periods);
             let control = planned.clone().narrow(0, step, 1)
                 + deviation.matmul(gains.clone().narrow(0, step * inputs, inputs).transpose());
-            let control = control.max_pair(least.clone()).min_pair(most.clone());
+            let near = belief.clone().matmul(anchors.clone());
+            let control = control
+                .max_pair(near.clone() - reach.clone())
+                .min_pair(near + reach.clone())
+                .max_pair(row(&|i| problem.known(step, i).unwrap_or(problem.limits[i].0)))
+                .min_pair(row(&|i| problem.known(step, i).unwrap_or(problem.limits[i].1)));
             let Step { transition, gain, .. } = self.step(belief, control.clone());
             let results = self.pack(transition.mean, gain.covariance, gain.spread);
             belief = results.clone().narrow(1, 0, size);
@@ -210,8 +212,9 @@ impl Steps for OnDevice<'_> {
         (out.beliefs, out.controls, out.spreads) =
             (to_values(beliefs)?, to_values(controls)?, to_values(spreads)?);
         // A limit may have been rounded outwards to the device's precision.
-        for (control, &(least, most)) in out.controls.iter_mut().zip(problem.limits.iter().cycle())
-        {
+        for (index, control) in out.controls.iter_mut().enumerate() {
+            let belief = part(&out.beliefs, index / inputs, size);
+            let (least, most) = problem.bounds(index / inputs, index % inputs, belief);
             *control = control.clamp(least, most);
         }
         Ok(())
