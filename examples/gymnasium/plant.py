@@ -20,7 +20,9 @@ def main() -> None:
     args = parser.parse_args()
     environment = gymnasium.make(args.environment)
     observed = [int(entry) for entry in args.observe.split(",")] if args.observe else slice(None)
-    generator = np.random.default_rng()
+    generator, space = np.random.default_rng(), environment.action_space
+    if not isinstance(space, gymnasium.spaces.Box):
+        sys.exit(f"{args.environment} takes actions from {space}; gpssm needs continuous ones")
 
     for line in sys.stdin:
         request = json.loads(line)
@@ -30,6 +32,14 @@ def main() -> None:
             observation, _ = environment.reset(seed=request["reset"]["seed"])
         else:
             action = np.array(request["u"], dtype=np.float32)
+            if action.size != space.low.size:
+                sys.exit(f"{args.environment} takes {space.low.size} controls, not {action.size}")
+            action = action.reshape(space.low.shape)
+            if (action < space.low).any() or (action > space.high).any():
+                sys.exit(
+                    f"{args.environment} takes controls from {space.low} to {space.high}, and "
+                    f"was sent {action}; set control.min and control.max within those"
+                )
             observation, reward, terminated, truncated, _ = environment.step(action)
             answer = {"reward": float(reward), "done": bool(terminated or truncated)}
         answer["y"] = generator.normal(observation[observed], args.noise).tolist()

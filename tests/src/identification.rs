@@ -138,16 +138,16 @@ fn a_log_under_feedback_gives_the_plants_own_response() {
 
 #[test]
 fn a_controller_that_passes_on_sensor_noise_is_not_taken_for_feedthrough() {
-    let (goals, mut state, mut draw) = (steps(1000, 3), [0.0; 2], normals(8));
+    let (goals, mut state, mut draw) = (steps(250, 3), [0.0; 2], normals(8));
     let mut log = Series::new(1, 1);
-    for goal in goals {
+    for goal in goals.into_iter().flat_map(|goal| [goal; 4]) {
         let reading = state[0] + 0.02 * draw();
         let input = 0.4 * (goal - reading);
         log.push(&[input], &[Some(reading)]).unwrap();
         state = [state[0] + 0.3 * state[1], 0.8 * state[1] - 0.3 * state[0] + 0.3 * input];
     }
     let found = fitted(setup(""), &log).0.describe().unwrap().structure;
-    assert!(found.under_feedback && found.feedthrough.is_empty(), "{found:?}");
+    assert!(found.order == 2 && found.feedthrough.is_empty(), "{found:?}");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod backends;
+mod controller;
 mod equations;
 mod filter;
 mod identification;

@@ -99,6 +99,12 @@ pub(crate) enum Example {
     UavPaper,
     /// Gymnasium's pendulum, learned from nothing
     Pendulum,
+    /// A process with set-points, limits and a fallback, and no model
+    Heater,
+    /// A cart-pole, swung up and balanced with no physics given
+    CartPole,
+    /// Gymnasium's InvertedPendulum, learned from nothing
+    InvertedPendulum,
 }
 
 /// What the commands that learn have in common.

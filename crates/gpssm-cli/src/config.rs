@@ -29,11 +29,21 @@ pub(crate) struct DataConfig {
     pub(crate) files: Vec<PathBuf>,
     pub(crate) inputs: Vec<String>,
     pub(crate) outputs: Vec<String>,
+    pub(crate) disturbances: Vec<String>,
+    pub(crate) references: Vec<String>,
     pub(crate) time: Option<String>,
     pub(crate) time_format: Option<String>,
     pub(crate) decimal: Option<crate::log::Decimal>,
     /// The rows to record from a simulated plant.
     pub(crate) rows: Option<usize>,
+}
+
+impl DataConfig {
+    /// The model's inputs: the controls, and then the disturbances.
+    pub(crate) fn all_inputs(&self) -> Vec<String> {
+        let controls = self.inputs.iter().filter(|name| !self.disturbances.contains(name));
+        controls.chain(&self.disturbances).cloned().collect()
+    }
 }
 
 impl Config {
@@ -44,16 +54,16 @@ impl Config {
             ));
         }
         let mut setup = Setup::default();
-        (setup.inputs, setup.outputs) = (self.data.inputs.clone(), self.data.outputs.clone());
+        (setup.inputs, setup.outputs) = (self.data.all_inputs(), self.data.outputs.clone());
         (setup.model, setup.learn, setup.seed) =
             (self.model.clone(), self.learn.clone(), self.seed);
         Ok(setup)
     }
 
     pub(crate) fn format(&self) -> Format {
-        let DataConfig { inputs, outputs, time, time_format, decimal, .. } = &self.data;
+        let DataConfig { outputs, time, time_format, decimal, .. } = &self.data;
         Format {
-            inputs: inputs.clone(),
+            inputs: self.data.all_inputs(),
             outputs: outputs.clone(),
             time: time.clone(),
             time_format: time_format.clone(),

@@ -55,19 +55,36 @@ pub(crate) fn model_at(path: &Path) -> PathBuf {
     if path.is_dir() { path.join(MODEL_FILE) } else { path.to_owned() }
 }
 
+/// Fails now, before any work, unless these files of a folder can be written. It makes the folder.
+pub(crate) fn check_writable(folder: &Path, names: &[&str]) -> Result<(), Failure> {
+    let failed = |path: &Path, error: io::Error| {
+        Failure::Input(format!("--out: {} cannot be written: {error}", path.display()))
+    };
+    let trial = folder.join(format!(".gpssm-{}", std::process::id()));
+    std::fs::create_dir_all(folder)
+        .and_then(|()| std::fs::write(&trial, "\n"))
+        .and(std::fs::remove_file(&trial))
+        .map_err(|error| failed(folder, error))?;
+    names.iter().map(|name| folder.join(name)).filter(|path| path.exists()).try_for_each(|path| {
+        std::fs::File::options()
+            .append(true)
+            .open(&path)
+            .map(drop)
+            .map_err(|error| failed(&path, error))
+    })
+}
+
+/// A column's name for a CSV file. A spreadsheet would run one that starts like a formula.
+pub(crate) fn as_text(name: impl AsRef<str>) -> String {
+    let is_formula = name.as_ref().starts_with(['=', '+', '-', '@', '\t', '\r']);
+    format!("{}{}", if is_formula { "'" } else { "" }, name.as_ref())
+}
+
 /// A table as CSV, in which a missing value is an empty cell.
 pub(crate) fn csv(
     header: &[String],
     rows: impl Iterator<Item = Vec<Option<f64>>>,
 ) -> Result<Vec<u8>, Failure> {
-    // A spreadsheet would run a name that starts like a formula.
-    let as_text = |name: &String| {
-        if name.starts_with(['=', '+', '-', '@', '\t', '\r']) {
-            format!("'{name}")
-        } else {
-            name.clone()
-        }
-    };
     let mut writer = csv::Writer::from_writer(Vec::new());
     let failed = |error: csv::Error| Failure::Other(format!("cannot write CSV: {error}"));
     writer.write_record(header.iter().map(as_text)).map_err(failed)?;

@@ -10,3 +10,8 @@ pub fn brief(value: f64) -> String {
         _ => format!("{value:.3e}"),
     }
 }
+
+/// A count with its noun, such as "1 row" or "2 rows".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -49,7 +49,7 @@ pub use gp::{
 };
 pub use gpssm_expr::{ConfigError, Equations, Numbers};
 pub use learn::{Holdout, Progress, Training};
-pub use learner::Learner;
+pub use learner::{Learner, Revision};
 pub use spec::config::{
     Constant, Delay, InitialConfig, KernelKind, LearnConfig, MeanKind, Method, ModelConfig,
     NoiseConfig, Setup, States,

@@ -3,7 +3,10 @@
 use std::path::PathBuf;
 
 use gpssm_expr::{ConfigError, Numbers};
+use indexmap::IndexMap;
 use serde::Deserialize;
+
+use crate::Formula;
 
 /// How plans are made and executed.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -20,6 +23,21 @@ pub struct ControlConfig {
     pub min: Option<Numbers>,
     /// Each control's greatest value.
     pub max: Option<Numbers>,
+    /// The most that each control may change from one row to the next.
+    pub max_step: Option<Numbers>,
+    /// The user's own safe controller, by control: an equation in the outputs, the disturbances, the
+    /// references and `t`. It drives the plant whenever no plan can be trusted.
+    pub fallback: IndexMap<String, Formula>,
+    /// The most that probing may add to the fallback. By default a twentieth of each control's range.
+    pub excitation: Option<Numbers>,
+    /// The last value to send each control, however a run ends.
+    pub parting: IndexMap<String, f64>,
+    /// Whether the filter tracks unmeasured loads, so that they leave no offset. By default it does if the
+    /// cost gives some output a set-point.
+    pub integral: Option<bool>,
+    /// While no plan has halved the cost, a step gains this share of it for each factor of e in the model's
+    /// variance. By default 0.02 for a model that starts from random controls, and else 0.
+    pub exploration: Option<f64>,
     /// The planner's most iterations from each start.
     pub iterations: usize,
     /// The planner stops when an iteration would gain less than this share of the cost.
@@ -38,6 +56,12 @@ impl Default for ControlConfig {
             feedback: true,
             min: None,
             max: None,
+            max_step: None,
+            fallback: IndexMap::new(),
+            excitation: None,
+            parting: IndexMap::new(),
+            integral: None,
+            exploration: None,
             iterations: 50,
             tolerance: 1e-4,
             starts: 2,
@@ -54,6 +78,11 @@ impl ControlConfig {
         ConfigError::check_range("control.iterations", self.iterations, 0..=100_000)?;
         ConfigError::check_range("control.starts", self.starts, 1..=100)?;
         ConfigError::check_positive("control.tolerance", self.tolerance)?;
+        ConfigError::check_range(
+            "control.exploration",
+            self.exploration.unwrap_or(0.0),
+            0.0..=1.0,
+        )?;
         if inputs.is_empty() {
             return Err(ConfigError::new(
                 "data.inputs",
@@ -75,11 +104,47 @@ impl ControlConfig {
             None => Ok(limits),
         }
     }
+
+    /// Each control's largest move.
+    pub(crate) fn steps(&self, controls: &[String]) -> Result<Vec<f64>, ConfigError> {
+        let Some(given) = &self.max_step else { return Ok(vec![f64::INFINITY; controls.len()]) };
+        let steps = given.finite("control.max_step", controls)?;
+        steps.iter().try_for_each(|&step| ConfigError::check_positive("control.max_step", step))?;
+        Ok(steps)
+    }
+
+    /// Each control's parting value, which must be within its `limits`.
+    pub(crate) fn parting(
+        &self,
+        controls: &[String],
+        limits: &[(f64, f64)],
+    ) -> Result<Vec<Option<f64>>, ConfigError> {
+        let mut values = vec![None; controls.len()];
+        for (name, &value) in &self.parting {
+            let key = format!("control.parting.{name}");
+            let control = ConfigError::position(&key, name, "control", controls)?;
+            let (least, most) = limits[control];
+            ConfigError::check_range(&key, value, least.max(f64::MIN)..=most.min(f64::MAX))?;
+            values[control] = Some(value);
+        }
+        Ok(values)
+    }
 }
 
-/// How long a run is, and how it starts.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+/// The range of an output, outside which a run ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Trip {
+    /// The least reading allowed.
+    pub min: Option<f64>,
+    /// The greatest.
+    pub max: Option<f64>,
+}
+
+/// How long a run is, how it starts, and what ends it.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(from = "RunTable")]
 #[non_exhaustive]
 pub struct RunConfig {
     /// The episodes. The model carries over from one to the next.
@@ -88,16 +153,63 @@ pub struct RunConfig {
     pub rows: usize,
     /// Whether to send one control every `model.dt` seconds, and never wait for a plan.
     pub real_time: bool,
-    /// The rows of random controls that the model sees before the first plan. By default there are
-    /// none if the prior mean already knows what the controls do.
+    /// Whether the plant keeps the time, by answering at each sample. Each control then goes out at
+    /// once, and no plan is waited for. In a config it is `real_time = "plant"`.
+    pub plant_keeps_time: bool,
+    /// The rows between a reading and the control that answers it, which the model is told of.
+    pub latency: Option<usize>,
+    /// The rows that the model sees before the first plan. By default those of its warm-up.
     pub startup: Option<usize>,
     /// A saved model for the command line to start from.
     pub model: Option<PathBuf>,
+    /// The ranges that end the run, by output.
+    pub trip: IndexMap<String, Trip>,
+}
+
+/// [`RunConfig`] as it is written.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct RunTable {
+    episodes: Option<usize>,
+    rows: Option<usize>,
+    real_time: Option<RealTime>,
+    latency: Option<usize>,
+    startup: Option<usize>,
+    model: Option<PathBuf>,
+    trip: IndexMap<String, Trip>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected true, false or \"plant\"")]
+enum RealTime {
+    Own(bool),
+    Other(Keeper),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Keeper {
+    Plant,
+}
+
+impl From<RunTable> for RunConfig {
+    fn from(table: RunTable) -> Self {
+        Self {
+            episodes: table.episodes.unwrap_or(1),
+            rows: table.rows.unwrap_or(1000),
+            real_time: matches!(table.real_time, Some(RealTime::Own(true))),
+            plant_keeps_time: matches!(table.real_time, Some(RealTime::Other(Keeper::Plant))),
+            latency: table.latency,
+            startup: table.startup,
+            model: table.model,
+            trip: table.trip,
+        }
+    }
 }
 
 impl Default for RunConfig {
     fn default() -> Self {
-        Self { episodes: 1, rows: 1000, real_time: false, startup: None, model: None }
+        RunTable::default().into()
     }
 }
 
@@ -105,7 +217,25 @@ impl RunConfig {
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
         ConfigError::check_range("run.episodes", self.episodes, 1..=1_000_000)?;
         ConfigError::check_range("run.rows", self.rows, 1..=100_000_000)?;
+        ConfigError::check_range("run.latency", self.latency.unwrap_or(0), 0..=100)?;
         self.startup
             .map_or(Ok(()), |rows| ConfigError::check_range("run.startup", rows, 0..=100_000_000))
+    }
+
+    /// The range of each of `outputs`.
+    pub(crate) fn trips(&self, outputs: &[String]) -> Result<Vec<(f64, f64)>, ConfigError> {
+        let mut ranges = vec![(f64::NEG_INFINITY, f64::INFINITY); outputs.len()];
+        for (name, trip) in &self.trip {
+            let key = format!("run.trip.{name}");
+            let (least, most) =
+                (trip.min.unwrap_or(f64::NEG_INFINITY), trip.max.unwrap_or(f64::INFINITY));
+            if least.partial_cmp(&most).is_none_or(|order| order.is_gt())
+                || trip.min.or(trip.max).is_none()
+            {
+                return Err(ConfigError::new(key, "needs a min, a max, or both in order"));
+            }
+            ranges[ConfigError::position(&key, name, "output", outputs)?] = (least, most);
+        }
+        Ok(ranges)
     }
 }

@@ -17,7 +17,20 @@ pub enum Error {
     /// A numerical routine failed.
     #[error(transparent)]
     Core(#[from] gpssm_core::Error),
-    /// The first plan of an episode failed, so there was nothing to execute.
+    /// An observation has the wrong size, or a number that is not finite.
+    #[error("the plant's observation cannot be used: {0}")]
+    Observation(String),
+    /// A measurement left the range of `run.trip`.
+    #[error("the run tripped at row {row}: `{output}` read {value}, which is outside run.trip")]
+    Tripped {
+        /// The output's name.
+        output: String,
+        /// What it read.
+        value: f64,
+        /// The row in its episode, from 1.
+        row: usize,
+    },
+    /// The first plan of an episode failed and there was no fallback, or no plan ever worked.
     #[error("cannot plan: {0}")]
     Plan(#[from] gpssm_control::Error),
     /// The plant failed.

@@ -1,7 +1,7 @@
 //! Plants, simulated or external, and the loop that controls one while its model is learned.
 //!
-//! A [`Runner`] joins a [`Learner`](gpssm_model::Learner), a [`Cost`](gpssm_core::Cost) and a
-//! [`Plant`]. While one plan executes, another thread learns from the latest rows and makes the next.
+//! A [`Controller`] takes measurements and gives controls, with a [`Learner`](gpssm_model::Learner) and a
+//! planner behind it. Call it from your own loop, or let a [`Runner`] join it to a [`Plant`].
 //!
 //! ```
 //! use gpssm_core::Compute;
@@ -29,20 +29,21 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod clock;
 mod config;
+mod controller;
 mod cost;
-mod episode;
 mod error;
-mod explore;
 mod plant;
 mod record;
 mod runner;
-mod settings;
-mod worker;
+mod signals;
 
-pub use config::{ControlConfig, RunConfig};
+pub use config::{ControlConfig, RunConfig, Trip};
+pub use controller::{Action, Controller, Driver};
 pub use cost::{CostConfig, Formula, Formulas, SoftLimit};
 pub use error::Error;
 pub use plant::{ExternalPlant, Observation, Plant, PlantConfig, PlantError, SimulatedPlant};
 pub use record::{Cycle, Episode, Record};
-pub use runner::Runner;
+pub use runner::{Entry, Runner};
+pub use signals::Signals;

@@ -5,14 +5,29 @@ use std::time::Duration;
 use gpssm_control::Stop;
 use gpssm_core::Series;
 
+use crate::{Action, Driver, Observation};
+
+/// The most cycles in a sample of them.
+const MOST_CYCLES: usize = 4096;
+
 /// Everything that a run has done so far. It is whole even if the run failed.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Record {
     /// The episodes, of which the last may be cut short.
     pub episodes: Vec<Episode>,
-    /// Each round of learning and planning.
+    /// Each round of learning and planning, or an even sample of them where rows are not kept.
     pub cycles: Vec<Cycle>,
+    /// The number of all those rounds.
+    pub cycle_count: usize,
+    /// The planner's iterations in them.
+    pub iterations: usize,
+    /// The longest that learning took in any of them, and planning.
+    pub longest: [Duration; 2],
+    /// The controls that went out late. It happens only in real time.
+    pub overruns: usize,
+    /// The plant's answers that no request had asked for, and that were dropped.
+    pub stray_answers: usize,
     /// The times that a plan was not ready when it was due. It happens only in real time.
     pub late_plans: usize,
     /// The plans that failed, after which the one before went on.
@@ -21,10 +36,26 @@ pub struct Record {
     pub failed_updates: usize,
     /// The causes of the first few failures.
     pub failures: Vec<String>,
+    pub(crate) keeps_all: bool,
+    /// The times that the sample of cycles has been halved.
+    halvings: u32,
 }
 
 impl Record {
     const MOST_CAUSES: usize = 5;
+
+    pub(crate) fn add_cycle(&mut self, cycle: Cycle) {
+        if self.cycle_count.is_multiple_of(1 << self.halvings) {
+            self.cycles.push(cycle);
+        }
+        self.cycle_count += 1;
+        self.iterations += cycle.iterations;
+        self.longest = [self.longest[0].max(cycle.learning), self.longest[1].max(cycle.planning)];
+        if !self.keeps_all && self.cycles.len() > MOST_CYCLES {
+            self.cycles = self.cycles.iter().copied().step_by(2).collect();
+            self.halvings += 1;
+        }
+    }
 
     pub(crate) fn add_cause(&mut self, cause: String) {
         self.failures.extend((self.failures.len() < Self::MOST_CAUSES).then_some(cause));
@@ -36,11 +67,11 @@ impl Record {
     }
 }
 
-/// One episode. Each list has an entry for each row of the log.
+/// One episode. Each list has an entry for each row of the log, which is empty where rows are not kept.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Episode {
-    /// The controls that were sent, and the measurements.
+    /// The controls that were sent and then the disturbances, and the measurements.
     pub log: Series,
     /// The true state, if the plant told it.
     pub states: Vec<Vec<f64>>,
@@ -49,18 +80,77 @@ pub struct Episode {
     /// The running cost at the filter's mean, without the term for uncertainty. There is none while
     /// there is no model.
     pub costs: Vec<Option<f64>>,
+    /// Who chose each control.
+    pub drivers: Vec<Driver>,
+    /// The number of its rows.
+    pub rows: usize,
+    /// The rows at which a plan was in control.
+    pub planned_rows: usize,
+    /// The time that its first plan took.
+    pub first_plan: Option<Duration>,
+    controls: usize,
+    /// The sum and the number of the costs that are known.
+    cost: (f64, usize),
+    reward: Option<f64>,
 }
 
 impl Episode {
+    pub(crate) fn new([controls, disturbances, outputs]: [usize; 3]) -> Self {
+        let log = Series::new(controls + disturbances, outputs);
+        let (states, rewards, costs, drivers, rows, planned_rows, first_plan, cost, reward) =
+            Default::default();
+        Self {
+            log,
+            states,
+            rewards,
+            costs,
+            drivers,
+            rows,
+            planned_rows,
+            first_plan,
+            controls,
+            cost,
+            reward,
+        }
+    }
+
+    pub(crate) fn add(
+        &mut self,
+        observation: &Observation,
+        action: &Action,
+        reward: Option<f64>,
+        is_kept: bool,
+    ) -> Result<(), gpssm_core::Error> {
+        self.rows += 1;
+        self.planned_rows += usize::from(action.driver == Driver::Plan);
+        self.cost = action.cost.map_or(self.cost, |cost| (self.cost.0 + cost, self.cost.1 + 1));
+        self.reward = self.reward.into_iter().chain(reward).reduce(|a, b| a + b);
+        if is_kept {
+            let disturbances =
+                observation.disturbances.iter().take(self.log.input_count() - self.controls);
+            let input: Vec<f64> = action
+                .control
+                .iter()
+                .copied()
+                .chain(disturbances.map(|values| values[0]))
+                .collect();
+            self.log.push(&input, &observation.outputs)?;
+            self.states.push(observation.state.clone());
+            self.rewards.push(reward);
+            self.costs.push(action.cost);
+            self.drivers.push(action.driver);
+        }
+        Ok(())
+    }
+
     /// The mean of the costs that are known.
     pub fn mean_cost(&self) -> Option<f64> {
-        let known = self.costs.iter().flatten();
-        known.clone().copied().reduce(|a, b| a + b).map(|sum| sum / known.count() as f64)
+        (self.cost.1 > 0).then(|| self.cost.0 / self.cost.1 as f64)
     }
 
     /// The sum of the rewards, if there were any.
     pub fn total_reward(&self) -> Option<f64> {
-        self.rewards.iter().flatten().copied().reduce(|a, b| a + b)
+        self.reward
     }
 }
 

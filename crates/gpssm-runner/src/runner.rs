@@ -1,142 +1,288 @@
-//! The paper's algorithm: episodes of executing one plan while the next is learned for and made.
+//! Episodes of a controller and a plant.
 
-use std::sync::mpsc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
-use gpssm_core::{Cost, HostLinearization};
+use gpssm_core::Cost;
 use gpssm_expr::ConfigError;
 use gpssm_model::Learner;
 
-use crate::episode::Executor;
-use crate::explore::Explorer;
-use crate::settings::Settings;
-use crate::worker::{Worker, learn};
-use crate::{ControlConfig, Error, Plant, Record, RunConfig};
+use crate::clock::Clock;
+use crate::{
+    Action, ControlConfig, Controller, Episode, Error, Observation, Plant, PlantError, Record,
+    RunConfig,
+};
+
+/// A row that takes this long is slow.
+const SLOW: Duration = Duration::from_millis(250);
+
+/// One row of a run.
+#[non_exhaustive]
+pub struct Entry<'a> {
+    /// The episode, from 0.
+    pub episode: usize,
+    /// The row in it, from 0.
+    pub row: usize,
+    /// The share of the run that is done.
+    pub fraction: f64,
+    /// What the plant reported.
+    pub observation: &'a Observation,
+    /// What it was sent.
+    pub action: &'a Action,
+    /// Its reward for that, if it gave one.
+    pub reward: Option<f64>,
+    warnings: &'a dyn Fn() -> Vec<String>,
+}
+
+impl Entry<'_> {
+    /// The controller's [`warnings`](Controller::warnings) so far.
+    pub fn warnings(&self) -> Vec<String> {
+        (self.warnings)()
+    }
+}
 
 /// Controls a plant while learning it.
 ///
 /// Unless it runs in real time, each plan is waited for when it is due, so a run depends on its seed
 /// and not on the threads' timing.
 pub struct Runner<'a> {
+    controller: Controller<'a>,
+    rules: Rules,
     learner: Learner,
-    settings: Settings<'a>,
-    record: Record,
+}
+
+/// What an episode keeps to.
+struct Rules {
+    run: RunConfig,
+    period: Option<Duration>,
+    /// The range of each output, outside which the run ends.
+    trips: Vec<(f64, f64)>,
+    stop: Option<&'static AtomicBool>,
+}
+
+/// The two callers' hooks: one before each row, and one after it. Either stops the run by `false`.
+struct Hooks<'h> {
+    before: &'h mut dyn FnMut(f64) -> bool,
+    after: &'h mut dyn FnMut(&Entry) -> bool,
 }
 
 impl<'a> Runner<'a> {
     /// A runner that goes on from whatever `learner` has learned, with its seed. The states
-    /// and the dead times stay as they are, since the cost and the plans refer to them.
+    /// and the dead times stay as they are, since the cost refers to them.
     pub fn new(
-        mut learner: Learner,
+        learner: Learner,
         cost: &'a (dyn Cost + Sync),
         control: ControlConfig,
         run: RunConfig,
     ) -> Result<Self, Error> {
-        learner.hold_structure()?;
-        let setup = learner.setup();
-        let limits = control.limits(&setup.inputs)?;
+        Self::with_controller(Controller::with_cost(learner, cost, control)?, run)
+    }
+
+    /// A runner for this controller.
+    pub fn with_controller(mut controller: Controller<'a>, run: RunConfig) -> Result<Self, Error> {
         run.check()?;
-        let period = setup
-            .model
-            .dt
-            .and_then(|dt| Duration::try_from_secs_f64(dt).ok())
-            .filter(|period| period.as_secs() < 1_000_000);
-        if run.real_time && period.is_none() {
+        let learner = controller.learner();
+        let period = learner.setup().model.dt.and_then(|dt| Duration::try_from_secs_f64(dt).ok());
+        let period = period.filter(|period| period.as_secs() < 1_000_000);
+        if run.real_time && !run.plant_keeps_time && period.is_none() {
             return Err(ConfigError::new(
                 "run.real_time",
                 "needs model.dt, the seconds between two rows",
             )
             .into());
         }
-        let startup = run.startup.map_or_else(|| default_startup(&learner, control.execute), Ok)?;
-        let (outputs, compute) =
-            (setup.outputs.len(), learner.compute().clone().with_autodiff(false));
-        let settings = Settings {
-            period: period.filter(|_| run.real_time),
-            cost,
-            control,
-            run,
-            limits,
-            outputs,
-            startup,
-            compute,
-        };
-        Ok(Self { learner, settings, record: Record::default() })
+        if let Some(rows) = run.startup {
+            controller = controller.with_startup(rows);
+        }
+        controller.record.keeps_all = true;
+        let rules = Rules { trips: run.trips(controller.outputs())?, run, period, stop: None };
+        Ok(Self { controller, rules, learner })
+    }
+
+    /// Keeps no rows in the [`record`](Self::record), and only a sample of the cycles, so that memory
+    /// stays flat. [`run_logged`](Self::run_logged) tells each row.
+    #[must_use]
+    pub fn without_rows(mut self) -> Self {
+        self.controller.record.keeps_all = false;
+        self
+    }
+
+    /// Ends the run as soon as `stop` is set, even while it waits for the next tick.
+    #[must_use]
+    pub fn stopped_by(mut self, stop: &'static AtomicBool) -> Self {
+        self.rules.stop = Some(stop);
+        self
     }
 
     /// Runs the episodes. `proceed` is told the fraction done before each row, and stops the run by
     /// returning `false`.
     ///
-    /// Whatever ends the run, the [`record`](Self::record) and the [`learner`](Self::learner) hold
-    /// every row so far.
+    /// Whatever ends the run, the plant gets the parting control, and the [`record`](Self::record) and
+    /// the [`learner`](Self::learner) hold every row so far.
     pub fn run(
         &mut self,
         plant: &mut dyn Plant,
         proceed: &mut dyn FnMut(f64) -> bool,
     ) -> Result<(), Error> {
-        let RunConfig { episodes, rows, .. } = self.settings.run;
-        for episode in 0..episodes {
-            let mut at_row =
-                |row: usize| proceed((episode as f64 + row as f64 / rows as f64) / episodes as f64);
-            if !self.episode(plant, &mut at_row)? {
-                break;
-            }
-        }
-        Ok(())
+        self.run_with(plant, Hooks { before: proceed, after: &mut |_| true })
     }
 
-    fn episode(
+    /// As [`run`](Self::run), but `log` is told each row, and stops the run by returning `false`.
+    pub fn run_logged(
         &mut self,
         plant: &mut dyn Plant,
-        proceed: &mut dyn FnMut(usize) -> bool,
-    ) -> Result<bool, Error> {
-        let Self { learner, settings, record } = self;
-        record.add_failed_updates(learner.restart().err().into_iter().collect());
-        // Runs with different seeds share no episode.
-        let seed =
-            learner.setup().seed.wrapping_mul(1_000_003).wrapping_add(record.episodes.len() as u64);
-        let explorer = Explorer { limits: &settings.limits, seed };
-        let ((jobs, job_queue), (reply_queue, replies)) = (mpsc::channel(), mpsc::channel());
-        let mut worker = Worker { learner, settings, explorer };
-        let (result, rest) = std::thread::scope(|scope| {
-            scope.spawn(move || {
-                job_queue.into_iter().all(|job| reply_queue.send(worker.work(&job)).is_ok())
-            });
-            let mut executor = Executor::new(settings, explorer, record, jobs, replies);
-            (executor.run(plant, proceed), executor.finish())
-        });
-        record.add_failed_updates(learn(learner, &rest));
-        result
+        log: &mut dyn FnMut(&Entry) -> bool,
+    ) -> Result<(), Error> {
+        self.run_with(plant, Hooks { before: &mut |_| true, after: log })
+    }
+
+    fn run_with(&mut self, plant: &mut dyn Plant, mut hooks: Hooks) -> Result<(), Error> {
+        let rules = &self.rules;
+        let is_stale =
+            rules.run.real_time && !rules.run.plant_keeps_time && plant.measures_at_once();
+        if let Some(rows) =
+            rules.run.latency.or((is_stale && !self.controller.finds_delays()).then_some(1))
+        {
+            self.controller.set_latency(rows);
+        }
+        let mut episodes = |controller: &mut Controller| {
+            let mut results = (0..rules.run.episodes)
+                .map(|episode| rules.episode(controller, plant, episode, &mut hooks));
+            let result = results.find(|result| !matches!(result, Ok(true))).unwrap_or(Ok(true));
+            // The plant comes first: the worker may take seconds to finish.
+            plant.part(controller.parting().as_deref());
+            result
+        };
+        let is_timed = rules.run.real_time || rules.run.plant_keeps_time;
+        let is_whole = if is_timed {
+            self.controller.beside_worker(episodes)
+        } else {
+            episodes(&mut self.controller)
+        };
+        self.learner = self.controller.learner();
+        self.controller.record.stray_answers = plant.stray_answers();
+        if is_whole? && self.record().episodes.iter().all(|episode| episode.rows == 0) {
+            let source = "it was `done` at every reset, before any control".into();
+            return Err(Error::Plant { episode: 1, row: 1, source });
+        }
+        self.controller.take_hopeless().map_or(Ok(()), Err)
     }
 
     /// What has happened so far.
     pub fn record(&self) -> &Record {
-        &self.record
+        self.controller.record()
     }
 
     /// The learner, with every row so far.
     pub fn learner(&self) -> &Learner {
         &self.learner
     }
+
+    /// The controller.
+    pub fn controller(&self) -> &Controller<'a> {
+        &self.controller
+    }
 }
 
-/// A warm-up and one more cycle, if the model needs one. Otherwise the paper's two cycles if the
-/// prior mean ignores the controls, which would leave a planner nothing to go on, and else none.
-fn default_startup(learner: &Learner, execute: usize) -> Result<usize, Error> {
-    if learner.warm_up() > 0 {
-        return Ok(learner.warm_up() + execute);
+impl Rules {
+    fn is_stopped(&self) -> bool {
+        self.stop.is_some_and(|stop| stop.load(Ordering::Relaxed))
     }
-    let model = learner.model()?;
-    let (states, inputs) = (model.transition().states(), model.transition().inputs());
-    let mut step = HostLinearization::new(states + inputs, states);
-    // Away from zero, where a product with a control has no slope either.
-    let point: Vec<f64> = model
-        .initial_belief()?
-        .mean
-        .iter()
-        .chain(&vec![0.0; inputs])
-        .map(|value| value + 0.01)
-        .collect();
-    model.transition().host().into_iter().for_each(|host| host.linearize_into(&point, &mut step));
-    Ok(if step.jacobian.columns(states, inputs).amax() > 0.0 { 0 } else { 2 * execute })
+
+    /// Runs until the episode ends, and files it. Returns `false` if it was stopped.
+    fn episode(
+        &self,
+        controller: &mut Controller,
+        plant: &mut dyn Plant,
+        index: usize,
+        hooks: &mut Hooks,
+    ) -> Result<bool, Error> {
+        controller.restart();
+        let mut episode = Episode::new(controller.columns());
+        let result = self.rows(controller, plant, (index, &mut episode), hooks);
+        episode.first_plan = controller.first_plan;
+        controller.record.episodes.push(episode);
+        result
+    }
+
+    fn rows(
+        &self,
+        controller: &mut Controller,
+        plant: &mut dyn Plant,
+        (index, episode): (usize, &mut Episode),
+        hooks: &mut Hooks,
+    ) -> Result<bool, Error> {
+        let number = controller.record.episodes.len();
+        let checked =
+            |controller: &Controller, answer: Result<Observation, PlantError>, row: usize| {
+                let answer = answer.and_then(|observation| {
+                    Ok(controller.check(&observation).map(|()| observation)?)
+                });
+                answer.map_err(|source| Error::Plant { episode: number + 1, row: row + 1, source })
+            };
+        let mut clock =
+            match (self.run.plant_keeps_time, self.period.filter(|_| self.run.real_time)) {
+                (true, _) => Clock::Plant(self.period),
+                (false, period) => period.map_or(Clock::None, |period| Clock::Own(period, None)),
+            };
+        let mut observation = checked(controller, plant.reset(controller.episode_seed()), 0)?;
+        let mut is_slow = false;
+        for row in 0..=self.run.rows {
+            let (read_at, tripped) = (Instant::now(), self.tripped(controller, &observation, row));
+            let fraction =
+                (index as f64 + row as f64 / self.run.rows as f64) / self.run.episodes as f64;
+            let action = match tripped {
+                Some(_) => controller.parting_action(),
+                None if observation.done || row == self.run.rows => break,
+                None if self.is_stopped() || !(hooks.before)(fraction) => return Ok(false),
+                None => controller.step(&observation)?,
+            };
+            let mut tell = |controller: &Controller, reward: Option<f64>| {
+                let (observation, action, warnings) =
+                    (&observation, &action, &|| controller.warnings());
+                (hooks.after)(&Entry {
+                    episode: number,
+                    row,
+                    fraction,
+                    observation,
+                    action,
+                    reward,
+                    warnings,
+                })
+            };
+            // A slow plant's row is told at once, unless a reward is expected for it.
+            let told =
+                (is_slow && episode.total_reward().is_none()).then(|| tell(controller, None));
+            let next = tripped.map_or_else(
+                || {
+                    controller.record.overruns +=
+                        usize::from(clock.wait(read_at, &|| self.is_stopped()) && row > 0);
+                    checked(controller, plant.step(&action.control), row + 1)
+                },
+                Err,
+            );
+            is_slow = read_at.elapsed() > SLOW;
+            let reward = next.as_ref().ok().and_then(|next| next.reward);
+            episode.add(&observation, &action, reward, controller.record.keeps_all)?;
+            let goes_on = told.unwrap_or_else(|| tell(controller, reward));
+            observation = next?;
+            if !goes_on {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn tripped(
+        &self,
+        controller: &Controller,
+        observation: &Observation,
+        row: usize,
+    ) -> Option<Error> {
+        let mut readings = observation.outputs.iter().zip(&self.trips).zip(controller.outputs());
+        readings.find_map(|((reading, &(least, most)), name)| {
+            let value = reading.filter(|value| !(least..=most).contains(value))?;
+            Some(Error::Tripped { output: name.clone(), value, row: row + 1 })
+        })
+    }
 }

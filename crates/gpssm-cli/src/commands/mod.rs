@@ -18,6 +18,9 @@ use crate::failure::Failure;
 use crate::output::{model_at, print};
 
 pub(crate) fn execute(args: Args) -> Result<(), Failure> {
+    if matches!(args.command, Command::Run(_) | Command::Update(_)) {
+        crate::stop::respect_nohup();
+    }
     let device = || device::choose(&args.hardware);
     match &args.command {
         Command::Train(train) => train::execute(train, &device()?),
@@ -30,6 +33,9 @@ pub(crate) fn execute(args: Args) -> Result<(), Failure> {
             Example::Uav => include_str!("../../configs/uav.toml"),
             Example::UavPaper => include_str!("../../configs/uav-paper.toml"),
             Example::Pendulum => include_str!("../../configs/pendulum.toml"),
+            Example::Heater => include_str!("../../configs/heater.toml"),
+            Example::CartPole => include_str!("../../configs/cart-pole.toml"),
+            Example::InvertedPendulum => include_str!("../../configs/inverted-pendulum.toml"),
         }),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -81,7 +81,7 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         });
         output::write(
             &folder.join("log.csv"),
-            output::csv(&[&config.data.inputs[..], &config.data.outputs].concat(), rows)?,
+            output::csv(&[&config.data.all_inputs()[..], &config.data.outputs].concat(), rows)?,
         )?;
     }
 
@@ -147,7 +147,7 @@ impl Data {
             let rows = config.data.rows.unwrap_or(1000);
             ConfigError::check_range("data.rows", rows, 1..=10_000_000)?;
             data.recordings.push(
-                SimulatedPlant::new(plant, &config.data.inputs, &config.data.outputs)?
+                SimulatedPlant::new(plant, &config.data.all_inputs(), &config.data.outputs)?
                     .record(rows, config.seed)?
                     .0,
             );

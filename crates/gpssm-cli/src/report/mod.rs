@@ -3,6 +3,7 @@
 mod chart;
 mod run;
 mod structure;
+mod trace;
 mod training;
 
 use std::path::Path;
@@ -10,6 +11,7 @@ use std::path::Path;
 use chart::Chart;
 pub(crate) use run::run;
 pub(crate) use structure::{percent, structure};
+pub(crate) use trace::Trace;
 pub(crate) use training::training;
 
 use crate::failure::Failure;
@@ -73,6 +75,11 @@ impl Report {
     /// failing to is only one more warning.
     pub(crate) fn publish(&self, folder: &Path) {
         self.warnings.iter().for_each(warn);
+        self.publish_quietly(folder);
+    }
+
+    /// For a caller that has told the warnings itself.
+    pub(crate) fn publish_quietly(&self, folder: &Path) {
         self.write(folder)
             .unwrap_or_else(|failure| warn(format_args!("there is no report: {failure}")));
     }

@@ -2,15 +2,17 @@
 
 use gpssm_control::Stop;
 use gpssm_model::Setup;
-use gpssm_runner::{ControlConfig, Cycle, Episode, Record};
+use gpssm_runner::{ControlConfig, Cycle, Driver, Episode, Record};
 
 use super::chart::{Chart, Mark};
+use super::trace::{Point, Trace};
 use super::{MOST_PLOTS, Report};
 use crate::failure::Failure;
 use crate::output::brief;
 
 pub(crate) fn run(
     record: &Record,
+    trace: &Trace,
     setup: &Setup,
     control: &ControlConfig,
     failure: Option<&Failure>,
@@ -18,45 +20,54 @@ pub(crate) fn run(
     let mut report =
         Report { title: "gpssm run", warnings: warnings(record, failure), ..Report::default() };
     let (dt, unit) = setup.model.dt.map_or((1.0, "row"), |dt| (dt, "time"));
-    let rows = || {
-        record
-            .episodes
+    let over_time = |value: &dyn Fn(&Point) -> Option<f64>| -> Vec<(f64, f64)> {
+        trace
+            .points
             .iter()
-            .flat_map(|episode| (0..episode.log.len()).map(move |row| (episode, row)))
+            .filter_map(|point| Some((point.row as f64 * dt, value(point)?)))
+            .collect()
     };
-    let over_time = |title: &str, mark, value: &dyn Fn(&Episode, usize) -> Option<f64>| {
-        let points = rows()
-            .enumerate()
-            .filter_map(|(index, (episode, row))| Some((index as f64 * dt, value(episode, row)?)));
-        Chart::new(title, unit, "").sized(940, 260).with(mark, 0, "", points)
+    let blank = |title: &str| Chart::new(title, unit, "").sized(940, 260);
+    let by_driver = |chart: Chart, value: &dyn Fn(&Point) -> Option<f64>| {
+        [(Driver::Plan, 0), (Driver::Fallback, 4), (Driver::Random, 3)].into_iter().fold(
+            chart,
+            |chart, (driver, colour)| {
+                let points =
+                    over_time(&|point| value(point).filter(|_| point.action.driver == driver));
+                if points.is_empty() {
+                    chart
+                } else {
+                    chart.with(Mark::Dots, colour, &driver.to_string(), points)
+                }
+            },
+        )
     };
 
     report.section("Episodes", "The cost is the running cost at the filter's estimate. The return is the sum of the plant's own rewards.");
     let line = |(index, episode): (usize, &Episode)| {
         let figures = [episode.mean_cost(), episode.total_reward()]
             .map(|figure| figure.map_or("–".into(), brief));
-        [(index + 1).to_string(), episode.log.len().to_string()]
+        [(index + 1).to_string(), episode.rows.to_string(), episode.planned_rows.to_string()]
             .into_iter()
             .chain(figures)
             .collect()
     };
     report.table(
-        &["episode", "rows", "mean cost", "return"],
+        &["episode", "rows", "under a plan", "mean cost", "return"],
         record.episodes.iter().enumerate().take(200).map(line),
     );
 
-    report.section("Trajectory", "The measurements, with the episodes one after another.");
+    report.section("Trajectory", "The measurements, with the episodes one after another. The colour says who was in control.");
     if let [first, second, ..] = &setup.outputs[..] {
-        let total = rows().count();
         let half = |later: bool| {
-            let chosen = rows().enumerate().filter(move |(index, _)| (2 * index >= total) == later);
-            chosen.filter_map(|(_, (episode, row))| {
-                episode.log.output(row)[0].zip(episode.log.output(row)[1])
-            })
+            let (first, second) = trace.points.split_at(trace.points.len() / 2);
+            if later { second } else { first }
+                .iter()
+                .filter_map(|point| point.outputs[0].zip(point.outputs[1]))
         };
         // Outputs of like range, such as two coordinates, are drawn to one scale.
         let range = |i: usize| {
-            let values = || rows().filter_map(|(episode, row)| episode.log.output(row)[i]);
+            let values = || trace.points.iter().filter_map(|point| point.outputs[i]);
             values().fold(f64::MIN, f64::max) - values().fold(f64::MAX, f64::min)
         };
         let chart = Chart::new("The first two outputs", first, second)
@@ -73,10 +84,16 @@ pub(crate) fn run(
         );
     }
     for (i, name) in setup.outputs.iter().enumerate().take(MOST_PLOTS) {
-        report.plot(
-            format!("output-{}", i + 1),
-            &over_time(name, Mark::Dots, &|episode, row| episode.log.output(row)[i]),
+        let marks = [
+            (Chart::BLACK, "set-point", over_time(&|point| point.action.set_points[i])),
+            (1, "lower limit", over_time(&|point| point.action.limits[i][0])),
+            (1, "upper limit", over_time(&|point| point.action.limits[i][1])),
+        ];
+        let chart = marks.into_iter().filter(|mark| !mark.2.is_empty()).fold(
+            by_driver(blank(name), &|point| point.outputs[i]),
+            |chart, (colour, label, points)| chart.with(Mark::Line, colour, label, points),
         );
+        report.plot(format!("output-{}", i + 1), &chart);
     }
     report.section(
         "Controls",
@@ -87,15 +104,19 @@ pub(crate) fn run(
         },
     );
     for (i, name) in setup.inputs.iter().enumerate().take(MOST_PLOTS) {
+        let value =
+            |point: &Point| point.action.control.iter().chain(&point.disturbances).nth(i).copied();
+        let is_set = trace.points.first().is_some_and(|point| i < point.action.control.len());
+        let title = if is_set { name.clone() } else { format!("{name}, a disturbance") };
         report.plot(
             format!("control-{}", i + 1),
-            &over_time(name, Mark::Line, &|episode, row| Some(episode.log.input(row)[i])),
+            &blank(&title).with(Mark::Line, 0, "", over_time(&value)),
         );
     }
     report.section("Cost", "It should fall as the model learns.");
     report.plot(
         "cost".into(),
-        &over_time("Running cost", Mark::Line, &|episode, row| episode.costs[row]),
+        &blank("Running cost").with(Mark::Line, 0, "", over_time(&|point| point.action.cost)),
     );
 
     let budget = setup.model.dt.map_or(String::new(), |dt| {
@@ -109,11 +130,9 @@ pub(crate) fn run(
         ),
     );
     let times = |part: fn(&Cycle) -> std::time::Duration| {
-        record
-            .cycles
-            .iter()
-            .enumerate()
-            .map(move |(i, cycle)| (i as f64, 1e3 * part(cycle).as_secs_f64()))
+        record.cycles.iter().enumerate().map(move |(i, cycle)| {
+            ((i * record.cycle_count / record.cycles.len()) as f64, 1e3 * part(cycle).as_secs_f64())
+        })
     };
     let chart = Chart::new("Time per cycle", "cycle", "ms").with(
         Mark::Line,
@@ -136,7 +155,17 @@ fn warnings(record: &Record, failure: Option<&Failure>) -> Vec<String> {
             record.late_plans,
             "times a plan was late, and the one before went on; raise control.execute or shorten control.horizon",
         ),
-        (record.failed_plans, "plans failed, and the one before went on"),
+        (record.overruns, "controls went out late; lengthen model.dt, or free a core"),
+        (
+            record.stray_answers,
+            "lines from the plant answered no request, and were dropped; it must send one line for each",
+        ),
+        (
+            record.episodes.iter().filter(|episode| episode.rows <= 1).count()
+                * usize::from(failure.is_none()),
+            "episodes were `done` within a row; check when the plant sends `done`",
+        ),
+        (record.failed_plans, "plans failed"),
         (record.failed_updates, "updates failed, and the last good model was kept"),
         (
             if 2 * unfinished > stops.len() { unfinished } else { 0 },
@@ -147,10 +176,9 @@ fn warnings(record: &Record, failure: Option<&Failure>) -> Vec<String> {
         .into_iter()
         .filter(|(count, _)| *count > 0)
         .map(|(count, what)| format!("{count} {what}"));
-    let unplanned = stops.is_empty().then(|| {
-        "no plan was made, so every control was random; the run was shorter than its start-up"
-            .into()
-    });
+    let unplanned = record.episodes.iter().all(|episode| episode.planned_rows == 0);
+    let unplanned =
+        unplanned.then(|| "no plan was ever in control; the run ended within its start-up".into());
     failure
         .map(|_| "the run ended early, on an error that summary.json holds".into())
         .into_iter()

@@ -3,6 +3,8 @@
 #[cfg(all(feature = "flex", feature = "wgpu"))]
 mod backends;
 mod configs;
+#[cfg(unix)]
+mod endings;
 mod learn;
 mod report;
 #[cfg(unix)]

@@ -20,7 +20,7 @@ initial = { mean = 0, variance = 1 }
 "#;
 
 /// A plant that answers twelve requests well, and then does `what` for each.
-fn desk(what: &str) -> Desk {
+pub(crate) fn desk(what: &str) -> Desk {
     let desk = Desk::new();
     desk.write("run.toml", CONFIG);
     let answer = r#"echo '{"y": [0.5], "reward": -1}'"#;
@@ -76,11 +76,68 @@ fn a_plant_that_misbehaves_ends_the_run_and_the_rows_so_far_are_saved() {
 }
 
 #[test]
+fn an_extra_line_is_dropped_and_a_plant_that_is_always_done_is_an_error() {
+    // Each answer counts the requests, and the thirteenth comes twice.
+    let desk = desk(
+        r#"line="{\"y\": [$n]}"; [ $n = 13 ] && printf '%s\n%s\n' "$line" "$line" || echo "$line""#,
+    );
+    let keys = "--set run.episodes=1 --set run.real_time=true --set model.dt=0.01";
+    let summary = desk.json(&format!("run run.toml --out out {keys}"));
+    assert_eq!(summary["stray_answers"], 1);
+    assert_eq!(numbers(&desk.read("out/log.csv"))[99][1], 100.0);
+    desk.write("plant.sh", r#"while read -r line; do echo '{"y": [0], "done": true}'; done"#);
+    desk.fails(1, "run run.toml --out out", "`done` at every reset");
+}
+
+#[test]
+fn disturbances_and_references_come_from_either_kind_of_plant_and_are_logged() {
+    let desk = Desk::new();
+    desk.write("heater.toml", desk.ok("example heater"));
+    let summary = desk.json("run heater.toml --out out --set run.rows=420");
+    assert!(
+        summary["warnings"] == serde_json::json!([])
+            && summary["episodes"][0]["first_plan_seconds"].is_f64()
+    );
+    let log = desk.read("out/log.csv");
+    assert!(
+        log.starts_with("power,room,temperature,")
+            && log.contains(",fallback,")
+            && log.contains(",plan,")
+    );
+    let last = numbers(&log).pop().unwrap();
+    assert!((last[2] - last[last.len() - 1]).abs() < 0.3, "{last:?}");
+    assert!(desk.read("out/plots/output-1.svg").contains("set-point"));
+    desk.ok("train heater.toml --data out/log.csv --out fit");
+
+    let external = "run heater.toml --model fit --out out --set run.rows=3 --set plant.command=[\"sh\",\"plant.sh\"]";
+    let plant = |answer: &str| {
+        desk.write("plant.sh", format!("while read -r line; do echo '{answer}'; done"))
+    };
+    plant(r#"{"y": [30], "d": [19.5], "r": [[35, 48]]}"#);
+    desk.ok(external);
+    assert!(
+        desk.read("out/log.csv").contains(",19.5,30.0,")
+            && desk.read("out/log.csv").ends_with(",35.0\n")
+    );
+    plant(r#"{"y": [30], "r": [35]}"#);
+    desk.fails(1, external, "0 entries in `d`, but data.disturbances is [room]");
+}
+
+#[test]
+fn a_cart_pole_is_swung_up_and_balanced_within_twenty_seconds() {
+    let desk = Desk::new();
+    desk.write("cart.toml", desk.ok("example cart-pole"));
+    desk.ok("run cart.toml --out out --seed 1");
+    let log = numbers(&desk.read("out/log.csv"));
+    assert!(log.len() == 400 && log[380..].iter().all(|row| row[3].cos() > 0.98));
+}
+
+#[test]
 fn a_runs_log_trains_a_model_that_the_next_run_starts_from() {
     let desk = Desk::new();
     desk.write("uav.toml", desk.ok("example uav"));
     let summary = desk.json("run uav.toml --out first --set run.rows=300 --set run.episodes=2");
-    assert_eq!((&summary["failed_plans"], &summary["cycles"]), (&0.into(), &22.into()));
+    assert_eq!((&summary["failed_plans"], &summary["cycles"]), (&0.into(), &20.into()));
     assert_eq!(
         desk.json("train uav.toml --data first/log.csv --time time --out fit")["recordings"],
         2
@@ -103,4 +160,21 @@ fn gymnasiums_pendulum_is_learned_from_nothing() {
     let total: f64 =
         (5..15).map(|episode| summary["episodes"][episode]["return"].as_f64().unwrap()).sum();
     assert!(total / 10.0 >= -250.0, "{}", total / 10.0);
+}
+
+#[test]
+#[ignore = "needs Gymnasium: pip install gymnasium"]
+fn the_gymnasium_adapter_refuses_controls_that_do_not_fit_the_action_space() {
+    let desk = Desk::new();
+    let root = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
+    let config = desk.ok("example pendulum").replace("examples/", &format!("{root}/examples/"));
+    let cases = [
+        ("max = 2", "max = 5", "set control.min and control.max within"),
+        ("[\"torque\"]\n", "[\"torque\", \"spare\"]\n", "takes 1 controls, not 2"),
+        ("\"Pendulum-v1\"", "\"CartPole-v1\"", "needs continuous ones"),
+    ];
+    for (old, new, message) in cases {
+        desk.write("run.toml", config.replace(old, new));
+        desk.fails(1, "run run.toml", message);
+    }
 }

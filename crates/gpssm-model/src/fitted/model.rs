@@ -35,6 +35,17 @@ pub struct Model {
 
 impl Model {
     pub(crate) fn new(context: Context, estimate: Estimate, seen: Seen) -> Result<Self, Error> {
+        let states = context.compiled.layout.with_delayed.len();
+        Self::with_states(context, estimate, seen, states)
+    }
+
+    /// With this many states in its transition: the model's own, or the delayed inputs too.
+    pub(crate) fn with_states(
+        context: Context,
+        estimate: Estimate,
+        seen: Seen,
+        states: usize,
+    ) -> Result<Self, Error> {
         let (dynamics, layout, scaling) =
             (context.dynamics(&estimate)?, &context.compiled.layout, &context.compiled.scaling);
         let sensor = InUserUnits::new(
@@ -49,7 +60,7 @@ impl Model {
             &scaling.states,
             &layout.state_periods,
         );
-        let (mut graph, states) = (Graph::new(), layout.with_delayed.len());
+        let mut graph = Graph::new();
         let delayed = (states > layout.states.len()).then(|| {
             let rows: Vec<usize> =
                 context.compiled.form.delays.iter().map(|&delay| delay.max(0) as usize).collect();
@@ -157,6 +168,14 @@ impl Model {
         self.delayed.as_ref().map_or(&self.sensor, |delayed| &delayed.1)
     }
 
+    /// The rows of dead time of each input.
+    pub fn delays(&self) -> Vec<usize> {
+        let delay = |input: usize| self.context.compiled.form.delays.get(input).copied();
+        (0..self.setup().inputs.len())
+            .map(|input| delay(input).unwrap_or(0).max(0) as usize)
+            .collect()
+    }
+
     /// The belief about the state at a recording's first row.
     pub fn initial_belief(&self) -> Result<Gaussian, Error> {
         self.with_delayed(&self.estimate.initial, &VecDeque::new())
@@ -176,7 +195,7 @@ impl Model {
     ) -> Result<Gaussian, Error> {
         let compiled = &self.context.compiled;
         let (mut belief, all) =
-            (outward(belief, &compiled.scaling.states)?, compiled.layout.with_delayed.len());
+            (outward(belief, &compiled.scaling.states)?, self.transition().states());
         belief.mean.resize_vertically_mut(all, 0.0);
         belief.covariance.resize_mut(all, all, 0.0);
         let slots = compiled
@@ -185,7 +204,7 @@ impl Model {
             .iter()
             .enumerate()
             .flat_map(|(i, &delay)| (0..delay).map(move |age| (i, age as usize)));
-        for ((input, age), slot) in slots.zip(compiled.states()..) {
+        for ((input, age), slot) in slots.zip(compiled.states()..all) {
             let (least, most) = self.seen.input_ranges.get(input).copied().unwrap_or((-1.0, 1.0));
             let (mean, share) =
                 recent.get(age).map_or((0.5 * (least + most), 0.5), |row| (row[input], 1e-6));

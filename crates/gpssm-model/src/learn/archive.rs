@@ -3,11 +3,14 @@
 use gpssm_core::Series;
 use serde::{Deserialize, Serialize};
 
+use crate::fitted::estimate::Estimate;
+
 /// The rows kept from the stream's start, and the most of its latest rows. Those are dropped a
 /// quarter at a time.
 const HALF: usize = 4096;
-/// The factor by which the rows grow between two revisions, while all are kept and afterwards.
-const GROWTH: [f64; 2] = [1.15, 2.0];
+/// The factor by which the rows grow between two revisions, while all are kept, the same under
+/// control, where the cores have other work, and afterwards.
+const GROWTH: [f64; 3] = [1.15, 1.35, 2.0];
 /// A stream that forgets keeps the rows of this many forgetting times.
 const REMEMBERED: f64 = 3.0;
 
@@ -19,9 +22,23 @@ pub(crate) struct Archive {
     dropped: u64,
     /// The number of rows at which the next revision is due.
     due: u64,
+    /// What the last revision fitted, before any further row moved it.
+    #[serde(default)]
+    pub(crate) fitted: Option<Box<Estimate>>,
 }
 
 impl Archive {
+    /// For a model that has learned from this many rows, none of which were kept.
+    pub(crate) fn after(rows: u64) -> Self {
+        Self { dropped: rows, due: rows + (rows / 4).max(200), ..Self::default() }
+    }
+
+    /// Keeps only the latest `rows`, as though the others had never been.
+    pub(crate) fn start_over(&mut self, rows: usize) {
+        self.drop_rows(0..self.rows().saturating_sub(rows));
+        (self.dropped, self.due) = (0, 0);
+    }
+
     pub(crate) fn rows(&self) -> usize {
         self.recordings.iter().map(Series::len).sum()
     }
@@ -72,8 +89,9 @@ impl Archive {
     }
 
     /// Notes a revision at this many rows.
-    pub(crate) fn revised(&mut self, seen: u64) {
-        self.due = (seen as f64 * GROWTH[usize::from(seen > 2 * HALF as u64)]).ceil() as u64;
+    pub(crate) fn revised(&mut self, seen: u64, under_control: bool) {
+        let growth = GROWTH[if seen > 2 * HALF as u64 { 2 } else { under_control.into() }];
+        self.due = (seen as f64 * growth).ceil() as u64;
     }
 
     /// Whether a revision of all the rows is sure to come within this many more. It would replace

@@ -1,13 +1,16 @@
 //! Takes rows, by any method, and gives the model so far.
 
+mod control;
 mod stream;
 
 use std::path::Path;
 
+pub use control::Revision;
 use gpssm_core::{Compute, Series};
 use gpssm_expr::ConfigError;
 
 use crate::fitted::context::Context;
+use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::Seen;
 use crate::fitted::trial::kept;
 use crate::learn::Holdout;
@@ -16,7 +19,6 @@ use crate::learn::phase::Phase;
 use crate::learn::screen::screen;
 use crate::learn::start::Start;
 use crate::spec::compiled::CompiledSetup;
-use crate::spec::form::Form;
 use crate::store::{Notes, Stored};
 use crate::{Error, Method, Model, Progress, Setup, Training, store};
 
@@ -36,6 +38,8 @@ pub struct Learner {
     notes: Notes,
     /// The rows that the structure is chosen again from. With none, the structure stays.
     archive: Option<Archive>,
+    /// Whether the caller makes the revisions.
+    defers: bool,
 }
 
 impl Learner {
@@ -48,6 +52,7 @@ impl Learner {
             seen: Seen::default(),
             notes: Notes::new(),
             archive: None,
+            defers: false,
         };
         learner.archive = learner.revises().then(Archive::default);
         Ok(learner)
@@ -71,6 +76,7 @@ impl Learner {
             seen: model.seen.clone(),
             notes,
             archive,
+            defers: false,
         };
         if matches!(learner.phase, Phase::WarmUp(_)) {
             // The saved model is a trial start, whose structure and readings are not yet the learner's.
@@ -109,8 +115,8 @@ impl Learner {
     }
 
     /// The states' names: the model's own, then one such as `u[t-1]` for each input that dead time
-    /// still holds. Learning may change them, unless the config or [`hold_structure`](Self::hold_structure)
-    /// fixes them.
+    /// still holds. Learning may change them, unless the config or
+    /// [`enter_control`](Self::enter_control) fixes them.
     pub fn states(&self) -> &[String] {
         self.context.compiled.layout.with_delayed.as_slice()
     }
@@ -118,18 +124,6 @@ impl Learner {
     /// How many of the [`states`](Self::states) are the model's own.
     pub fn own_states(&self) -> usize {
         self.context.compiled.states()
-    }
-
-    /// Keeps the present [`states`](Self::states) from now on, as a controller needs. Under control an
-    /// output is read before the next input acts, so feedthrough becomes an effect on the next row.
-    pub fn hold_structure(&mut self) -> Result<(), Error> {
-        let form = &self.context.compiled.form;
-        let delays = form.delays.iter().map(|&delay| delay.max(0)).collect();
-        let states = Some(self.own_states());
-        self.context =
-            self.context.reformed(Form { delays, states, is_held: true, ..form.clone() })?;
-        self.archive = None;
-        Ok(())
     }
 
     /// The state that an output is, unless an equation gives it.
@@ -277,8 +271,20 @@ impl Learner {
     /// The model as of the last row. Rows that still wait for a warm-up or a batch to fill are
     /// learned from in a copy, so this can take as long as an update.
     pub fn model(&self) -> Result<Model, Error> {
+        Ok(self.or_last_fit(self.model_by(Model::new)?))
+    }
+
+    fn model_by(
+        &self,
+        make: fn(Context, Estimate, Seen) -> Result<Model, Error>,
+    ) -> Result<Model, Error> {
         let estimate = match &self.phase {
-            Phase::WarmUp(held) => return self.started(held, &mut Training::default())?.model(),
+            Phase::WarmUp(held) => {
+                // A controller asks often, and cannot wait for a search each time.
+                let archive = self.archive.clone().filter(|_| !self.defers);
+                let trial = Self { archive, ..self.clone() };
+                return trial.started(held, &mut Training::default())?.model_by(make);
+            }
             Phase::Settled(estimate) => (**estimate).clone(),
             Phase::Recursive(recursive) => recursive.estimate(&self.context.compiled)?,
             Phase::Online(online) => {
@@ -289,7 +295,7 @@ impl Learner {
                 copy.estimate
             }
         };
-        Model::new(self.context.clone(), estimate, self.seen.clone())
+        make(self.context.clone(), estimate, self.seen.clone())
     }
 
     /// The model without the rows that wait to be learned from, if there is one.

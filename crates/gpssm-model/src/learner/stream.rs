@@ -4,6 +4,7 @@ use gpssm_core::Series;
 
 use super::Learner;
 use crate::fitted::context::Context;
+use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::{Seen, SetAside};
 use crate::fitted::trial::Trial;
 use crate::learn::batch;
@@ -16,7 +17,7 @@ use crate::spec::compiled::CompiledSetup;
 use crate::spec::config::MAX_DELAY;
 use crate::spec::form::Form;
 use crate::spec::scaling::Scaling;
-use crate::{Error, Method, Progress, Training};
+use crate::{Error, Method, Model, Progress, Training};
 
 /// The rows that a stream holds back by default: to start a linear mean, and only to size a model.
 const LINEAR_WARM_UP: usize = 128;
@@ -26,6 +27,9 @@ const LONGEST_WARM_UP: usize = 4096;
 /// Once rows have been dropped, a fit to those that are kept replaces the stream's model only if its
 /// mean square error on the latest is below this share of that model's.
 const MARGIN: f64 = 0.5;
+
+/// The rows that two models of a stream are compared on.
+const LATEST: usize = 3000;
 
 /// No sensor reads this much, so such a row is an error to report, and no glitch to count.
 const ABSURD: f64 = 1e100;
@@ -56,11 +60,14 @@ impl Learner {
     pub(super) fn unstarted(&self) -> Result<CompiledSetup, Error> {
         let mut plain = CompiledSetup::unscaled(self.setup())?;
         let form = &self.context.compiled.form;
-        if form.is_held {
+        if form.under_control {
+            let causal = |delays: &[isize]| delays.iter().map(|&delay| delay.max(0)).collect();
+            let kept = if form.is_held { form } else { &plain.form };
             plain = plain.reformed(Form {
-                is_held: true,
-                states: form.states,
-                delays: form.delays.clone(),
+                under_control: true,
+                is_held: form.is_held,
+                states: kept.states,
+                delays: causal(&kept.delays),
                 ..plain.form.clone()
             })?;
         }
@@ -112,8 +119,10 @@ impl Learner {
             batch::fit(&prepared.context, &prepared.scaled, progress)?;
         last.into_iter().for_each(|last| seen.follow(&last, &context.compiled.form.delays));
         training.set_aside = prepared.set_aside;
+        let (estimate, mut archive) = (Box::new(estimate), self.archive.clone());
+        archive.iter_mut().for_each(|archive| archive.fitted = Some(estimate.clone()));
         Ok((
-            Self { context, phase: Phase::Settled(Box::new(estimate)), seen, ..self.clone() },
+            Self { context, phase: Phase::Settled(estimate), seen, archive, ..self.clone() },
             training,
         ))
     }
@@ -176,7 +185,7 @@ impl Learner {
         }
         let held = std::mem::take(held);
         *self = self.started(&held, training).map_err(|error| self.failed(error))?;
-        self.archive.iter_mut().for_each(|archive| archive.revised(self.seen.rows));
+        self.archive.iter_mut().for_each(|archive| archive.revised(self.seen.rows, self.defers));
         Ok(())
     }
 
@@ -190,35 +199,69 @@ impl Learner {
 
     /// Fits the archive afresh if that is due. A fit that fails leaves the stream as it was.
     fn revise(&mut self, coming: u64, training: &mut Training) {
-        let (rows, forgets) = (self.seen.rows, self.forgetting_rows().is_some());
-        let learns = matches!(self.setup().learn.method, Method::Online | Method::Recursive);
-        let Some(archive) = self.archive.as_mut().filter(|archive| learns && archive.is_due(rows))
-        else {
-            return;
-        };
-        archive.revised(rows);
-        if archive.is_revised_within(rows, coming) {
+        if self.defers || !self.start_revision() {
             return;
         }
-        let (is_whole, recordings) = (archive.is_whole(forgets), archive.recordings.clone());
-        let Ok((revised, fit)) = self.fitted(&recordings, &|_| ()) else { return };
-        training.iterations += fit.iterations;
-        let error = |learner: &Self| -> Option<f64> {
-            let (model, last) = (learner.settled_model()?, recordings.last()?);
-            let believed =
-                screen(std::slice::from_ref(last), &model.context.compiled.layout.output_periods).0;
-            let trial = Trial::from_many_starts(&[model.scale(&believed[0]).ok()?]);
-            let scales = model.context.compiled.scaling.outputs.iter().map(|unit| unit.scale.ln());
-            Some(
-                trial.score(&model.context, &model.estimate)
-                    * (2.0 * scales.sum::<f64>() / last.output_count() as f64).exp(),
-            )
-        };
-        if is_whole
-            || error(&revised).is_some_and(|new| error(self).is_none_or(|old| new < MARGIN * old))
+        if !self.archive.as_ref().is_some_and(|kept| kept.is_revised_within(self.seen.rows, coming))
+            && let Some(revised) = self.revised(training)
         {
             *self = revised;
         }
+    }
+
+    /// Whether a revision is due. If so, the next is scheduled.
+    pub(super) fn start_revision(&mut self) -> bool {
+        let rows = self.seen.rows;
+        let learns = matches!(self.setup().learn.method, Method::Online | Method::Recursive)
+            && !self.is_warming_up();
+        let due = self.archive.as_mut().filter(|archive| learns && archive.is_due(rows));
+        due.map(|archive| archive.revised(rows, self.defers)).is_some()
+    }
+
+    /// The learner that has fitted the archive afresh, if that is to replace this one.
+    pub(super) fn revised(&self, training: &mut Training) -> Option<Self> {
+        let archive = self.archive.as_ref()?;
+        let (is_whole, recordings) = (
+            archive.is_whole(self.forgetting_rows().is_some() && !self.defers),
+            &archive.recordings,
+        );
+        let (revised, fit) = self.fitted(recordings, &|_| ()).ok()?;
+        training.iterations += fit.iterations;
+        let error = |learner: &Self| learner.latest_error(&learner.settled_model()?);
+        let is_better =
+            || error(&revised).is_some_and(|new| error(self).is_none_or(|old| new < MARGIN * old));
+        (is_whole || is_better()).then_some(revised)
+    }
+
+    /// A model's mean square free-run error on the latest rows, in the user's units.
+    fn latest_error(&self, model: &Model) -> Option<f64> {
+        let (recordings, compiled) = (&self.archive.as_ref()?.recordings, &model.context.compiled);
+        let last = recordings.iter().rfind(|series| !series.is_empty())?;
+        let latest = last.slice(last.len().saturating_sub(LATEST)..last.len());
+        let believed = screen(&[latest], &compiled.layout.output_periods).0;
+        let trial = Trial::from_many_starts(&[model.scale(&believed[0]).ok()?]);
+        let scales = compiled.scaling.outputs.iter().map(|unit| unit.scale.ln());
+        let unit = (2.0 * scales.sum::<f64>() / last.output_count() as f64).exp();
+        Some(trial.score(&model.context, &model.estimate) * unit)
+    }
+
+    /// `model`, or the last revision's own fit if that forecasts the latest rows better. Learning row
+    /// by row serves the next row, and along what the rows hardly determine it can ruin a free run.
+    pub(super) fn or_last_fit(&self, model: Model) -> Model {
+        let is_judged = !(self.defers
+            || self.context.compiled.form.under_feedback
+            || matches!(self.phase, Phase::Settled(_)));
+        let fitted = self
+            .archive
+            .as_ref()
+            .filter(|_| is_judged)
+            .and_then(|archive| archive.fitted.as_deref());
+        let fitted = fitted.and_then(|fitted| {
+            let estimate = Estimate { belief: model.estimate.belief.clone(), ..fitted.clone() };
+            let fitted = Model::new(model.context.clone(), estimate, model.seen.clone()).ok()?;
+            (self.latest_error(&fitted)? < self.latest_error(&model)?).then_some(fitted)
+        });
+        fitted.unwrap_or(model)
     }
 
     /// The learner that the `held` recordings start and are then learned by.

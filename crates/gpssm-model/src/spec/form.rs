@@ -13,6 +13,9 @@ use super::scaling::Affine;
 pub(crate) struct Form {
     /// Whether the states and the delays may no longer change.
     pub(crate) is_held: bool,
+    /// Whether it is learned for a controller, which needs the state and the next row more than a free run.
+    #[serde(default)]
+    pub(crate) under_control: bool,
     /// Whether a second-order search made the linear mean, and so has told slow modes from integrators.
     pub(crate) is_searched: bool,
     /// The number of states.

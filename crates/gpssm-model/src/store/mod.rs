@@ -170,5 +170,7 @@ fn restore(content: Content, compute: &Compute) -> Result<(Model, Stored), Error
         .iter()
         .flat_map(|archive| &archive.recordings)
         .try_for_each(|rows| rows.check(inputs, outputs))?;
+    let mut fitted = archive.iter().flat_map(|archive| &archive.fitted);
+    fitted.try_for_each(|fitted| fitted.check(&context.compiled))?;
     Ok((Model::new(context, model, seen)?, Stored { phase: learner, notes, archive }))
 }

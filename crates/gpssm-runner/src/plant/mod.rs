@@ -18,6 +18,10 @@ pub type PlantError = Box<dyn std::error::Error + Send + Sync>;
 pub struct Observation {
     /// The measurements; `None` where one is missing.
     pub outputs: Vec<Option<f64>>,
+    /// For each measured disturbance, its present value and any that are known to come. The last is held.
+    pub disturbances: Vec<Vec<f64>>,
+    /// The same for each reference.
+    pub references: Vec<Vec<f64>>,
     /// Whether the episode has ended.
     pub done: bool,
     /// The plant's own score for the last step. It is reported, and never learned from.
@@ -30,6 +34,20 @@ impl Observation {
     /// These measurements, and nothing else.
     pub fn new(outputs: Vec<Option<f64>>) -> Self {
         Self { outputs, ..Self::default() }
+    }
+
+    /// With one more disturbance: its present value, and any that are known to come.
+    #[must_use]
+    pub fn with_disturbance(mut self, values: &[f64]) -> Self {
+        self.disturbances.push(values.to_vec());
+        self
+    }
+
+    /// With one more reference: its present value, and any that are known to come.
+    #[must_use]
+    pub fn with_reference(mut self, values: &[f64]) -> Self {
+        self.references.push(values.to_vec());
+        self
     }
 }
 
@@ -45,6 +63,23 @@ pub trait Plant {
     fn state_names(&self) -> &[String] {
         &[]
     }
+
+    /// Ends a run, with a last control if there is one. The run may have ended because the plant
+    /// failed, so no answer is expected.
+    fn part(&mut self, control: Option<&[f64]>) {
+        control.into_iter().for_each(|control| drop(self.step(control)));
+    }
+
+    /// Whether it measures as soon as it has applied a control, as a real plant does when another keeps
+    /// the time. A simulation first moves a row on.
+    fn measures_at_once(&self) -> bool {
+        false
+    }
+
+    /// The answers so far that no request had asked for.
+    fn stray_answers(&self) -> usize {
+        0
+    }
 }
 
 /// The `[plant]` table of a config: a program to run, or equations to simulate.
@@ -56,6 +91,8 @@ pub struct PlantConfig {
     pub command: Vec<String>,
     /// The seconds that an external plant may take to answer. By default 10, and 60 for its first.
     pub timeout: Option<f64>,
+    /// The seconds that an external plant may take to exit once its input is closed. By default 60.
+    pub farewell: Option<f64>,
     /// The states' order. By default that of their equations.
     pub states: Option<Vec<String>>,
     /// The time between rows. By default 1.
@@ -76,4 +113,10 @@ pub struct PlantConfig {
     pub measurement_noise: Option<Numbers>,
     /// Each input as an equation, for recording a log with no controller.
     pub drive: Equations,
+    /// Each measured disturbance, as an equation in `t`.
+    pub disturbances: Equations,
+    /// Each reference, as an equation in `t`.
+    pub references: Equations,
+    /// The rows of each disturbance and reference that the controller is shown ahead. By default 100.
+    pub preview: Option<usize>,
 }

@@ -1,5 +1,7 @@
 //! A plant made of equations and noise.
 
+use std::collections::VecDeque;
+
 use gpssm_core::Series;
 use gpssm_expr::{ConfigError, Expr, Function, Graph, Numbers};
 use rand::SeedableRng;
@@ -7,7 +9,10 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand_distr::{Distribution, StandardNormal};
 
 use super::{Observation, Plant, PlantConfig, PlantError};
-use crate::Error;
+use crate::{Error, Signals};
+
+/// The rows of each signal that are shown ahead by default.
+const PREVIEW: usize = 100;
 
 /// Simulates the equations of a [`PlantConfig`]. Its noise depends on the seed alone, so two
 /// controllers meet the same disturbances.
@@ -18,6 +23,11 @@ pub struct SimulatedPlant {
     next: Function,
     measure: Function,
     drive: Option<Function>,
+    /// The disturbances and then the references, as a function of t; and how many are disturbances.
+    signals: (Function, usize),
+    /// Their values from this row on, and the number of rows ahead.
+    coming: VecDeque<Vec<f64>>,
+    preview: usize,
     dt: f64,
     initial: Vec<f64>,
     process_variance: Vec<f64>,
@@ -34,6 +44,22 @@ impl SimulatedPlant {
         inputs: &[String],
         outputs: &[String],
     ) -> Result<Self, ConfigError> {
+        let named = |equations: &gpssm_expr::Equations| equations.keys().cloned().collect();
+        let mut disturbances: Vec<String> = inputs.to_vec();
+        disturbances.retain(|name| config.disturbances.contains_key(name));
+        let signals = Signals { disturbances, references: named(&config.references) };
+        Self::with_signals(config, inputs, outputs, &signals)
+    }
+
+    /// For a plant that also reports these `signals`. The disturbances are the last of its inputs.
+    pub fn with_signals(
+        config: &PlantConfig,
+        inputs: &[String],
+        outputs: &[String],
+        signals: &Signals,
+    ) -> Result<Self, ConfigError> {
+        let (controls, preview) = (signals.controls(inputs)?, config.preview.unwrap_or(PREVIEW));
+        ConfigError::check_range("plant.preview", preview, 0..=10_000)?;
         let written = || config.next.keys().chain(config.rates.keys()).cloned().collect();
         let names: Vec<String> = config.states.clone().unwrap_or_else(written);
         let dt = config.dt.unwrap_or(1.0);
@@ -63,9 +89,9 @@ impl SimulatedPlant {
         } else {
             graph.equations("plant.measure", &config.measure, "output", outputs)?
         };
-        let driven = !config.drive.is_empty() || inputs.is_empty();
+        let driven = !config.drive.is_empty() || controls.is_empty();
         let drive = driven
-            .then(|| graph.equations("plant.drive", &config.drive, "input", inputs))
+            .then(|| graph.equations("plant.drive", &config.drive, "input", controls))
             .transpose()?;
         let mut compile =
             |outputs: &[Expr]| Function::new(&mut graph, names.len() + 1 + inputs.len(), outputs);
@@ -74,6 +100,9 @@ impl SimulatedPlant {
             next: compile(&next),
             measure: compile(&measure),
             drive: drive.as_deref().map(compile),
+            signals: (timetable(config, signals, dt)?, signals.disturbances.len()),
+            coming: VecDeque::new(),
+            preview,
             initial: config.initial.as_ref().unwrap_or(&zero).finite("plant.initial", &names)?,
             process_variance: config
                 .process_noise
@@ -102,18 +131,25 @@ impl SimulatedPlant {
             )
         };
         let drive = self.drive.clone().ok_or_else(missing)?;
-        let (mut log, mut states) =
-            (Series::new(drive.outputs().len(), self.measure.outputs().len()), Vec::new());
+        let (mut log, mut states) = (
+            Series::new(drive.outputs().len() + self.signals.1, self.measure.outputs().len()),
+            Vec::new(),
+        );
         let mut observation = self.reset(seed);
         for row in 1..=rows {
             let failed = |source| Error::Plant { episode: 1, row, source };
             let Observation { outputs, state, .. } = observation.map_err(failed)?;
             let control = drive.call(&self.point(&[]));
-            log.push(&control, &outputs).map_err(|error| failed(error.into()))?;
+            log.push(&self.inputs(&control), &outputs).map_err(|error| failed(error.into()))?;
             states.push(state);
             observation = self.step(&control);
         }
         Ok((log, states))
+    }
+
+    /// The controls, and then this row's disturbances.
+    fn inputs(&self, control: &[f64]) -> Vec<f64> {
+        [control, self.coming.front().map_or(&[], |now| &now[..self.signals.1])].concat()
     }
 
     fn point(&self, control: &[f64]) -> Vec<f64> {
@@ -129,11 +165,41 @@ impl SimulatedPlant {
             &self.measurement_variance,
             &mut self.generator,
         );
+        let (signals, disturbances) = (&self.signals.0, self.signals.1);
+        let rows = self.row + self.coming.len()..=self.row + self.preview;
+        let rows = rows.take_while(|_| !signals.outputs().is_empty());
+        self.coming.extend(rows.map(|row| signals.call(&[row as f64 * self.dt])));
+        let column = |k: usize| self.coming.iter().map(|values| values[k]).collect();
         Ok(Observation {
+            disturbances: (0..disturbances).map(column).collect(),
+            references: (disturbances..signals.outputs().len()).map(column).collect(),
             state: self.state.clone(),
             ..Observation::new(outputs.into_iter().map(Some).collect())
         })
     }
+}
+
+/// The disturbances and the references as a function of the time alone, so that they can be seen ahead.
+fn timetable(config: &PlantConfig, signals: &Signals, dt: f64) -> Result<Function, ConfigError> {
+    let mut graph = Graph::new();
+    graph.declare("plant", "t", graph.input(0))?;
+    graph.declare("plant.dt", "dt", dt)?;
+    for (name, &value) in &config.constants {
+        graph.declare(&format!("plant.constants.{name}"), name, value)?;
+    }
+    let mut all = graph.equations(
+        "plant.disturbances",
+        &config.disturbances,
+        "disturbance",
+        &signals.disturbances,
+    )?;
+    all.extend(graph.equations(
+        "plant.references",
+        &config.references,
+        "reference",
+        &signals.references,
+    )?);
+    Ok(Function::new(&mut graph, 1, &all))
 }
 
 fn disturb(
@@ -151,17 +217,19 @@ fn disturb(
 impl Plant for SimulatedPlant {
     fn reset(&mut self, seed: u64) -> Result<Observation, PlantError> {
         (self.state, self.row) = (self.initial.clone(), 0);
+        self.coming.clear();
         self.generator = Xoshiro256PlusPlus::seed_from_u64(seed);
         self.observe()
     }
 
     fn step(&mut self, control: &[f64]) -> Result<Observation, PlantError> {
         self.state = disturb(
-            self.next.call(&self.point(control)),
+            self.next.call(&self.point(&self.inputs(control))),
             &self.process_variance,
             &mut self.generator,
         );
         self.row += 1;
+        self.coming.pop_front();
         self.observe()
     }
 

@@ -37,6 +37,7 @@ pub(super) fn context_of(
     });
     base.reformed(Form {
         is_searched: true,
+        under_control: base.compiled.form.under_control,
         states: Some(shape.states),
         delays: delays.clone(),
         integrators: shape.integrators.clone(),

@@ -71,6 +71,13 @@ pub(super) fn fit(
     search.nonlinear(&mut verdict);
     report(0.6);
     let judged = verdict.by_free_run;
+    if base.compiled.form.under_control {
+        let others = verdict.entries.iter().map(|entry| (entry.words(), entry.error(true)));
+        let finished =
+            |entry| finish(base, series, search, (entry, judged), None, others.clone().collect());
+        let curved = verdict.curved.as_ref().and_then(|entry| finished(entry).ok());
+        return curved.map_or_else(|| finished(&verdict.linear), Ok);
+    }
     let is_exact = base.compiled.setup.learn.iterations.is_some();
     let finalist =
         |entry| if is_exact { None } else { Finalist::new(base, series, search, entry, judged) };

@@ -5,6 +5,7 @@
 //! likelihood to adapt the kernel, follow Zheng et al.'s recursive GP-SSM (arXiv 2411.14679).
 
 mod joint;
+mod loads;
 mod upkeep;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
@@ -33,6 +34,8 @@ const QUIET: f64 = 0.1;
 const HORIZON: usize = 20;
 /// n rows cannot tell a mode that lasts more than about n over this many from one that never dies.
 const DAMPING: f64 = 5.0;
+/// Under control, a mode may grow by this factor in a row.
+const FASTEST: f64 = 2.0;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Recursive {
@@ -45,6 +48,9 @@ pub(crate) struct Recursive {
     /// The log-lengthscales at the start, which adaptation is gently drawn back to.
     home: Vec<f64>,
     seen: u64,
+    /// Under control: each output's recent mean error, and the standard deviation of its last.
+    #[serde(default)]
+    bias: Vec<(f64, f64)>,
     #[serde(skip)]
     work: Option<Box<Work>>,
 }
@@ -104,6 +110,7 @@ impl Recursive {
             estimate,
             joint,
             seen,
+            bias: Vec::new(),
             work: None,
         })
     }
@@ -154,7 +161,10 @@ impl Recursive {
             compiled,
             estimate.parameters.constants.as_mut_slice(),
             if compiled.form.is_searched {
-                1.0
+                // A mode that is pulled back would no longer fit the constant term beside it.
+                let is_free =
+                    compiled.form.under_control && compiled.setup.model.unstable != Some(false);
+                if is_free { FASTEST } else { 1.0 }
             } else {
                 1.0 - DAMPING / (self.seen as f64 + 100.0)
             },
@@ -229,6 +239,7 @@ impl Recursive {
             work = self.prepare(context)?;
             self.linearize(&mut work, input)?;
         }
+        self.admit_loads(&context.compiled, &work);
         self.predict(&context.compiled, &mut work)?;
         if self.upkeep_is_due(&context.compiled) {
             self.upkeep(context, &work.transition.basis)?;
@@ -265,7 +276,7 @@ impl Recursive {
     /// process noise. Its errors one row ahead would lead it elsewhere. A controller needs the state,
     /// and so does not.
     fn tempered(&self, compiled: &CompiledSetup) -> &[f64] {
-        if compiled.form.is_held { &[] } else { &self.estimate.noise.tempered }
+        if compiled.form.under_control { &[] } else { &self.estimate.noise.tempered }
     }
 
     /// The noise that an output is learned under. With no physics the states are latent, and a filter
@@ -318,6 +329,7 @@ impl Recursive {
             let error = wrap(measured - work.registers[g.outputs()[i]], compiled.periods[i]);
             gpssm_core::Error::check_finite("the measurement function or its slope", &[error, sd])?;
             check_outlier(compiled, i, error / sd)?;
+            self.note_error(compiled, i, error, sd);
             loss += sd.ln() + 0.5 * ((error / sd).powi(2) + std::f64::consts::TAU.ln());
             let sd = sd * ((error / sd).abs() / HUBER).max(1.0).sqrt();
             cross.iter_mut().for_each(|value| *value /= sd);

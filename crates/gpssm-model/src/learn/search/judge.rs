@@ -179,6 +179,11 @@ impl Entry {
     }
 }
 
+/// The likeliest entry, which is what a controller's filter needs.
+pub(super) fn choose_filter(entries: &[Entry]) -> Option<&Entry> {
+    entries.get(likeliest(entries.iter().map(|entry| &entry.fit))?)
+}
+
 /// The linear entry to go on with, and whether free runs are a fair judge.
 pub(super) fn choose_linear(entries: &[Entry], under_feedback: bool) -> Option<(&Entry, bool)> {
     let likeliest = likeliest_entry(entries)?;
@@ -212,7 +217,7 @@ pub(super) fn choose_linear(entries: &[Entry], under_feedback: bool) -> Option<(
     // Few rows leave the noise itself in doubt.
     let noise = noise * (1.0 - 5.0 / (likeliest.fit.record.len() as f64).sqrt()).max(0.0).sqrt();
     let score = |entry: &Entry| {
-        excess(entry.error(true), noise).ln() + risk(entry) + 0.5 * unknowns(&entry.fit) / rows
+        excess(entry.error(true), noise).ln() + risk(entry) + 0.25 * unknowns(&entry.fit) / rows
     };
     let least = entries.iter().map(score).fold(f64::INFINITY, f64::min);
     let near = entries.iter().filter(|entry| score(entry) <= least + NEAR.ln());

@@ -14,10 +14,14 @@ use crate::spec::delays::{Delays, longest};
 
 /// The rows of a step response that show which way an input pushes.
 const RESPONSE_ROWS: usize = 30;
+/// The rows ahead that a model for a controller is judged on.
+const PLANNED_ROWS: usize = 12;
 /// A growing mode is believed if it would grow by e to this power over the log, and if holding it to
 /// the unit circle costs this much in [`advantage`], or more for one that grows slowly.
 const GROWTH: f64 = 15.0;
 const SURELY_GROWING: f64 = 60.0;
+/// Under control the log is known to be closed-loop, and no free run is asked for. So this share will do.
+const UNDER_CONTROL: f64 = 0.2;
 
 /// Whether some input follows an output, against what the input does to that output under `fit`.
 fn is_opposed(fit: &Fit, ties: &[Tie]) -> bool {
@@ -55,16 +59,10 @@ impl Search<'_> {
             Some(held)
         };
         let Some(held) = held else { return (growth > GROWTH).then(|| fit.clone()) };
-        Some(
-            if growth > GROWTH
-                && advantage(fit, &held)
-                    > SURELY_GROWING.max(3.0 * fit.record.len() as f64 / growth)
-            {
-                fit.clone()
-            } else {
-                held
-            },
-        )
+        let share = if self.under_control { UNDER_CONTROL } else { 1.0 };
+        let needed = share * SURELY_GROWING.max(3.0 * fit.record.len() as f64 / growth);
+        let is_believed = growth > share * GROWTH && advantage(fit, &held) > needed;
+        Some(if is_believed { fit.clone() } else { held })
     }
 
     /// `fit` with exact integrators: those of the config, or as many as cost it no likelihood.
@@ -120,7 +118,7 @@ impl Search<'_> {
         let entry = Entry {
             validation: fit.validate(
                 &self.survey.record(delays, true)?,
-                longest(delays),
+                (longest(delays), if self.under_control { PLANNED_ROWS } else { 1 }),
                 &self.blocks,
             )?,
             fit,
@@ -148,7 +146,7 @@ impl Search<'_> {
         };
         let mut rungs = self.rungs(&scan, &ties, &limits(true));
         let best = &rungs[likeliest(rungs.iter().map(|rung| &rung.filtered))?];
-        let under_feedback = is_opposed(&best.filtered, &ties);
+        let under_feedback = self.under_control || is_opposed(&best.filtered, &ties);
         if !under_feedback && limits(true) != limits(false) && ties.iter().any(|tie| tie.is_instant)
         {
             rungs = self.rungs(&scan, &ties, &limits(false));
@@ -198,7 +196,10 @@ impl Search<'_> {
             // Only feedback could have kept such a plant in bounds for as long as the log.
             entries.retain(|entry| entry.fit.predictor.shape().is_none_or(|shape| !shape.growing));
         }
-        let (best, by_free_run) = judge::choose_linear(&entries, under_feedback)?;
+        let (best, by_free_run) = match self.under_control {
+            true => (judge::choose_filter(&entries)?, false),
+            false => judge::choose_linear(&entries, under_feedback)?,
+        };
         let simpler = self.indirect(best);
         let best = simpler.as_ref().unwrap_or(best);
         Some(Verdict {

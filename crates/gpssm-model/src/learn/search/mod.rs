@@ -43,6 +43,7 @@ pub(crate) struct Search<'a> {
     growing: Option<bool>,
     drift: Option<bool>,
     directions: Option<usize>,
+    under_control: bool,
     kernel: KernelKind,
     points: usize,
     seed: u64,
@@ -53,9 +54,13 @@ impl<'a> Search<'a> {
         let (setup, model) = (&compiled.setup, &compiled.setup.model);
         let place = |name: &String| setup.outputs.iter().position(|output| output == name);
         let given = model.states.as_ref().map(|_| compiled.states()..=compiled.states());
+        // A controller reads an output before it sends that row's input.
+        let soonest = if compiled.form.under_control { 0 } else { -1 };
+        let causal = |(least, most): (isize, isize)| (least.max(soonest), most.max(soonest));
         Ok(Self {
             blocks: survey.blocks(&survey.sampled()),
-            limits: delays::limits(setup)?,
+            limits: delays::limits(setup)?.into_iter().map(causal).collect(),
+            under_control: compiled.form.under_control,
             states: given.unwrap_or(compiled.outputs()..=MAX_WIDTH),
             integrators: model
                 .integrators

@@ -187,6 +187,11 @@ impl Search<'_> {
     fn bases(&self, verdict: &Verdict) -> Vec<Seed> {
         let (best, outputs, free) =
             (&verdict.linear, self.survey.outputs.len(), verdict.by_free_run);
+        if self.under_control {
+            // Its drift and its noise model are needed, and other orders could pass a load off as a curve.
+            let fit = best.fit.clone().reshaped(|shape| shape.indirect = false);
+            return vec![(fit.balanced().unwrap_or(fit), best.delays.clone())];
+        }
         let plain: Delays =
             best.delays.iter().zip(delays::least(&self.limits)).map(|(&a, b)| a.min(b)).collect();
         let delays = if self.clear_delays(verdict).iter().any(|&delay| delay > 0) || !free {
@@ -264,8 +269,10 @@ impl Search<'_> {
     /// The best wide and narrow GPs on `base` after a few rounds, if the evidence is for them.
     fn seeds(&self, base: &Fit, salt: u64) -> Vec<Fit> {
         let wide = || {
-            let is_small =
-                base.predictor.states() * self.points <= MOST_WEIGHTS || self.directions == Some(0);
+            // A GP that sees a load learns by heart when it changed.
+            let sees_load = self.under_control && base.predictor.shape()?.loads > 0;
+            let is_small = base.predictor.states() * self.points <= MOST_WEIGHTS && !sees_load
+                || self.directions == Some(0);
             let wide = (is_small && self.directions.is_none_or(|count| count == 0))
                 .then(|| self.wide(base));
             rounds(wide??.descend(ROUND)?, self.points, 2)
@@ -306,7 +313,7 @@ impl Search<'_> {
             fit = rounds(fit.regridded(self.points, |_| ())?.descend(ROUND)?, self.points, 3)?;
         }
         let mut idle = 0;
-        while is_narrow(&fit) && idle < 1 && !self.survey.is_short() {
+        while is_narrow(&fit) && idle < 1 && !self.survey.is_short() && !self.under_control {
             let states = fit.predictor.states() + 1;
             if !self.states.contains(&states)
                 || !self.affords(states)
@@ -365,7 +372,7 @@ impl Search<'_> {
         let finish = |(fit, delays): Seed| {
             let fit = self.grown(rounds(fit, self.points, 3)?)?;
             let fit = rounds(focused(fit, self.points), self.points, 4)?;
-            let has_gain = !matches!(fit.predictor.gain, Gain::None);
+            let has_gain = !matches!(fit.predictor.gain, Gain::None) && !self.under_control;
             let freed = has_gain
                 .then(|| rounds(fit.clone().with_gain(Gain::None).descend(ROUND)?, self.points, 3));
             Some(
@@ -392,8 +399,10 @@ impl Search<'_> {
             let room = (excess(verdict.linear.error(free), verdict.noise())
                 / verdict.linear.error(free))
             .powi(2);
+            // A planner makes use of every wrinkle, so its GP must be plainly right.
+            let gain = if self.under_control { 0.1 + 0.5 * doubt } else { 0.02 * room };
             verdict.curved =
-                (self.insists_on_gp() || worse + 0.5 * doubt < -0.02 * room).then(|| best.clone());
+                (self.insists_on_gp() || worse + 0.5 * doubt < -gain).then(|| best.clone());
         }
         verdict.entries.extend(entries);
     }

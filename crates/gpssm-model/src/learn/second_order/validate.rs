@@ -25,7 +25,7 @@ const WORST: f64 = 10.0;
 pub(crate) struct Validation {
     /// In a free run.
     pub(crate) free: Vec<f64>,
-    /// One row ahead.
+    /// One row ahead, or a few.
     pub(crate) ahead: Vec<f64>,
 }
 
@@ -59,32 +59,39 @@ impl Fit {
         fit.restrain().then_some(fit)
     }
 
-    /// The errors on each block of `record`, which may have rows that it was not fitted to.
+    /// The errors on each block of `record`, which may have rows that it was not fitted to. Those
+    /// that are not of a free run are of forecasts that `reach` this many rows.
     pub(crate) fn validate(
         &self,
         record: &Record,
-        delay: usize,
+        (delay, reach): (usize, usize),
         blocks: &[Range<usize>],
     ) -> Option<Validation> {
         let prior = self.visited()?;
         let score = |block: &Range<usize>| {
             let fit = self.refitted(block)?;
-            Some([true, false].map(|free| fit.forecast_error(record, &prior, block, delay, free)))
+            Some(
+                [None, Some(reach)]
+                    .map(|reach| fit.forecast_error(record, &prior, block, delay, reach)),
+            )
         };
         let scores: Vec<[f64; 2]> = blocks.par_iter().map(score).collect::<Option<_>>()?;
         let column = |k: usize| scores.iter().map(|score| score[k]).collect();
         Some(Validation { free: column(0), ahead: column(1) })
     }
 
-    /// Its error on the rows of `record` in `block`.
+    /// Its error on the rows of `record` in `block`, in a free run or with the filter's state taken up
+    /// each `reach` rows. Past one row it is the mean error's size, in which a rare change of load
+    /// counts for less.
     pub(crate) fn forecast_error(
         &self,
         record: &Record,
         prior: &Gaussian,
         block: &Range<usize>,
         delay: usize,
-        free: bool,
+        reach: Option<usize>,
     ) -> f64 {
+        let power = if reach.is_some_and(|rows| rows > 1) { 1 } else { 2 };
         let (predictor, rows) = (&self.predictor, &*record.rows);
         let mut sums = vec![(0.0, 0.0); self.sizes.len()];
         for piece in &record.pieces {
@@ -97,20 +104,30 @@ impl Fit {
             let lead = from
                 .saturating_sub(LEAD.saturating_sub(delay).max(LEAD / 4))
                 .max(piece.start)..from;
-            let mut work =
-                predictor.work(settle(predictor, &self.variances, prior, rows, lead).as_slice());
+            let start = settle(predictor, &self.variances, prior, rows, lead);
+            let [mut work, mut filter] = [(); 2].map(|()| predictor.work(start.as_slice()));
             for row in from..end {
                 predictor.measure::<false>(&mut work, rows.output(row), |_, _, _| ());
-                for (o, (squares, count)) in sums.iter_mut().enumerate() {
-                    *squares += (work.errors[o] / self.sizes[o]).powi(2);
+                for (o, (sum, count)) in sums.iter_mut().enumerate() {
+                    *sum += (work.errors[o] / self.sizes[o]).abs().powi(power);
                     *count += f64::from(rows.output(row)[o].is_some());
                 }
-                let gain = if free { &[] } else { predictor.gain_at(row).0 };
-                predictor.step::<false>(&mut work, rows.input(row), gain, |_, _, _| ());
+                predictor.step::<false>(&mut work, rows.input(row), &[], |_, _, _| ());
+                let Some(reach) = reach else { continue };
+                predictor.measure::<false>(&mut filter, rows.output(row), |_, _, _| ());
+                predictor.step::<false>(
+                    &mut filter,
+                    rows.input(row),
+                    predictor.gain_at(row).0,
+                    |_, _, _| (),
+                );
+                if (row + 1 - from).is_multiple_of(reach) {
+                    work.point.copy_from_slice(&filter.point);
+                }
             }
         }
-        let errors =
-            sums.iter().map(|(squares, count)| (squares / count.max(1.0)).sqrt().min(WORST));
+        let mean = |(sum, count): &(f64, f64)| (sum / count.max(1.0)).powf(1.0 / f64::from(power));
+        let errors = sums.iter().map(|sums| mean(sums).min(WORST));
         errors.sum::<f64>() / sums.len() as f64 + 1e-6
     }
 }

@@ -1,0 +1,92 @@
+//! A run's `log.csv`, which `train` reads. Each row is written whole, as soon as it is known.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use gpssm_runner::{Entry, Signals};
+
+use crate::failure::Failure;
+use crate::output;
+
+/// The rows that the log's time skips between two episodes, so that `--time` finds the break.
+const EPISODE_GAP: usize = 100;
+
+pub(super) struct Journal {
+    path: PathBuf,
+    header: Vec<String>,
+    /// It is opened at the first row, so that a plant which fails to start leaves an earlier log alone.
+    writer: Option<csv::Writer<File>>,
+    signals: [usize; 2],
+    states: usize,
+    dt: f64,
+    /// The rows written, and the time of the next in rows.
+    rows: usize,
+    clock: usize,
+}
+
+impl Journal {
+    /// `columns` are the model's inputs and outputs.
+    pub(super) fn new(
+        folder: &Path,
+        mut header: Vec<String>,
+        signals: &Signals,
+        states: &[String],
+        dt: f64,
+    ) -> Self {
+        let states = states.iter().map(|name| format!("true_{name}"));
+        let (count, references) = (states.len(), &signals.references);
+        for mut name in ["time", "episode", "cost", "reward"]
+            .map(String::from)
+            .into_iter()
+            .chain(states)
+            .chain(["controller".into()])
+        {
+            while header.iter().chain(references).any(|taken| taken.eq_ignore_ascii_case(&name)) {
+                name.insert_str(0, "run_");
+            }
+            header.push(name);
+        }
+        header.extend_from_slice(references);
+        let (path, signals) =
+            (folder.join("log.csv"), [signals.disturbances.len(), references.len()]);
+        Self { path, header, writer: None, signals, states: count, dt, rows: 0, clock: 0 }
+    }
+
+    pub(super) fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub(super) fn write(&mut self, entry: &Entry) -> Result<(), Failure> {
+        self.append(entry).map_err(|error| {
+            Failure::Other(format!("{}: cannot write it: {error}", self.path.display()))
+        })
+    }
+
+    fn append(&mut self, entry: &Entry) -> Result<(), csv::Error> {
+        let writer = match &mut self.writer {
+            Some(writer) => writer,
+            None => {
+                let writer = self
+                    .writer
+                    .insert(csv::WriterBuilder::new().has_headers(false).from_path(&self.path)?);
+                writer.write_record(self.header.iter().map(output::as_text))?;
+                writer
+            }
+        };
+        self.clock += if entry.row == 0 && self.rows > 0 { EPISODE_GAP } else { 0 };
+        // Rounded, so that the third row is at 0.3 and not at 0.30000000000000004.
+        let time: Option<f64> = format!("{:.14e}", self.clock as f64 * self.dt).parse().ok();
+        let (seen, action) = (entry.observation, entry.action);
+        let now = |lists: &[Vec<f64>], count: usize| {
+            lists.iter().take(count).map(|values| values[0]).collect::<Vec<_>>()
+        };
+        let states: Vec<_> = (0..self.states).map(|state| seen.state.get(state)).collect();
+        writer.serialize((
+            (&action.control, now(&seen.disturbances, self.signals[0]), &seen.outputs),
+            (time, entry.episode + 1, action.cost, entry.reward, states),
+            (action.driver.to_string(), now(&seen.references, self.signals[1])),
+        ))?;
+        (self.rows, self.clock) = (self.rows + 1, self.clock + 1);
+        Ok(writer.flush()?)
+    }
+}

@@ -1,0 +1,185 @@
+//! `gpssm run`.
+
+mod journal;
+mod summary;
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use gpssm_expr::ConfigError;
+use gpssm_model::{Error as ModelError, Learner, Method, Setup};
+use gpssm_runner::{Controller, ExternalPlant, Plant, Runner, Signals, SimulatedPlant};
+use journal::Journal;
+use serde_json::json;
+
+use crate::args::Run;
+use crate::config::Config;
+use crate::device::Chosen;
+use crate::failure::Failure;
+use crate::output::{self, Bar, say, warn};
+use crate::report::Trace;
+use crate::source::Source;
+use crate::stop;
+
+/// The time between two looks at the controller's warnings.
+const WATCH_EVERY: Duration = Duration::from_secs(10);
+
+pub(super) fn execute(args: &Run, device: &Chosen) -> Result<(), Failure> {
+    let mut source = Source::read(Some(&args.config))?;
+    source.apply(&args.common.overrides)?;
+    let mut config = source.config()?;
+    config.seed = args.common.seed.unwrap_or(config.seed);
+    config.run.model = args
+        .model
+        .clone()
+        .or_else(|| config.run.model.as_ref().map(|path| source.resolve("run.model", path)));
+    if source.has("model", "stable") && config.model.stable {
+        config.model.unstable.get_or_insert(false);
+    }
+    if config.learn.method == Method::Batch {
+        config.learn.method = Method::Recursive;
+    }
+    run(args, &config, device).map_err(|failure| source.locate(failure))
+}
+
+fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
+    let (folder, began) = (args.common.folder(), Instant::now());
+    let path = output::model_in(&folder)?;
+    let learner = learner(config, device)?;
+    let setup = learner.setup().clone();
+    let signals = signals(config, &setup);
+    let controller =
+        Controller::new(learner, &config.cost, config.control.clone(), signals.clone())?;
+    let runner = Runner::with_controller(controller.saving_to(&path), config.run.clone())?;
+    let mut runner = runner.without_rows().stopped_by(&stop::REQUESTED);
+    output::check_writable(&folder, &["log.csv", "model.json", "summary.json"])?;
+    stop::listen();
+    let mut plant = plant(config, &setup, &signals)?;
+
+    let (columns, dt) =
+        ([&setup.inputs[..], &setup.outputs].concat(), setup.model.dt.unwrap_or(1.0));
+    let mut journal = Journal::new(&folder, columns, &signals, plant.state_names(), dt);
+    let (bar, mut trace, mut written) = (Bar::new("running"), Trace::default(), Ok(()));
+    let (mut told, mut watched) = (Told::default(), None::<Instant>);
+    let ended = runner.run_logged(plant.as_mut(), &mut |entry| {
+        written = journal.write(entry);
+        trace.add(entry);
+        bar.set(entry.fraction);
+        if watched.is_none_or(|last| last.elapsed() > WATCH_EVERY) {
+            entry.warnings().iter().for_each(|warning| told.early(warning));
+            watched = Some(Instant::now());
+        }
+        written.is_ok()
+    });
+    drop(bar);
+    // Ctrl-C may reach the plant too, whose exit is then no failure.
+    let is_stop =
+        |error: &_| stop::requested() && matches!(error, gpssm_runner::Error::Plant { .. });
+    let ended = written.and(
+        ended.or_else(|error| if is_stop(&error) { Ok(()) } else { Err(Failure::from(error)) }),
+    );
+    let (record, rows) = (runner.record(), journal.rows());
+    if rows == 0 {
+        return ended;
+    }
+
+    let model = match runner.learner().save(&path) {
+        Err(error @ ModelError::TooFewRows { .. }) => {
+            warn(format_args!("there is no model to save yet: {error}"));
+            None
+        }
+        saved => Some(saved?),
+    };
+    let mut report =
+        crate::report::run(record, &trace, &setup, &config.control, ended.as_ref().err());
+    report
+        .warnings
+        .extend(runner.controller().warnings().into_iter().chain(record.failures.clone()));
+    let mut summary = summary::summary(record, config.control.execute as f64 * dt);
+    summary["seconds"] = json!(began.elapsed().as_secs_f64());
+    summary["error"] = json!(ended.as_ref().err().map(ToString::to_string));
+    (summary["interrupted"], summary["warnings"]) =
+        (json!(stop::requested()), json!(report.warnings));
+    (summary["rows"], summary["seed"], summary["device"]) =
+        (json!(rows), json!(config.seed), device.summary.clone());
+    summary["model"] = json!(model.map(|model| model.describe()).transpose()?);
+    output::write(&folder.join("summary.json"), format!("{summary:#}\n"))?;
+    summary::tell(&summary, setup.model.dt.is_some());
+    report.warnings.iter().filter(|warning| !told.texts.contains(*warning)).for_each(warn);
+    report.publish_quietly(&folder);
+    say(format_args!(
+        "ran {rows} rows in {:.1} s; the results are in {}",
+        began.elapsed().as_secs_f64(),
+        folder.display()
+    ));
+    if args.common.json {
+        output::print_json(&summary)?;
+    }
+    ended
+}
+
+/// The warnings that were given while the run went on.
+#[derive(Default)]
+struct Told {
+    texts: HashSet<String>,
+    /// The same without their figures, which grow, or their plurals.
+    kinds: HashSet<String>,
+}
+
+impl Told {
+    fn early(&mut self, warning: &str) {
+        let is_word = |word: &&str| !word.starts_with(|c: char| c.is_ascii_digit() || c == '-');
+        if self
+            .kinds
+            .insert(warning.split(' ').filter(is_word).collect::<String>().replace('s', ""))
+        {
+            self.texts.insert(warning.into());
+            warn(warning);
+        }
+    }
+}
+
+/// A saved model keeps its own names for its inputs.
+fn signals(config: &Config, setup: &Setup) -> Signals {
+    let (mut signals, given) = (Signals::default(), &config.data.disturbances);
+    let last = &setup.inputs[setup.inputs.len().saturating_sub(given.len())..];
+    let is_renamed = given.iter().all(|name| !setup.inputs.contains(name));
+    signals.disturbances = if is_renamed { last } else { given }.to_vec();
+    signals.references.clone_from(&config.data.references);
+    signals
+}
+
+fn plant(config: &Config, setup: &Setup, signals: &Signals) -> Result<Box<dyn Plant>, ConfigError> {
+    let missing = || ConfigError::new("plant", "a run needs equations to simulate, or a `command`");
+    let plant = config.plant.as_ref().ok_or_else(missing)?;
+    if plant.command.is_empty() {
+        return Ok(Box::new(SimulatedPlant::with_signals(
+            plant,
+            &setup.inputs,
+            &setup.outputs,
+            signals,
+        )?));
+    }
+    let start = if config.control.parting.is_empty() {
+        ExternalPlant::new
+    } else {
+        ExternalPlant::shielded
+    };
+    Ok(Box::new(start(plant)?.stopped_by(&stop::REQUESTED).for_one_run()))
+}
+
+/// A fresh learner, or a saved one that goes on under this config's `[learn]`.
+fn learner(config: &Config, device: &Chosen) -> Result<Learner, Failure> {
+    let Some(path) = &config.run.model else {
+        return Ok(Learner::new(config.setup()?, &device.compute)?);
+    };
+    let (mut learner, _) = super::load(path, &device.compute)?;
+    let mut setup = learner.setup().clone();
+    if !config.data.outputs.is_empty() {
+        super::check_columns(&config.format(), &setup)?;
+    }
+    (setup.learn, setup.seed, setup.model.dt) =
+        (config.learn.clone(), config.seed, setup.model.dt.or(config.model.dt));
+    learner.reconfigure(setup)?;
+    Ok(learner)
+}

@@ -1,0 +1,265 @@
+//! Chance constraints, by an augmented Lagrangian whose multipliers pass from plan to plan.
+//!
+//! A limit is drawn in by a quantile of the spread that its variable will have, as seen from now:
+//! what the filter will not know, and how far the coming measurements will move its mean under the
+//! plan's feedback. The transition's noise includes the GP's own uncertainty.
+
+use gpssm_control::Plan;
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{HostQuadratic, Stage, dense};
+
+use super::frame::Local;
+use super::objective::{Barrier, Reader};
+use super::observer::Observer;
+use super::settings::Settings;
+use crate::Error;
+
+/// A barrier is this many times as stiff as the cost, along what the controls do in this many rows.
+const STIFFNESS: f64 = 20.0;
+const RESPONSE_ROWS: usize = 10;
+/// The spread is followed for this many steps after those that are executed, and then held. Later
+/// steps will be planned again.
+const FOLLOWED: usize = 8;
+
+/// The standard normal value that is exceeded with this chance, to within 0.0005 (Abramowitz and
+/// Stegun, 26.2.23).
+pub(super) fn quantile(risk: f64) -> f64 {
+    let t = (-2.0 * risk.ln()).sqrt();
+    t - (2.515517 + t * (0.802853 + t * 0.010328))
+        / (1.0 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+}
+
+/// One side of a limit that has a risk.
+#[derive(Clone, Debug, Default)]
+struct Guard {
+    side: usize,
+    stiffness: f64,
+    /// How far the controls can soon move its variable, which is also the largest shift.
+    reach: f64,
+    /// By step: the bound times its sign, the quantile of the spread, and the multiplier over the stiffness.
+    bounds: Vec<f64>,
+    margins: Vec<f64>,
+    shifts: Vec<f64>,
+}
+
+impl Guard {
+    fn threshold(&self, step: usize) -> f64 {
+        // Nothing can change the first state.
+        if step == 0 {
+            f64::INFINITY
+        } else {
+            self.bounds[step] - self.margins[step] - self.shifts[step]
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Chances {
+    first_row: usize,
+    guards: Vec<Guard>,
+}
+
+impl Chances {
+    /// Gets ready for a plan of these `rows`, the last of which is its end, from this state and input.
+    pub(super) fn begin(
+        &mut self,
+        settings: &Settings,
+        reader: &Reader,
+        local: &Local,
+        point: &[f64],
+        rows: std::ops::RangeInclusive<usize>,
+    ) {
+        let goal = &settings.goal;
+        if self.guards.is_empty() {
+            let risky = (0..goal.sides.len()).filter(|&side| goal.sides[side].risk.is_some());
+            self.guards = risky.map(|side| Guard { side, ..Guard::default() }).collect();
+        }
+        if self.guards.is_empty() {
+            return;
+        }
+        let (mut reading, steps) = (reader.blank(), rows.clone().count());
+        let passed =
+            rows.start().saturating_sub(std::mem::replace(&mut self.first_row, *rows.start()));
+        self.guards.iter_mut().for_each(|guard| guard.bounds.clear());
+        for row in rows.rev() {
+            reader.read(row, point, &mut reading);
+            let bounds = goal.bounds(&reading.values, row);
+            self.guards.iter_mut().for_each(|guard| {
+                guard.bounds.push(goal.sides[guard.side].sign * bounds[guard.side])
+            });
+        }
+
+        // Each variable's largest answer to a large move of any control.
+        let spans = DVector::from_iterator(settings.controls.len(), settings.spans());
+        let pushes = local.pushes(spans.len()) * DMatrix::from_diagonal(&spans);
+        let mut reaches = vec![0.0_f64; goal.variables.len()];
+        for states in local.responses(pushes).take(RESPONSE_ROWS) {
+            for (variable, reach) in
+                reaches.iter_mut().enumerate().take(goal.variables.first_control())
+            {
+                let answer = |i: usize| {
+                    reader
+                        .slopes(&reading, variable)
+                        .map(|(j, slope)| slope * states[(j, i)])
+                        .sum::<f64>()
+                };
+                *reach = (0..spans.len()).fold(*reach, |reach, i| reach.max(answer(i).abs()));
+            }
+        }
+        reaches[goal.variables.first_control()..].copy_from_slice(spans.as_slice());
+        let mut cost = HostQuadratic::new(reaches.len());
+        if let Some(host) = goal.cost().host() {
+            host.evaluate(
+                Stage::Running,
+                self.first_row,
+                &reading.values,
+                Some(&mut cost),
+                &mut Vec::new(),
+            );
+        }
+        let price = |(k, reach): (usize, &f64)| match cost.hessian[(k, k)].abs() {
+            0.0 => cost.gradient[k].abs() * reach,
+            bend => bend * reach * reach,
+        };
+        let moves: f64 =
+            goal.move_weights.iter().zip(&spans).map(|(weight, span)| weight * span * span).sum();
+        let price =
+            reaches.iter().enumerate().map(price).sum::<f64>() + moves / RESPONSE_ROWS as f64;
+        for guard in &mut self.guards {
+            guard.bounds.reverse();
+            guard.reach = reaches[goal.sides[guard.side].variable]
+                .max(1e-9 * guard.bounds[0].abs())
+                .max(1e-50);
+            let stiffness = STIFFNESS * if price > 0.0 { price } else { 1.0 } / guard.reach.powi(2);
+            let ratio = std::mem::replace(&mut guard.stiffness, stiffness) / stiffness;
+            let shift = |step: usize| {
+                guard
+                    .shifts
+                    .get(step + passed)
+                    .or(guard.shifts.last())
+                    .map_or(0.0, |shift| shift * ratio)
+            };
+            guard.shifts = (0..steps).map(shift).map(|shift| shift.min(guard.reach)).collect();
+            guard.margins.resize(steps, guard.margins.last().copied().unwrap_or(0.0));
+        }
+    }
+
+    pub(super) fn barriers(&self, settings: &Settings) -> Vec<Barrier> {
+        let barrier = |guard: &Guard| Barrier {
+            variable: settings.goal.sides[guard.side].variable,
+            sign: settings.goal.sides[guard.side].sign,
+            stiffness: guard.stiffness,
+            first_row: self.first_row,
+            thresholds: (0..guard.bounds.len()).map(|step| guard.threshold(step)).collect(),
+        };
+        self.guards.iter().map(barrier).collect()
+    }
+
+    /// Whether some limit presses on the plan.
+    pub(super) fn is_active(&self) -> bool {
+        self.guards.iter().any(|guard| guard.shifts.iter().any(|&shift| shift > 0.0))
+    }
+
+    /// Moves the multipliers after `plan`, and with an `observer` measures the spreads too. Returns
+    /// whether that calls for another plan.
+    pub(super) fn update(
+        &mut self,
+        settings: &Settings,
+        reader: &Reader,
+        plan: &Plan,
+        observer: Option<&Observer>,
+    ) -> Result<bool, Error> {
+        let before = self.guards.clone();
+        if let Some(observer) = observer.filter(|_| !self.guards.is_empty()) {
+            self.measure(settings, reader, plan, observer)?;
+        }
+        let (mut reading, mut is_off) = (reader.blank(), false);
+        for step in (1..=plan.horizon()).filter(|_| !before.is_empty()) {
+            reader.read(self.first_row + step, plan.mean(step), &mut reading);
+            for (guard, old) in self.guards.iter_mut().zip(&before) {
+                let side = &settings.goal.sides[guard.side];
+                let value = side.sign * reading.values[side.variable];
+                guard.shifts[step] = (value - old.threshold(step)).clamp(0.0, guard.reach);
+                let (now, was) = (guard.threshold(step), old.threshold(step));
+                is_off |= value > now.min(was)
+                    && (now - was).abs() > 0.1 * guard.margins[step] + 1e-3 * guard.reach;
+            }
+        }
+        Ok(is_off)
+    }
+
+    /// With Φ and N the transition and the noise over the dead time, a state's variance is
+    /// Φ P Φᵀ + N + M, where M′ = (A + B K) M (A + B K)ᵀ + Φ W Wᵀ Φᵀ.
+    fn measure(
+        &mut self,
+        settings: &Settings,
+        reader: &Reader,
+        plan: &Plan,
+        observer: &Observer,
+    ) -> Result<(), Error> {
+        let (frame, size) = (&observer.frame, reader.states);
+        let (step_map, sensor) = frame.maps(size - frame.size())?;
+        let mut loads = DMatrix::zeros(size, size);
+        (frame.states()..)
+            .zip(&observer.load_noise(true))
+            .for_each(|(load, noise)| loads[(load, load)] = *noise);
+        let mut unknown = observer.belief.covariance.clone().resize(size, size, 0.0);
+        let (mut moved, mut delay) = (DMatrix::zeros(size, size), None);
+        let (mut reading, followed) =
+            (reader.blank(), (settings.control.execute + FOLLOWED).min(plan.horizon()));
+        for step in 0..followed {
+            let local = Local::new(
+                step_map.whole(),
+                sensor.whole(),
+                plan.mean(step),
+                plan.control(step),
+                frame.outputs(),
+            );
+            let (a, h, noise) =
+                (local.dynamics(), &local.sensor.jacobian, &local.step.noise + &loads);
+            let (ahead, gathered) = &*delay.get_or_insert_with(|| {
+                let start = (DMatrix::identity(size, size), DMatrix::zeros(size, size));
+                (0..frame.control_delays().0)
+                    .fold(start, |(ahead, sum), _| (&a * ahead, &a * sum * a.transpose() + &noise))
+            });
+            let predicted = &a * &unknown * a.transpose() + &noise;
+            let cross = &predicted * h.transpose();
+            let learned =
+                &cross * dense::invert(&(h * &cross + &local.sensor.noise))? * cross.transpose();
+            let closed =
+                a + local.step.jacobian.columns(size, frame.delays.len()) * plan.gain(step);
+            moved = &closed * moved * closed.transpose() + ahead * &learned * ahead.transpose();
+            unknown = predicted - learned;
+            let spread = ahead * &unknown * ahead.transpose() + gathered + &moved;
+            reader.read(self.first_row + step + 1, plan.mean(step + 1), &mut reading);
+            for guard in &mut self.guards {
+                let side = &settings.goal.sides[guard.side];
+                let slopes = reader.slopes(&reading, side.variable);
+                let variance: f64 = slopes
+                    .clone()
+                    .map(|(i, a)| slopes.clone().map(|(j, b)| a * b * spread[(i, j)]).sum::<f64>())
+                    .sum();
+                let surprise = side.output.map_or(1.0, |output| observer.surprise[output]);
+                let margin =
+                    quantile(side.risk.unwrap_or(0.5)) * (variance * surprise).max(0.0).sqrt();
+                guard.margins[step + 1..].fill(if margin.is_finite() {
+                    margin
+                } else {
+                    guard.reach
+                });
+            }
+        }
+        // Where the two sides of a limit cross, the middle is safest.
+        for k in 1..self.guards.len() {
+            let [low, high] = &mut self.guards[k - 1..=k] else { continue };
+            if settings.goal.sides[low.side].variable == settings.goal.sides[high.side].variable {
+                for step in 0..low.margins.len() {
+                    let half = (0.5 * (low.bounds[step] + high.bounds[step])).max(0.0);
+                    (low.margins[step], high.margins[step]) =
+                        (low.margins[step].min(half), high.margins[step].min(half));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! Exploration: a reward for going where the GP is unsure, for as long as no plan has found the goal.
+//!
+//! What a row teaches grows with the logarithm of the model's variance there, so that is the reward.
+
+use std::sync::{Mutex, PoisonError};
+
+use gpssm_core::{HostCurvature, HostLinearization, HostMap};
+
+/// The goal has been found once a plan has cost less than this share of the dearest.
+const FOUND: f64 = 0.5;
+
+/// The least and the greatest cost per step of any plan so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Progress(Option<(f64, f64)>);
+
+impl Progress {
+    pub(super) fn add(&mut self, cost: f64) {
+        self.0 =
+            Some(self.0.map_or((cost, cost), |(least, most)| (least.min(cost), most.max(cost))));
+    }
+
+    /// The cost that plans have been stuck at, if they have.
+    pub(super) fn plateau(self) -> Option<f64> {
+        self.0.filter(|(least, most)| most - least < FOUND * most.abs()).map(|(_, most)| most.abs())
+    }
+}
+
+pub(super) struct Curiosity<'a> {
+    step: &'a dyn HostMap,
+    weight: f64,
+    /// Each state's variance at the plan's start, where the reward is zero.
+    familiar: Vec<f64>,
+    work: Mutex<(HostLinearization, HostCurvature)>,
+}
+
+impl<'a> Curiosity<'a> {
+    /// `here` is the model's own `step` at the plan's start.
+    pub(super) fn new(step: &'a dyn HostMap, here: &HostLinearization, weight: f64) -> Self {
+        let (states, width) = here.jacobian.shape();
+        let work = Mutex::new((here.clone(), HostCurvature::new(width, states)));
+        Self { step, weight, familiar: here.noise.diagonal().data.into(), work }
+    }
+
+    /// The reward at a planner's `point`, whose inputs start at `first_input`. Its slope is taken
+    /// from a cost's `gradient`.
+    pub(super) fn reward(
+        &self,
+        point: &[f64],
+        first_input: usize,
+        mut gradient: Option<&mut [f64]>,
+    ) -> f64 {
+        let (there, bends) = &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
+        let states = self.familiar.len();
+        let own = [&point[..states], &point[first_input..]].concat();
+        bends.noise.fill(0.0);
+        if gradient.is_none() || !self.step.curve_into(&own, there, bends) {
+            self.step.linearize_into(&own, there);
+        }
+        let mut reward = 0.0;
+        for (i, familiar) in
+            self.familiar.iter().enumerate().filter(|(_, variance)| **variance > 0.0)
+        {
+            let (variance, weight) = (there.noise[(i, i)], self.weight / states as f64);
+            reward += weight * (variance / familiar).ln();
+            if let Some(gradient) = gradient.as_deref_mut() {
+                for (k, slope) in bends.noise.row(i * (states + 1)).iter().enumerate() {
+                    gradient[if k < states { k } else { k - states + first_input }] -=
+                        weight * slope / variance;
+                }
+            }
+        }
+        reward
+    }
+}

@@ -1,0 +1,111 @@
+//! The user's own controller, and the probing that is added to it.
+
+use gpssm_expr::{ConfigError, Function, Graph, Order};
+use gpssm_model::Setup;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use crate::cost::formula;
+use crate::{ControlConfig, Signals};
+
+/// The share of a control's range that probing takes by default.
+const EXCITATION: f64 = 0.05;
+
+pub(super) struct Fallback {
+    /// Of the outputs, the references, the disturbances and the time.
+    law: Function,
+    dt: f64,
+    pub(super) excitation: Vec<f64>,
+}
+
+impl Fallback {
+    pub(super) fn new(
+        control: &ControlConfig,
+        setup: &Setup,
+        signals: &Signals,
+        limits: &[(f64, f64)],
+    ) -> Result<Option<Self>, ConfigError> {
+        if control.fallback.is_empty() {
+            return match control.excitation {
+                Some(_) => Err(ConfigError::new(
+                    "control.excitation",
+                    "needs a control.fallback to be added to",
+                )),
+                None => Ok(None),
+            };
+        }
+        let (mut graph, key, controls) =
+            (Graph::new(), "control.fallback", signals.controls(&setup.inputs)?);
+        let names = setup.outputs.iter().chain(&signals.references).chain(&signals.disturbances);
+        let names: Vec<&str> = names.map(String::as_str).chain(["t"]).collect();
+        for (index, name) in names.iter().enumerate() {
+            graph.declare(key, name, graph.input(index))?;
+        }
+        for name in control.fallback.keys() {
+            ConfigError::position(&format!("{key}.{name}"), name, "control", controls)?;
+        }
+        let law = |name: &String| {
+            let missing =
+                || ConfigError::new(key, format!("needs a number or an equation for `{name}` too"));
+            formula(
+                &mut graph,
+                &format!("{key}.{name}"),
+                control.fallback.get(name).ok_or_else(missing)?,
+            )
+        };
+        let laws = controls.iter().map(law).collect::<Result<Vec<_>, _>>()?;
+        let excitation = match &control.excitation {
+            Some(given) => given.not_negative("control.excitation", controls)?,
+            None => limits.iter().map(|(least, most)| EXCITATION * (most - least)).collect(),
+        };
+        if excitation.iter().any(|size| size.is_infinite()) {
+            let message = "is needed for a control that lacks control.min or control.max";
+            return Err(ConfigError::new("control.excitation", message));
+        }
+        let law = Function::new(&mut graph, names.len(), &laws);
+        Ok(Some(Self { law, dt: setup.model.dt.unwrap_or(1.0), excitation }))
+    }
+
+    /// The controls at these outputs, references and disturbances. Beside each is the way that the
+    /// law would move it to undo `danger`, which is +1 for an output that is too high, or else zero.
+    pub(super) fn control(&self, signals: &[f64], row: usize, danger: &[f64]) -> Vec<(f64, f64)> {
+        let mut registers = Vec::new();
+        self.law.run_on(&[signals, &[row as f64 * self.dt]], &mut registers, Order::First);
+        let mut controls: Vec<_> =
+            self.law.outputs().iter().map(|&at| (registers[at], 0.0)).collect();
+        for partial in self.law.partials().iter().filter(|partial| partial.input < danger.len()) {
+            controls[partial.output].1 += registers[partial.register] * danger[partial.input];
+        }
+        controls
+    }
+}
+
+/// Random steps for each control, as shares of its excitation.
+pub(super) struct Probe {
+    generator: Xoshiro256PlusPlus,
+    longest: usize,
+    /// Each share, and the rows for which it is still held.
+    held: Vec<(f64, usize)>,
+}
+
+impl Probe {
+    /// Steps last up to a third of the `horizon`, which is the user's word on how slow the plant is.
+    pub(super) fn new(controls: usize, horizon: usize, seed: u64) -> Self {
+        let generator = Xoshiro256PlusPlus::seed_from_u64(seed ^ 0x7072_6f62);
+        Self { generator, longest: (horizon / 3).clamp(4, 30), held: vec![(0.0, 0); controls] }
+    }
+
+    /// The next row's share for a control. Unless `safe` is zero, it has that sign.
+    pub(super) fn next(&mut self, control: usize, safe: f64) -> f64 {
+        let (share, left) = &mut self.held[control];
+        if *left == 0 {
+            // Most steps cross zero, so that their sum stays small on a plant that integrates.
+            let crosses = self.generator.random_bool(0.85);
+            let size: f64 = self.generator.random_range(0.5..=1.0);
+            *share = size.copysign(if crosses { -*share } else { *share });
+            *left = self.generator.random_range(1..=self.longest);
+        }
+        *left -= 1;
+        if safe.abs() > 0.0 { (0.5 + 0.5 * *share).copysign(safe) } else { *share }
+    }
+}

@@ -1,0 +1,76 @@
+//! The latest rows of an episode, and which inputs act when.
+
+use std::collections::VecDeque;
+
+use crate::signals::Outlook;
+
+/// Enough for the longest dead time, and for a filter to settle.
+const KEPT: usize = 2400;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct History {
+    first: usize,
+    /// The controls as sent and the disturbances, then the readings that were believed.
+    rows: VecDeque<(Vec<f64>, Vec<Option<f64>>)>,
+    /// The controls that are taken to have come before the first row, until there is one.
+    pub(super) before: Vec<f64>,
+}
+
+impl History {
+    pub(super) fn new(before: Vec<f64>) -> Self {
+        Self { before, ..Self::default() }
+    }
+
+    /// The rows that it holds.
+    pub(super) fn rows(&self) -> std::ops::Range<usize> {
+        self.first..self.first + self.rows.len()
+    }
+
+    pub(super) fn push(&mut self, input: Vec<f64>, output: Vec<Option<f64>>) {
+        self.rows.push_back((input, output));
+        if self.rows.len() > KEPT {
+            self.rows.pop_front();
+            self.first += 1;
+        }
+    }
+
+    /// Drops the rows from `end` on.
+    pub(super) fn truncate(&mut self, end: usize) {
+        self.rows.truncate(end.saturating_sub(self.first));
+    }
+
+    pub(super) fn output(&self, row: usize) -> &[Option<f64>] {
+        &self.rows[row - self.first].1
+    }
+
+    /// The controls of the last row.
+    pub(super) fn last_controls(&self) -> Option<&[f64]> {
+        self.rows.back().map(|row| &row.0[..self.before.len()])
+    }
+
+    /// The value of an input that acts at `row` after this `delay`, unless it is still to be chosen.
+    pub(super) fn acting(
+        &self,
+        outlook: &Outlook,
+        row: usize,
+        input: usize,
+        delay: usize,
+    ) -> Option<f64> {
+        let sent = row.saturating_sub(delay);
+        match (self.rows.get(sent.saturating_sub(self.first)), input.checked_sub(self.before.len()))
+        {
+            (Some(kept), _) => Some(kept.0[input]),
+            (None, Some(disturbance)) => Some(outlook.disturbance(disturbance, sent)),
+            (None, None) => (row < delay).then(|| self.before[input]),
+        }
+    }
+
+    /// All the inputs that act at `row`. A control that is still to be chosen is the last one, held.
+    pub(super) fn all_acting(&self, outlook: &Outlook, row: usize, delays: &[usize]) -> Vec<f64> {
+        let held = self.last_controls().unwrap_or(&self.before);
+        let one = |(input, &delay)| {
+            self.acting(outlook, row, input, delay).unwrap_or_else(|| held[input])
+        };
+        delays.iter().enumerate().map(one).collect()
+    }
+}

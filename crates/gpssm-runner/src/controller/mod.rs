@@ -1,0 +1,305 @@
+//! Measurements in, a control out, with learning and planning behind it.
+//!
+//! [`Controller::step`] screens the readings, filters, and applies the current plan or the fallback.
+//! The worker does all that is slower.
+
+mod audition;
+mod backstage;
+mod chance;
+mod course;
+mod curiosity;
+mod cycle;
+mod explore;
+mod extended;
+mod fallback;
+mod frame;
+mod history;
+mod objective;
+mod observer;
+mod planning;
+mod rest;
+mod sensors;
+mod settings;
+mod step;
+mod teacher;
+mod trust;
+mod watch;
+mod worker;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use backstage::Backstage;
+use course::Course;
+use cycle::Schedule;
+use fallback::Probe;
+use gpssm_core::{Cost, HostLinearization};
+use gpssm_model::Learner;
+use history::History;
+use observer::Observer;
+use rest::Row;
+use sensors::Sensors;
+use settings::Settings;
+pub use step::{Action, Driver};
+use trust::Trust;
+use watch::Watch;
+use worker::Worker;
+
+use crate::cost::Goal;
+use crate::{ControlConfig, CostConfig, Error, Record, Signals};
+
+/// The default of `control.exploration`, for a model that starts from random controls.
+const EXPLORATION: f64 = 0.02;
+
+/// Controls a plant from inside your own loop, and learns it on the way.
+///
+/// By default each [`step`](Self::step) waits for whatever learning and planning is due, so that a
+/// seed gives the same run every time. For a plant that cannot wait, use
+/// [`in_background`](Self::in_background).
+pub struct Controller<'a> {
+    settings: Arc<Settings<'a>>,
+    backstage: Backstage<'a>,
+    schedule: Schedule,
+    history: History,
+    /// The rows that the worker has not been given.
+    unsent: Vec<Row>,
+    observer: Option<Observer>,
+    course: Option<Arc<Course>>,
+    sensors: Sensors,
+    trust: Trust,
+    probe: Probe,
+    watch: Watch,
+    /// The learner's seed, and the episodes that have begun.
+    seed: u64,
+    episodes: u64,
+    /// The rows in a row for which a plan has been in control.
+    planned_rows: usize,
+    /// Whether the model came with rows, and whether any control has been sent or any plan made.
+    is_inherited: bool,
+    has_sent: bool,
+    has_planned: bool,
+    last_failure: Option<Error>,
+    /// The time that this episode's first plan took.
+    pub(crate) first_plan: Option<Duration>,
+    pub(crate) record: Record,
+}
+
+impl Controller<'static> {
+    /// One that goes on from whatever `learner` has learned, with its seed. The learner's inputs are the
+    /// controls and then the disturbances.
+    ///
+    /// If the cost refers to no hidden state and the model has no equations, the order and the dead
+    /// times are found, and revised as rows arrive.
+    pub fn new(
+        learner: Learner,
+        cost: &CostConfig,
+        control: ControlConfig,
+        signals: Signals,
+    ) -> Result<Self, Error> {
+        let goal = cost.goal(&learner, &signals)?;
+        Self::with_goal(learner, goal, control, signals)
+    }
+
+    /// Learns and plans on other threads, so that a step only filters and applies the latest plan.
+    /// With no fallback, the first step of an episode still waits for its plan.
+    #[must_use]
+    pub fn in_background(mut self) -> Self {
+        std::thread::spawn(self.backstage.detach());
+        self
+    }
+}
+
+impl<'a> Controller<'a> {
+    /// One with a cost of your own, on the learner's present states, which then stay as they are.
+    pub fn with_cost(
+        learner: Learner,
+        cost: &'a (dyn Cost + Sync),
+        control: ControlConfig,
+    ) -> Result<Self, Error> {
+        let goal = Goal::given(cost, learner.own_states(), learner.setup().inputs.len());
+        Self::with_goal(learner, goal, control, Signals::default())
+    }
+
+    fn with_goal(
+        mut learner: Learner,
+        goal: Goal<'a>,
+        control: ControlConfig,
+        signals: Signals,
+    ) -> Result<Self, Error> {
+        learner.enter_control(goal.variables.states > 0)?;
+        let settings = Arc::new(Settings::new(&learner, goal, control, signals)?);
+        let (setup, controls) = (learner.setup(), settings.controls.len());
+        let period = |name| {
+            let turns = [
+                (&setup.model.angles, std::f64::consts::TAU),
+                (&setup.model.angles_in_degrees, 360.0),
+            ];
+            turns.into_iter().find_map(|(names, turn)| names.contains(name).then_some(turn))
+        };
+        let mut before = vec![0.0; controls];
+        settings.restrain(&mut before, None);
+        let startup =
+            if settings.fallback.is_some() { None } else { blind_rows(&learner, &settings)? };
+        let is_random = settings.fallback.is_none() && (startup.is_some() || learner.warm_up() > 0);
+        let exploration =
+            settings.control.exploration.unwrap_or(if is_random { EXPLORATION } else { 0.0 });
+        let (schedule, unsent, observer, course, trust, last_failure, first_plan, record) =
+            Default::default();
+        let controller = Self {
+            history: History::new(before),
+            sensors: Sensors::new(setup.outputs.iter().map(period).collect(), setup.learn.screen),
+            probe: Probe::new(controls, settings.control.horizon, setup.seed),
+            watch: Watch::new(&settings),
+            seed: setup.seed,
+            is_inherited: learner.rows() > 0,
+            backstage: Backstage::new(Worker::new(settings.clone(), learner)),
+            episodes: 0,
+            planned_rows: 0,
+            has_sent: false,
+            has_planned: false,
+            settings,
+            schedule,
+            unsent,
+            observer,
+            course,
+            trust,
+            last_failure,
+            first_plan,
+            record,
+        };
+        controller.backstage.worker().startup = startup;
+        controller.backstage.worker().exploration = exploration;
+        Ok(controller)
+    }
+
+    /// Makes no plan until the learner has seen this many rows.
+    #[must_use]
+    pub fn with_startup(self, rows: usize) -> Self {
+        self.backstage.worker().startup = Some(rows);
+        self
+    }
+
+    /// For a loop that applies each control this many rows after the readings that it answers.
+    #[must_use]
+    pub fn with_latency(self, rows: usize) -> Self {
+        self.set_latency(rows);
+        self
+    }
+
+    pub(crate) fn set_latency(&self, rows: usize) {
+        self.backstage.worker().latency = rows;
+    }
+
+    /// Whether it finds the dead times, and with them any latency.
+    pub(crate) fn finds_delays(&self) -> bool {
+        self.settings.goal.variables.states == 0
+            && self.backstage.worker().teacher.learner.setup().model.delay.is_none()
+    }
+
+    /// Saves the learner to `path` as soon as it has a model, and then every few seconds.
+    #[must_use]
+    pub fn saving_to(self, path: impl Into<PathBuf>) -> Self {
+        self.backstage.worker().teacher.save_to(path.into());
+        self
+    }
+
+    /// The next step starts a new episode, from an unknown state. What has been learned stays.
+    pub fn restart(&mut self) {
+        self.settle();
+        self.episodes += 1;
+        self.history =
+            History::new(self.history.last_controls().unwrap_or(&self.history.before).to_vec());
+        (self.schedule, self.observer, self.course, self.first_plan, self.planned_rows) =
+            Default::default();
+        self.sensors.restart();
+        self.trust.restart();
+        self.backstage.worker().restart(self.history.clone(), self.episode_seed());
+    }
+
+    /// Runs with different seeds share no episode.
+    pub(crate) fn episode_seed(&self) -> u64 {
+        self.seed.wrapping_mul(1_000_003).wrapping_add(self.episodes.saturating_sub(1))
+    }
+
+    /// A copy of the learner, with every row so far. It waits for work that is under way.
+    pub fn learner(&mut self) -> Learner {
+        self.settle();
+        self.backstage.worker().teacher.learner.clone()
+    }
+
+    /// The control to leave the plant with, if `control.parting` gives one. Other controls are held.
+    pub fn parting(&self) -> Option<Vec<f64>> {
+        let (given, last) =
+            (&self.settings.parting, self.history.last_controls().unwrap_or(&self.history.before));
+        given
+            .iter()
+            .any(Option::is_some)
+            .then(|| given.iter().zip(last).map(|(value, last)| value.unwrap_or(*last)).collect())
+    }
+
+    /// What is wrong with the control so far, each with what to do about it.
+    pub fn warnings(&self) -> Vec<String> {
+        self.watch.warnings(self)
+    }
+
+    /// The cycles of learning and planning so far. It has no episodes unless a runner adds them.
+    pub fn record(&self) -> &Record {
+        &self.record
+    }
+
+    /// Why the last plan failed, if none has ever worked.
+    pub(crate) fn take_hopeless(&mut self) -> Option<Error> {
+        self.last_failure.take().filter(|_| !self.has_planned)
+    }
+
+    /// The numbers of controls, disturbances and outputs.
+    pub(crate) fn columns(&self) -> [usize; 3] {
+        [
+            self.settings.controls.len(),
+            self.settings.signals.disturbances.len(),
+            self.settings.outputs.len(),
+        ]
+    }
+
+    pub(crate) fn outputs(&self) -> &[String] {
+        &self.settings.outputs
+    }
+
+    /// Runs `work` while another thread learns and plans.
+    pub(crate) fn beside_worker<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        /// Ends the thread even if `work` panics.
+        struct Attached<'c, 'a>(&'c mut Controller<'a>);
+        impl Drop for Attached<'_, '_> {
+            fn drop(&mut self) {
+                self.0.backstage.attach();
+            }
+        }
+        std::thread::scope(|scope| {
+            scope.spawn(self.backstage.detach());
+            work(Attached(self).0)
+        })
+    }
+}
+
+/// The paper's two cycles of random controls, if a prior mean that needs no warm-up ignores the
+/// controls. It would leave a planner nothing to go on.
+fn blind_rows(learner: &Learner, settings: &Settings) -> Result<Option<usize>, Error> {
+    if learner.warm_up() > 0 {
+        return Ok(None);
+    }
+    let model = learner.undelayed_model()?;
+    let (states, inputs) = (model.transition().states(), model.transition().inputs());
+    let mut step = HostLinearization::new(states + inputs, states);
+    // Away from zero, where a product with a control has no slope either.
+    let point: Vec<f64> = model
+        .initial_belief()?
+        .mean
+        .iter()
+        .chain(&vec![0.0; inputs])
+        .map(|value| value + 0.01)
+        .collect();
+    model.transition().host().into_iter().for_each(|host| host.linearize_into(&point, &mut step));
+    let is_blind = step.jacobian.columns(states, settings.controls.len()).amax() == 0.0;
+    Ok(is_blind.then_some(2 * settings.control.execute))
+}

@@ -1,0 +1,261 @@
+//! A [`Goal`] as the planner's cost, over the controller's longer state.
+
+use std::sync::{Mutex, PoisonError};
+
+use burn::tensor::Tensor;
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::{
+    Compute, Cost, HostCost, HostLinearization, HostMap, HostQuadratic, Quadratic, Stage, to_values,
+};
+
+use super::curiosity::Curiosity;
+use crate::cost::Goal;
+use crate::signals::Outlook;
+
+/// A penalty of `stiffness` times half the square of the distance by which a variable, times `sign`,
+/// is above each step's threshold.
+#[derive(Clone, Debug)]
+pub(super) struct Barrier {
+    pub(super) variable: usize,
+    pub(super) sign: f64,
+    pub(super) stiffness: f64,
+    pub(super) first_row: usize,
+    pub(super) thresholds: Vec<f64>,
+}
+
+/// Turns a point of the planner into the goal's variables.
+pub(super) struct Reader<'a> {
+    pub(super) goal: &'a Goal<'a>,
+    pub(super) outlook: &'a Outlook,
+    pub(super) sensor: &'a dyn HostMap,
+    /// The model's own states, and all of the planner's.
+    pub(super) own: usize,
+    pub(super) states: usize,
+}
+
+/// The variables at one point.
+pub(super) struct Reading {
+    pub(super) values: Vec<f64>,
+    pub(super) sensor: HostLinearization,
+}
+
+impl Reader<'_> {
+    pub(super) fn blank(&self) -> Reading {
+        Reading {
+            values: Vec::new(),
+            sensor: HostLinearization::new(self.own, self.goal.variables.outputs),
+        }
+    }
+
+    /// The controls are there only if `point` has inputs.
+    pub(super) fn read(&self, row: usize, point: &[f64], reading: &mut Reading) {
+        let (variables, values) = (&self.goal.variables, &mut reading.values);
+        values.clear();
+        values.extend(&point[..self.own.min(variables.states)]);
+        values.resize(variables.states, 0.0);
+        if variables.outputs > 0 {
+            self.sensor.linearize_into(&point[..self.own], &mut reading.sensor);
+            values.extend(&reading.sensor.mean);
+        }
+        values.extend(self.outlook.references(row).chain(self.outlook.disturbances(row)));
+        values.extend(point[self.states..].iter().take(variables.controls));
+    }
+
+    /// The entries of the point that a variable depends on, each with its slope.
+    pub(super) fn slopes<'r>(
+        &self,
+        reading: &'r Reading,
+        variable: usize,
+    ) -> impl Iterator<Item = (usize, f64)> + Clone + 'r {
+        let variables = &self.goal.variables;
+        let output = variable.checked_sub(variables.states).filter(|&o| o < variables.outputs);
+        let own = match variable.checked_sub(variables.first_control()) {
+            Some(control) => Some(self.states + control),
+            None => (variable < self.own.min(variables.states)).then_some(variable),
+        };
+        let read = (0..output.map_or(0, |_| self.own))
+            .map(move |j| (j, reading.sensor.jacobian[(output.unwrap_or(0), j)]));
+        own.map(|entry| (entry, 1.0)).into_iter().chain(read.filter(|(_, slope)| *slope != 0.0))
+    }
+}
+
+pub(super) struct Objective<'a> {
+    pub(super) reader: Reader<'a>,
+    pub(super) barriers: Vec<Barrier>,
+    pub(super) curiosity: Option<Curiosity<'a>>,
+    /// Whether the last states are the last controls.
+    remembers: bool,
+    work: Mutex<(Reading, [HostQuadratic; 2])>,
+}
+
+impl<'a> Objective<'a> {
+    pub(super) fn new(reader: Reader<'a>, remembers: bool) -> Self {
+        let variables = reader.goal.variables;
+        let inner = [variables.len(), variables.first_control()].map(HostQuadratic::new);
+        Self {
+            work: Mutex::new((reader.blank(), inner)),
+            barriers: Vec::new(),
+            curiosity: None,
+            reader,
+            remembers,
+        }
+    }
+
+    /// Adds the barriers, the moves and curiosity to the goal's `value` and its derivatives `inner`, and writes
+    /// those by the point to `out`. An output's own curvature is left out, as in Gauss–Newton.
+    fn complete(
+        &self,
+        (row, point): (usize, &[f64]),
+        reading: &Reading,
+        (mut value, inner): (f64, &mut HostQuadratic),
+        mut out: Option<&mut HostQuadratic>,
+    ) -> f64 {
+        for barrier in &self.barriers {
+            let threshold = barrier.thresholds.get(row.wrapping_sub(barrier.first_row));
+            let excess = barrier.sign * reading.values[barrier.variable]
+                - threshold.unwrap_or(&f64::INFINITY);
+            if excess > 0.0 {
+                value += 0.5 * barrier.stiffness * excess * excess;
+                inner.gradient[barrier.variable] += barrier.sign * barrier.stiffness * excess;
+                inner.hessian[(barrier.variable, barrier.variable)] += barrier.stiffness;
+            }
+        }
+        if let Some(out) = out.as_deref_mut() {
+            out.gradient.fill(0.0);
+            out.hessian.fill(0.0);
+            for a in 0..inner.gradient.len() {
+                for (i, left) in self.reader.slopes(reading, a) {
+                    out.gradient[i] += left * inner.gradient[a];
+                    for b in (0..inner.gradient.len()).filter(|&b| inner.hessian[(a, b)] != 0.0) {
+                        for (j, right) in self.reader.slopes(reading, b) {
+                            out.hessian[(i, j)] += left * inner.hessian[(a, b)] * right;
+                        }
+                    }
+                }
+            }
+        }
+        let (weights, states) = (&self.reader.goal.move_weights, self.reader.states);
+        for (i, weight) in
+            weights.iter().enumerate().filter(|_| self.remembers && point.len() > states)
+        {
+            let (now, last) = (states + i, states - weights.len() + i);
+            let change = point[now] - point[last];
+            value += weight * change * change;
+            if let Some(out) = out.as_deref_mut() {
+                for (this, other, sign) in [(now, last, 1.0), (last, now, -1.0)] {
+                    out.gradient[this] += 2.0 * sign * weight * change;
+                    out.hessian[(this, this)] += 2.0 * weight;
+                    out.hessian[(this, other)] -= 2.0 * weight;
+                }
+            }
+        }
+        let curiosity = self.curiosity.as_ref().filter(|_| point.len() > states);
+        value
+            - curiosity.map_or(0.0, |curiosity| {
+                curiosity.reward(point, states, out.map(|out| out.gradient.as_mut_slice()))
+            })
+    }
+
+    /// The goal's cost on the device, and the rest on the host.
+    fn expanded(
+        &self,
+        stage: Stage,
+        rows: &[usize],
+        points: Tensor<2>,
+    ) -> Result<Quadratic, gpssm_core::Error> {
+        let (compute, [batch, size]) = (Compute::of(&points), points.dims());
+        let points = to_values(points)?;
+        let read = |(&row, point): (&usize, &[f64])| {
+            let mut reading = self.reader.blank();
+            self.reader.read(row, point, &mut reading);
+            reading
+        };
+        let readings: Vec<Reading> = rows.iter().zip(points.chunks_exact(size)).map(read).collect();
+        let variables: Vec<f64> =
+            readings.iter().flat_map(|reading| reading.values.iter().copied()).collect();
+        let width = variables.len() / batch;
+        let goal =
+            self.reader.goal.cost().expand(stage, rows, compute.tensor(variables, [batch, width]));
+        let (mut values, slopes, bends) =
+            (to_values(goal.value)?, to_values(goal.gradient)?, to_values(goal.hessian)?);
+        gpssm_core::Error::check_size("the cost's Hessian", batch * width * width, bends.len())?;
+        let (mut inner, mut out) = (HostQuadratic::new(width), HostQuadratic::new(size));
+        let (mut gradients, mut hessians) = (Vec::new(), Vec::new());
+        for (k, (value, reading)) in values.iter_mut().zip(&readings).enumerate() {
+            inner.gradient = DVector::from_column_slice(&slopes[k * width..][..width]);
+            inner.hessian = DMatrix::from_column_slice(
+                width,
+                width,
+                &bends[k * width * width..][..width * width],
+            );
+            *value = self.complete(
+                (rows[k], &points[k * size..][..size]),
+                reading,
+                (*value, &mut inner),
+                Some(&mut out),
+            );
+            gradients.extend(&out.gradient);
+            hessians.extend(&out.hessian);
+        }
+        Ok(Quadratic::new(
+            compute.tensor(values, [batch, 1]),
+            compute.tensor(gradients, [batch, size]),
+            compute.tensor(hessians, [batch, size, size]),
+        ))
+    }
+
+    /// The running cost at one point, on whichever path the goal has.
+    pub(super) fn value(&self, row: usize, point: &[f64], compute: &Compute) -> Option<f64> {
+        let value = match self.host() {
+            Some(host) => host.evaluate(Stage::Running, row, point, None, &mut Vec::new()),
+            None => {
+                let point = compute.tensor(point.to_vec(), [1, point.len()]);
+                to_values(self.expand(Stage::Running, &[row], point).value).ok()?[0]
+            }
+        };
+        value.is_finite().then_some(value)
+    }
+}
+
+impl Cost for Objective<'_> {
+    fn expand(&self, stage: Stage, rows: &[usize], points: Tensor<2>) -> Quadratic {
+        let (compute, [batch, size]) = (Compute::of(&points), points.dims());
+        // The planner reports a cost that is not finite, with its step.
+        self.expanded(stage, rows, points).unwrap_or_else(|_| {
+            let (value, gradient) =
+                (compute.full(f64::NAN, [batch, 1]), compute.full(f64::NAN, [batch, size]));
+            Quadratic::new(value, gradient, compute.full(f64::NAN, [1, size, size]))
+        })
+    }
+
+    fn uncertainty(&self, stage: Stage, row: usize, weights: &mut DMatrix<f64>) {
+        let own = self.reader.own.min(self.reader.goal.variables.states);
+        let mut inner = DMatrix::zeros(own, own);
+        self.reader.goal.cost().uncertainty(stage, row, &mut inner);
+        weights.view_mut((0, 0), (own, own)).copy_from(&inner);
+    }
+
+    fn host(&self) -> Option<&dyn HostCost> {
+        self.reader.goal.cost().host().map(|_| self as &dyn HostCost)
+    }
+}
+
+impl HostCost for Objective<'_> {
+    fn evaluate(
+        &self,
+        stage: Stage,
+        row: usize,
+        point: &[f64],
+        derivatives: Option<&mut HostQuadratic>,
+        scratch: &mut Vec<f64>,
+    ) -> f64 {
+        let (reading, inner) = &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
+        let inner = &mut inner[stage as usize];
+        self.reader.read(row, point, reading);
+        let wanted = derivatives.is_some().then_some(&mut *inner);
+        let host = self.reader.goal.cost().host();
+        let value = host
+            .map_or(f64::NAN, |host| host.evaluate(stage, row, &reading.values, wanted, scratch));
+        self.complete((row, point), reading, (value, inner), derivatives)
+    }
+}

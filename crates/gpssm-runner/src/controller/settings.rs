@@ -1,0 +1,87 @@
+//! A controller's settings, checked and resolved.
+
+use gpssm_core::Compute;
+use gpssm_expr::ConfigError;
+use gpssm_model::{Learner, Method};
+
+use super::fallback::Fallback;
+use crate::cost::Goal;
+use crate::{ControlConfig, Signals};
+
+/// What both threads read.
+pub(super) struct Settings<'a> {
+    pub(super) goal: Goal<'a>,
+    pub(super) control: ControlConfig,
+    pub(super) signals: Signals,
+    pub(super) controls: Vec<String>,
+    pub(super) outputs: Vec<String>,
+    pub(super) limits: Vec<(f64, f64)>,
+    /// Each control's largest move, which may be infinite.
+    pub(super) steps: Vec<f64>,
+    pub(super) fallback: Option<Fallback>,
+    pub(super) parting: Vec<Option<f64>>,
+    /// Whether the filter tracks loads.
+    pub(super) integrates: bool,
+    pub(super) compute: Compute,
+}
+
+impl<'a> Settings<'a> {
+    pub(super) fn new(
+        learner: &Learner,
+        goal: Goal<'a>,
+        control: ControlConfig,
+        signals: Signals,
+    ) -> Result<Self, ConfigError> {
+        let setup = learner.setup();
+        let controls = signals.controls(&setup.inputs)?.to_vec();
+        let limits = control.limits(&controls)?;
+        let integrates = !goal.tracked.is_empty() && setup.learn.method != Method::None;
+        Ok(Self {
+            steps: control.steps(&controls)?,
+            parting: control.parting(&controls, &limits)?,
+            fallback: Fallback::new(&control, setup, &signals, &limits)?,
+            integrates: control.feedback && control.integral.unwrap_or(integrates),
+            outputs: setup.outputs.clone(),
+            compute: learner.compute().clone().with_autodiff(false),
+            goal,
+            control,
+            signals,
+            controls,
+            limits,
+        })
+    }
+
+    /// The number of controls whose last values a plan needs as states: all or none.
+    pub(super) fn remembered(&self) -> usize {
+        let is_needed = self.steps.iter().any(|step| step.is_finite())
+            || self.goal.move_weights.iter().any(|&weight| weight > 0.0);
+        if is_needed { self.controls.len() } else { 0 }
+    }
+
+    /// A change of each control that counts as large.
+    pub(super) fn spans(&self) -> impl Iterator<Item = f64> {
+        let probe = |i: usize| {
+            self.fallback.as_ref().map(|fallback| fallback.excitation[i]).filter(|size| *size > 0.0)
+        };
+        self.limits.iter().enumerate().map(move |(i, (least, most))| {
+            Some((most - least) / 4.0).filter(|span| span.is_finite()).or(probe(i)).unwrap_or(1.0)
+        })
+    }
+
+    /// `wanted`, within the largest move from `last` and then within the limits.
+    pub(super) fn restrain(&self, wanted: &mut [f64], last: Option<&[f64]>) {
+        for (i, control) in wanted.iter_mut().enumerate() {
+            if let Some(last) =
+                last.map(|last| last[i]).filter(|last| (*control - last).abs() > self.steps[i])
+            {
+                *control = last + self.steps[i].copysign(*control - last);
+                // Rounding must not make the move a hair too large.
+                if (*control - last).abs() > self.steps[i] {
+                    *control =
+                        if *control > last { control.next_down() } else { control.next_up() };
+                }
+            }
+            *control = control.clamp(self.limits[i].0, self.limits[i].1);
+        }
+    }
+}

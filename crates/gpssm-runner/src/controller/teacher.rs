@@ -1,0 +1,139 @@
+//! The learner's side of a run: its rows, the revisions of its structure, and its file.
+
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use gpssm_model::{Error, Learner};
+
+use super::rest::{Rest, Row};
+
+/// The time between two saves.
+const SAVE_EVERY: Duration = Duration::from_secs(3);
+
+/// Saves that never hold up a plan.
+struct Checkpoints {
+    path: PathBuf,
+    last: Option<Instant>,
+    saving: Option<JoinHandle<Result<(), Error>>>,
+}
+
+/// A revision on its own thread, and the rows that have come since it began. `None` among them starts
+/// a recording.
+type Revising = (JoinHandle<Option<Learner>>, Vec<Option<Row>>);
+
+pub(super) struct Teacher {
+    pub(super) learner: Learner,
+    /// It changes whenever the states may have changed their meaning.
+    pub(super) edition: u64,
+    revising: Option<Revising>,
+    /// Whether each revision is waited for, so that a run does not depend on timing.
+    pub(super) waits: bool,
+    rest: Option<Rest>,
+    checkpoints: Option<Checkpoints>,
+    /// The updates and the saves that have failed since these were last taken.
+    pub(super) failed_updates: Vec<Error>,
+    pub(super) failed_saves: Vec<Error>,
+}
+
+fn give(learner: &mut Learner, row: &Option<Row>) -> Result<(), Error> {
+    match row {
+        Some((input, output)) => learner.push(input, output),
+        None => learner.restart(),
+    }
+}
+
+impl Teacher {
+    pub(super) fn new(learner: Learner) -> Self {
+        let rest =
+            learner.setup().learn.forgetting_time.map(|_| Rest::new(learner.setup().outputs.len()));
+        let (revising, checkpoints, failed_updates, failed_saves) = Default::default();
+        Self {
+            learner,
+            edition: 0,
+            revising,
+            waits: true,
+            rest,
+            checkpoints,
+            failed_updates,
+            failed_saves,
+        }
+    }
+
+    pub(super) fn save_to(&mut self, path: PathBuf) {
+        self.checkpoints = Some(Checkpoints { path, last: None, saving: None });
+    }
+
+    /// Whether the learner has not been given the latest rows.
+    pub(super) fn is_resting(&self) -> bool {
+        self.rest.as_ref().is_some_and(Rest::is_resting)
+    }
+
+    /// The next row starts a recording.
+    pub(super) fn restart(&mut self) {
+        self.rest.iter_mut().for_each(Rest::restart);
+        self.give(None);
+    }
+
+    pub(super) fn take(&mut self, row: Row) {
+        match self.rest.as_mut().filter(|_| !self.learner.is_warming_up()) {
+            Some(rest) => rest.take(row).into_iter().for_each(|row| self.give(row)),
+            None => self.give(Some(row)),
+        }
+    }
+
+    fn give(&mut self, row: Option<Row>) {
+        // Each trial of a warm-up starts afresh.
+        self.edition += u64::from(self.learner.is_warming_up());
+        self.failed_updates.extend(give(&mut self.learner, &row).err());
+        if let Some((_, since)) = &mut self.revising {
+            since.push(row);
+        }
+    }
+
+    /// Starts the revision that is due, and takes up one that has ended if it `is_better`.
+    pub(super) fn revise(&mut self, is_better: impl FnOnce([&Learner; 2]) -> bool) {
+        if self.revising.is_none()
+            && let Some(revision) = self.learner.revision()
+        {
+            self.revising = Some((std::thread::spawn(|| revision.fit()), Vec::new()));
+        }
+        if let Some((thread, since)) =
+            self.revising.take_if(|(thread, _)| self.waits || thread.is_finished())
+            && let Ok(Some(mut revised)) = thread.join()
+            && since.iter().all(|row| give(&mut revised, row).is_ok())
+            && is_better([&self.learner, &revised])
+        {
+            (self.learner, self.edition) = (revised, self.edition + 1);
+        }
+    }
+
+    /// Starts a save if one is due. Until there is a file, each is waited for.
+    pub(super) fn save(&mut self) {
+        let Some(checkpoints) = &mut self.checkpoints else { return };
+        if checkpoints.last.is_some_and(|last| last.elapsed() < SAVE_EVERY)
+            || checkpoints.saving.as_ref().is_some_and(|thread| !thread.is_finished())
+        {
+            return;
+        }
+        let (learner, path) = (self.learner.clone(), checkpoints.path.clone());
+        let save = move || learner.save(&path).map(drop);
+        let result = match checkpoints.last {
+            None => Some(save()),
+            Some(_) => checkpoints
+                .saving
+                .replace(std::thread::spawn(save))
+                .and_then(|done| done.join().ok()),
+        };
+        if !matches!(result, Some(Err(Error::TooFewRows { .. }))) {
+            checkpoints.last = Some(Instant::now());
+            self.failed_saves.extend(result.and_then(Result::err));
+        }
+    }
+
+    /// Waits for a save that is under way, which could otherwise overwrite a later one.
+    pub(super) fn finish_saving(&mut self) {
+        let thread = self.checkpoints.as_mut().and_then(|checkpoints| checkpoints.saving.take());
+        self.failed_saves.extend(thread.and_then(|thread| thread.join().ok()?.err()));
+    }
+}

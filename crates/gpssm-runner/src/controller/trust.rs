@@ -1,0 +1,188 @@
+//! Whether the model's predictions have earned it the plant.
+//!
+//! Every few rows a forecast starts from the filter's state, and follows the inputs as they come. It
+//! has two rivals: that the outputs stay where they were, and the same model with the controls held.
+//! To beat both, it must know what the controls do. No row is learned from before it is scored.
+
+use gpssm_core::{HostLinearization, wrap};
+
+use super::frame::Frame;
+use crate::{Action, Error};
+
+/// The fewest rows in which trust is earned, and the rows that the scores remember.
+const TRIAL: usize = 30;
+const MEMORY: f64 = 60.0;
+/// A forecast ends before an unstable mode has grown by this factor.
+const GROWTH: f64 = 3.0;
+/// Trust is lost when the mean square error is this many times its usual size, and either worse than
+/// that of no model by the first factor, or within the second of it for as long as a trial.
+const UNUSUAL: f64 = 25.0;
+const WORSE: (f64, f64) = (3.0, 0.6);
+
+struct Forecast {
+    /// The states under the real inputs, and with the controls held at `held`.
+    states: [Vec<f64>; 2],
+    held: Vec<f64>,
+    /// The outputs at its start.
+    start: Vec<f64>,
+    left: usize,
+    edition: u64,
+}
+
+/// One output's mean square errors.
+#[derive(Clone, Copy, Default)]
+struct Scores {
+    model: f64,
+    held: f64,
+    still: f64,
+    usual: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Trust {
+    forecast: Option<Forecast>,
+    scores: Vec<Scores>,
+    /// The rows scored since trust last changed, and those in a row with unusual errors.
+    rows: usize,
+    troubled: usize,
+    length: usize,
+    /// Whether the errors have been unusual since the outputs were last at their set-points.
+    is_surprised: bool,
+    /// Whether some control is at a limit.
+    pub(super) is_saturated: bool,
+    pub(super) is_earned: bool,
+    /// The times that it was lost.
+    pub(super) losses: usize,
+}
+
+impl Trust {
+    pub(super) fn restart(&mut self) {
+        self.forecast = None;
+    }
+
+    /// Scores a row's readings, and moves the forecast on by the inputs that act at that row. `state`
+    /// is the filter's there, and `before` the inputs that acted a row earlier.
+    pub(super) fn follow(
+        &mut self,
+        frame: &Frame,
+        state: &[f64],
+        (readings, marks): (&[Option<f64>], &Action),
+        [before, acting]: [&[f64]; 2],
+        horizon: usize,
+    ) -> Result<(), Error> {
+        let (step, sensor) = frame.maps(0)?;
+        let mut seen = HostLinearization::new(frame.size(), readings.len());
+        let mut read = |state: &[f64]| {
+            sensor.whole().linearize_into(state, &mut seen);
+            seen.mean.as_slice().to_vec()
+        };
+        let mut forecast =
+            self.forecast.take().filter(|forecast| forecast.edition == frame.edition);
+        if let Some(forecast) = &forecast {
+            let guesses =
+                [&read(&forecast.states[0])[..], &read(&forecast.states[1]), &forecast.start];
+            self.score(frame, readings, guesses);
+            self.judge(readings, marks);
+        }
+        if forecast.as_ref().is_none_or(|forecast| forecast.left == 0) {
+            let lasting = GROWTH.ln() / frame.local(state, acting)?.growth().max(1.0).ln();
+            self.length = (horizon / 2).min(lasting as usize).clamp(3, TRIAL);
+            forecast = Some(Forecast {
+                states: [state.to_vec(), state.to_vec()],
+                held: before[..frame.controls].to_vec(),
+                start: read(state),
+                left: self.length,
+                edition: frame.edition,
+            });
+        }
+        let mut next = HostLinearization::new(frame.size() + acting.len(), frame.size());
+        for Forecast { states, held, left, .. } in forecast.iter_mut() {
+            for (state, controls) in states.iter_mut().zip([&acting[..frame.controls], held]) {
+                step.whole().linearize_into(
+                    &[state, controls, &acting[frame.controls..]].concat(),
+                    &mut next,
+                );
+                state.copy_from_slice(next.mean.as_slice());
+            }
+            *left -= 1;
+        }
+        self.forecast = forecast;
+        Ok(())
+    }
+
+    fn score(&mut self, frame: &Frame, readings: &[Option<f64>], guesses: [&[f64]; 3]) {
+        self.scores.resize(readings.len(), Scores::default());
+        self.rows += 1;
+        let memory = if self.is_earned { self.length as f64 } else { MEMORY.min(self.rows as f64) };
+        for (o, (scores, reading)) in self.scores.iter_mut().zip(readings).enumerate() {
+            let Some(reading) = reading else { continue };
+            let period = frame.model.measurement().period(o);
+            let squares = guesses.map(|guess| wrap(reading - guess[o], period).powi(2).min(1e200));
+            for (score, square) in
+                [&mut scores.model, &mut scores.held, &mut scores.still].into_iter().zip(squares)
+            {
+                *score += (square - *score) / memory;
+            }
+            // Quiet rows must not make the errors of ordinary moves look unusual.
+            let rise = (scores.model.min(4.0 * scores.usual) - scores.usual).max(0.0);
+            scores.usual =
+                if self.is_earned { scores.usual + rise / (5.0 * MEMORY) } else { scores.model };
+        }
+    }
+
+    fn judge(&mut self, readings: &[Option<f64>], marks: &Action) {
+        let changes =
+            if self.is_earned { self.is_failing(readings, marks) } else { self.is_good() };
+        if changes {
+            self.is_surprised = false;
+            self.losses += usize::from(self.is_earned);
+            (self.is_earned, self.rows, self.troubled) = (!self.is_earned, 0, 0);
+        }
+    }
+
+    /// The margin shrinks as rows add evidence, so that a noisy plant is handed over in the end.
+    fn is_good(&self) -> bool {
+        let share = (1.0 - 3.0 / (self.rows as f64).sqrt()).clamp(0.4, 0.85);
+        let knows = |scores: &Scores| scores.model < share * scores.held.min(scores.still);
+        let is_harmless = |scores: &Scores| scores.model <= 1.5 * scores.still;
+        self.rows >= TRIAL.max(2 * self.length)
+            && self.scores.iter().any(knows)
+            && self.scores.iter().all(is_harmless)
+    }
+
+    /// A plant that stays at its set-points is left to the plan, whatever the forecasts say.
+    fn is_failing(&mut self, readings: &[Option<f64>], marks: &Action) -> bool {
+        let is_worse = |factor: f64| {
+            self.scores
+                .iter()
+                .any(|scores| scores.model > (UNUSUAL * scores.usual).max(factor * scores.still))
+        };
+        let is_off = |((reading, goal), scores): ((&Option<f64>, &Option<f64>), &Scores)| {
+            Some((reading.as_ref()? - goal.as_ref()?).powi(2) > UNUSUAL * scores.usual)
+        };
+        let is_off = readings
+            .iter()
+            .zip(&marks.set_points)
+            .zip(&self.scores)
+            .filter_map(is_off)
+            .reduce(|a, b| a || b);
+        // A control that has stopped working passes for a load, which it saturates against.
+        self.is_surprised = is_off == Some(true) && (self.is_surprised || is_worse(0.0));
+        let is_stuck = self.is_surprised && self.is_saturated;
+        let (is_lost, is_troubled) =
+            (is_worse(WORSE.0), is_worse(WORSE.1) && is_off.unwrap_or(true) || is_stuck);
+        let is_past =
+            |((reading, [least, most]), scores): ((&Option<f64>, &[Option<f64>; 2]), &Scores)| {
+                let is_out = reading.is_some_and(|y| {
+                    least.is_some_and(|least| y < least) || most.is_some_and(|most| y > most)
+                });
+                is_out && scores.model > UNUSUAL * scores.usual
+            };
+        let is_past = readings.iter().zip(&marks.limits).zip(&self.scores).any(is_past);
+        let (is_lost, is_troubled) = (is_lost || is_past, is_troubled || is_past);
+        // An oscillation passes through its set-point, so good rows only wear the count down.
+        self.troubled =
+            if is_troubled { self.troubled + 1 } else { self.troubled.saturating_sub(1) };
+        is_lost && self.troubled > 2 * self.length || self.troubled > TRIAL + 4 * self.length
+    }
+}

@@ -1,0 +1,202 @@
+//! Signs that control is poor.
+
+use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::text::{brief, counted};
+
+use super::sensors::Sensors;
+use super::settings::Settings;
+use super::{Action, Controller, Driver};
+
+/// An offset lasts if it keeps its sign for this many horizons at one set-point, and this many rows.
+const LASTING: (usize, usize) = (2, 60);
+/// It counts if it is this many times the sensor's noise, and this share of the output's range.
+const OFFSET: (f64, f64) = (3.0, 0.03);
+/// A control is saturated if it is at a limit for this share of the planned rows.
+const SATURATED: f64 = 0.5;
+/// A reading is past a limit once it is this many times the sensor's noise beyond it.
+const PAST: f64 = 3.0;
+
+#[derive(Clone, Default)]
+struct OutputWatch {
+    /// The set-point, and the rows for which the error from it has been large with one sign.
+    run: Option<(f64, f64, usize)>,
+    /// The rows of lasting offset, and the last such error.
+    offset: (usize, f64),
+    /// The rows past a limit, and the furthest reading with its distance.
+    passed: (usize, f64, f64),
+}
+
+#[derive(Default)]
+pub(super) struct Watch {
+    rows: usize,
+    random_rows: usize,
+    planned_rows: usize,
+    /// The times that the fallback took the plant from a plan.
+    returns: usize,
+    was_planned: bool,
+    saturated: Vec<usize>,
+    outputs: Vec<OutputWatch>,
+    /// The rows at which the fallback had no finite value.
+    pub(super) undefined_rows: usize,
+    pub(super) failed_save: Option<String>,
+}
+
+impl Watch {
+    pub(super) fn new(settings: &Settings) -> Self {
+        let outputs = vec![OutputWatch::default(); settings.outputs.len()];
+        Self { saturated: vec![0; settings.controls.len()], outputs, ..Self::default() }
+    }
+
+    pub(super) fn follow(
+        &mut self,
+        settings: &Settings,
+        sensors: &Sensors,
+        readings: &[Option<f64>],
+        action: &Action,
+    ) {
+        let is_planned = action.driver == Driver::Plan;
+        self.rows += 1;
+        self.random_rows += usize::from(action.driver == Driver::Random);
+        self.planned_rows += usize::from(is_planned);
+        self.returns += usize::from(
+            std::mem::replace(&mut self.was_planned, is_planned)
+                && action.driver == Driver::Fallback,
+        );
+        for ((count, control), (least, most)) in
+            self.saturated.iter_mut().zip(&action.control).zip(&settings.limits)
+        {
+            *count +=
+                usize::from(is_planned && least < most && (control == least || control == most));
+        }
+        let lasting = LASTING.1.max(LASTING.0 * settings.control.horizon);
+        for (o, watch) in self.outputs.iter_mut().enumerate() {
+            let (Some(value), channel) = (readings[o], &sensors.channels[o]) else { continue };
+            let [least, most] = action.limits[o];
+            let beyond = |value: f64| {
+                least
+                    .map_or(f64::MIN, |least| least - value)
+                    .max(most.map_or(f64::MIN, |most| value - most))
+            };
+            if beyond(value) > PAST * channel.noise {
+                let (count, furthest, distance) = watch.passed;
+                watch.passed = if beyond(value) > distance {
+                    (count + 1, value, beyond(value))
+                } else {
+                    (count + 1, furthest, distance)
+                };
+            }
+            // A set-point beyond a limit is not meant to be reached.
+            let slight = (OFFSET.0 * channel.noise).max(OFFSET.1 * channel.span());
+            let goal = action.set_points[o]
+                .filter(|&goal| is_planned && beyond(goal) < 0.0 && (value - goal).abs() > slight);
+            watch.run = goal.map(|goal| {
+                let sign = (value - goal).signum();
+                let same =
+                    watch.run.filter(|&(old, was, _)| (old - goal).abs() < slight && was == sign);
+                let rows = same.map_or(1, |run| run.2 + 1);
+                if rows >= lasting {
+                    watch.offset =
+                        (watch.offset.0 + if rows == lasting { rows } else { 1 }, value - goal);
+                }
+                (same.map_or(goal, |run| run.0), sign, rows)
+            });
+        }
+    }
+
+    pub(super) fn warnings(&self, controller: &Controller) -> Vec<String> {
+        let (settings, mut all) = (&controller.settings, Vec::new());
+        let mut warn = |is_due: bool, text: String| all.extend(is_due.then_some(text));
+        let Self { rows, planned_rows, returns, undefined_rows, .. } = self;
+        warn(self.random_rows > 0, "the start-up's controls are random, and heed no limit on an output; give control.fallback to start safely".into());
+        let (losses, times) = (controller.trust.losses, counted(*returns, "time"));
+        let undefined = counted(*undefined_rows, "row");
+        warn(
+            *returns > 0,
+            format!(
+                "the fallback took the plant back {times}; {losses} of those came because the model's predictions went wrong"
+            ),
+        );
+        warn(
+            *undefined_rows > 0,
+            format!(
+                "control.fallback had no finite value at {undefined}, where the last control was held"
+            ),
+        );
+        warn(
+            settings.fallback.is_some()
+                && *planned_rows == 0
+                && *rows > 500
+                && !controller.trust.is_earned,
+            format!(
+                "the model has not earned trust in {rows} rows, so the fallback is in control; raise control.excitation, or check that the controls reach the plant"
+            ),
+        );
+        for ((name, watch), channel) in
+            settings.outputs.iter().zip(&self.outputs).zip(&controller.sensors.channels)
+        {
+            let ((offset_rows, offset), (passed, furthest, _)) = (watch.offset, watch.passed);
+            let (wild, lost) = (channel.wild, channel.lost_rows);
+            warn(wild > 0, format!("set aside {} of `{name}`", counted(wild, "wild reading")));
+            warn(
+                lost > 0,
+                format!("`{name}` stayed missing for {}; check its sensor", counted(lost, "row")),
+            );
+            warn(
+                passed > 0,
+                format!(
+                    "`{name}` was past its limit at {}, and reached {}",
+                    counted(passed, "row"),
+                    brief(furthest)
+                ),
+            );
+            warn(
+                offset_rows > 0,
+                format!(
+                    "`{name}` kept an offset from its set-point for {offset_rows} rows, last of {}; check the controls' limits, and lower cost.control_weight or raise control.horizon",
+                    brief(offset)
+                ),
+            );
+        }
+        let idle = idle_controls(controller).unwrap_or_default();
+        for (i, (name, &count)) in settings.controls.iter().zip(&self.saturated).enumerate() {
+            warn(
+                *planned_rows >= LASTING.1 && count as f64 > SATURATED * *planned_rows as f64,
+                format!(
+                    "`{name}` was saturated at {count} of {planned_rows} planned rows; the goal may be out of its reach"
+                ),
+            );
+            warn(
+                idle.contains(&i),
+                format!(
+                    "`{name}` has no modelled effect on any output within control.horizon; check its wiring, or set model.delay"
+                ),
+            );
+        }
+        all.extend(
+            self.failed_save
+                .as_ref()
+                .map(|cause| format!("the model could not be saved on the way: {cause}")),
+        );
+        all
+    }
+}
+
+/// The controls whose large moves would be lost in every sensor's noise. A model that has never been
+/// trusted may have fitted some effect by chance.
+fn idle_controls(controller: &Controller) -> Option<Vec<usize>> {
+    let (settings, observer) = (&controller.settings, controller.observer.as_ref()?);
+    let local = observer.frame.local(observer.belief.mean.as_slice(), observer.input()?).ok()?;
+    let spans = DVector::from_iterator(settings.controls.len(), settings.spans());
+    let effects = local.effects(
+        local.pushes(spans.len()) * DMatrix::from_diagonal(&spans),
+        settings.control.horizon,
+    );
+    let slight = if controller.watch.planned_rows == 0 { 3.0 } else { 0.5 };
+    let is_lost =
+        |i: usize, o: usize| effects[(o, i)] <= slight * local.sensor.noise[(o, o)].sqrt();
+    Some(
+        (0..spans.len())
+            .filter(|&i| spans[i] > 0.0 && (0..effects.nrows()).all(|o| is_lost(i, o)))
+            .collect(),
+    )
+}

@@ -1,0 +1,198 @@
+//! From a `[cost]` table to a [`Goal`].
+
+use gpssm_core::Stage;
+use gpssm_expr::{Binary, ConfigError, EquationCost, Expr, Function, Graph};
+use gpssm_model::Learner;
+
+use super::goal::{Goal, Marks, Price, Side, Variables};
+use super::{CostConfig, Formulas, formula, formulas};
+use crate::Signals;
+
+/// The names that a cost may use, and the graph that they are declared in.
+pub(super) struct Scope<'a> {
+    config: &'a CostConfig,
+    learner: &'a Learner,
+    graph: Graph,
+    variables: Variables,
+    states: Vec<String>,
+    /// The lengths that a list by state may have. The first is the number that the model has.
+    lists: [usize; 2],
+    controls: &'a [String],
+    /// The states and outputs, each with its variable.
+    names: Vec<String>,
+    places: Vec<usize>,
+}
+
+impl<'a> Scope<'a> {
+    /// With `sees_outputs`, every output is a variable. Otherwise only one that is a state has a name.
+    pub(super) fn new(
+        config: &'a CostConfig,
+        learner: &'a Learner,
+        signals: &Signals,
+        (sees_states, sees_outputs): (bool, bool),
+    ) -> Result<Self, ConfigError> {
+        let (setup, own) = (learner.setup(), &learner.states()[..learner.own_states()]);
+        // A cost may lean on the states of a model whose order is not yet chosen. Those that the
+        // model turns out not to have are zero.
+        let unchosen = Learner::new(setup.clone(), learner.compute())
+            .map_or(Vec::new(), |fresh| fresh.states()[..fresh.own_states()].to_vec());
+        let (lists, states) = match sees_states {
+            true if unchosen.len() > own.len() => ([own.len(), unchosen.len()], unchosen),
+            true => ([own.len(), unchosen.len()], own.to_vec()),
+            false => ([0, 0], Vec::new()),
+        };
+        let controls = signals.controls(&setup.inputs)?;
+        let variables = Variables {
+            states: states.len(),
+            outputs: if sees_outputs { setup.outputs.len() } else { 0 },
+            references: signals.references.len(),
+            disturbances: signals.disturbances.len(),
+            controls: controls.len(),
+        };
+        let place = |output: usize| match learner.state_of_output(output).filter(|_| sees_states) {
+            None => sees_outputs.then_some(states.len() + output),
+            state => state,
+        };
+        let outputs = setup.outputs.iter().enumerate().filter(|(_, name)| !states.contains(name));
+        let outputs = outputs.filter_map(|(output, name)| Some((name.clone(), place(output)?)));
+        let (names, places) = states.iter().cloned().zip(0..).chain(outputs).unzip();
+
+        let (mut graph, dt) = (Graph::new(), setup.model.dt.unwrap_or(1.0));
+        let time = graph.binary(Binary::Mul, graph.input(variables.len()), dt);
+        graph.declare("cost", "t", time)?;
+        graph.declare("cost", "dt", dt)?;
+        for (name, &value) in &config.constants {
+            graph.declare(&format!("cost.constants.{name}"), name, value)?;
+        }
+        Ok(Self { config, learner, graph, variables, states, lists, controls, names, places })
+    }
+
+    fn per_state(
+        &mut self,
+        key: &str,
+        given: Option<&Formulas>,
+        is_weight: bool,
+    ) -> Result<Vec<Expr>, ConfigError> {
+        let count = match given {
+            Some(Formulas::Each(each)) if self.lists.contains(&each.len()) => each.len(),
+            _ => self.lists[0],
+        };
+        let mut values = formulas(&mut self.graph, key, given, &self.states[..count], is_weight)?;
+        values.resize(self.states.len(), 0.0.into());
+        Ok(values)
+    }
+
+    /// Names are declared as late as possible, so that only time can change a weight on uncertainty,
+    /// and no state can change another weight or a limit.
+    pub(super) fn compile(mut self, signals: &Signals) -> Result<Goal<'static>, ConfigError> {
+        let (config, variables) = (self.config, self.variables);
+        let at_end =
+            config.terminal_uncertainty_weight.as_ref().or(config.uncertainty_weight.as_ref());
+        let uncertainty = [
+            self.per_state("cost.uncertainty_weight", config.uncertainty_weight.as_ref(), true)?,
+            self.per_state("cost.terminal_uncertainty_weight", at_end, true)?,
+        ];
+        let references = signals.references.iter().map(|name| ("data.references", name));
+        let disturbances = signals.disturbances.iter().map(|name| ("data.disturbances", name));
+        for ((key, name), place) in
+            references.chain(disturbances).zip(variables.states + variables.outputs..)
+        {
+            if self.names.contains(name) {
+                return Err(ConfigError::new(
+                    key,
+                    format!("`{name}` is already a state or an output"),
+                ));
+            }
+            self.graph.declare(key, name, self.graph.input(place))?;
+        }
+        let given = config.control_weight.as_ref();
+        let control_weight =
+            formulas(&mut self.graph, "cost.control_weight", given, self.controls, true)?;
+        let goal = self.per_state("cost.goal", config.goal.as_ref(), false)?;
+        let goal_weight = self.per_state("cost.goal_weight", config.goal_weight.as_ref(), true)?;
+        let (penalty, sides, bounds) = self.limits()?;
+
+        let graph = &mut self.graph;
+        for (name, &place) in self.names.iter().zip(&self.places) {
+            let is_absent = (self.lists[0]..variables.states).contains(&place);
+            graph.declare("cost", name, if is_absent { 0.0.into() } else { graph.input(place) })?;
+        }
+        let terminal =
+            graph.equation("cost.terminal", config.terminal.as_deref().unwrap_or("0"))?;
+        let mut terminal = graph.binary(Binary::Add, penalty, terminal);
+        for (state, (goal, weight)) in goal.into_iter().zip(goal_weight).enumerate() {
+            let miss = graph.binary(Binary::Sub, graph.input(state), goal);
+            terminal = plus_square(graph, terminal, weight, miss);
+        }
+        let mut running = penalty;
+        for (input, (name, weight)) in self.controls.iter().zip(control_weight).enumerate() {
+            let control = graph.input(variables.first_control() + input);
+            graph.declare("cost", name, control)?;
+            running = plus_square(graph, running, weight, control);
+        }
+        let wish = graph.equation("cost.state", config.state.as_deref().unwrap_or("0"))?;
+        let running = graph.binary(Binary::Add, running, wish);
+        let cost = EquationCost::new(variables.first_control(), variables.controls)
+            .with(Stage::Running, graph, running, &uncertainty[0])
+            .with(Stage::Terminal, graph, terminal, &uncertainty[1]);
+
+        let (tracked, set_points): (Vec<usize>, Vec<Expr>) =
+            (0..variables.outputs).filter_map(|o| Some((o, self.set_point(wish, o)?))).unzip();
+        let [bounds, set_points] = [bounds, set_points]
+            .map(|outputs| Function::new(&mut self.graph, variables.len() + 1, &outputs));
+        let move_weights =
+            config.move_weight.as_ref().map_or(Ok(vec![0.0; variables.controls]), |given| {
+                given.not_negative("cost.move_weight", self.controls)
+            })?;
+        let (price, marks) = (Price::Written(Box::new(cost)), Some(Marks { bounds, set_points }));
+        Ok(Goal { price, variables, move_weights, sides, tracked, marks })
+    }
+
+    /// The variable that equations mean by an output's name.
+    fn variable_of(&self, output: usize) -> Option<usize> {
+        let name = &self.learner.setup().outputs[output];
+        Some(self.places[self.names.iter().position(|known| known == name)?])
+    }
+
+    /// Where `cost` is least in an output, if it is a parabola in it.
+    fn set_point(&mut self, cost: Expr, output: usize) -> Option<Expr> {
+        let variable = self.variable_of(output)?;
+        let slope = self.graph.derivatives(&[cost], variable);
+        let bend =
+            self.graph.derivatives(&slope, variable)[0].as_number().filter(|bend| *bend > 0.0)?;
+        let zeroed = |k: usize| if k == variable { 0.0.into() } else { self.graph.input(k) };
+        let zeroed: Vec<Expr> = (0..=variable).map(zeroed).collect();
+        let slope = self.graph.substitute(&slope, &zeroed)[0];
+        Some(self.graph.binary(Binary::Div, slope, -bend))
+    }
+
+    /// What the limits with a weight cost, and every side with its bound.
+    fn limits(&mut self) -> Result<(Expr, Vec<Side>, Vec<Expr>), ConfigError> {
+        let (mut sum, mut sides, mut bounds) = (Expr::from(0.0), Vec::new(), Vec::new());
+        for (name, limit) in &self.config.limits {
+            let key = format!("cost.limits.{name}");
+            let variable =
+                self.places[ConfigError::position(&key, name, "state or output", &self.names)?];
+            limit.check(&key)?;
+            let output =
+                (0..self.variables.outputs).find(|&o| self.variable_of(o) == Some(variable));
+            let graph = &mut self.graph;
+            for (side, bound, sign) in [("min", &limit.min, -1.0), ("max", &limit.max, 1.0)] {
+                let Some(bound) = bound else { continue };
+                let bound = formula(graph, &format!("{key}.{side}"), bound)?;
+                let offset = graph.binary(Binary::Sub, graph.input(variable), bound);
+                let excess =
+                    graph.binary(if sign > 0.0 { Binary::Max } else { Binary::Min }, offset, 0.0);
+                sum = plus_square(graph, sum, limit.weight.into(), excess);
+                sides.push(Side { variable, output, sign, risk: limit.risk });
+                bounds.push(bound);
+            }
+        }
+        Ok((sum, sides, bounds))
+    }
+}
+
+fn plus_square(graph: &mut Graph, sum: Expr, weight: Expr, value: Expr) -> Expr {
+    let square = graph.binary(Binary::Mul, value, value);
+    graph.mul_add(weight, square, sum)
+}
