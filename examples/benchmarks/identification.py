@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from random_plants import draw_task
-from scoring import LEAD, Score, Task, build, read, score
+from scoring import LEAD, Score, Task, build, line, read, score, table
 
 PARTS = ["logs", "large", "cases", "emps", "study"]
 CASES = ["integrator", "dead_time", "feedthrough", "spikes", "sentinel", "single_step"]
@@ -60,14 +60,6 @@ class Bench:
         if name == "silverbox":
             return Task(header, rows[40_650:105_712], rows[105_712:127_400])
         return Task(header, rows[: len(rows) // 2], rows, len(rows) // 2)
-
-
-def table(*header: str) -> None:
-    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
-
-
-def line(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def band(result: Score) -> str:

@@ -48,6 +48,14 @@ def write(path: Path, rows: Rows) -> None:
         csv.writer(file).writerows(rows)
 
 
+def table(*header: str) -> None:
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+
+
+def line(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
 def build() -> str:
     command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics"]
     lines = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout

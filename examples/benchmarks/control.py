@@ -1,0 +1,204 @@
+#!/usr/bin/env python3
+"""How well `gpssm run` controls plants at the first attempt.
+
+    python3 examples/benchmarks/control.py FOLDER
+
+docs/figures.md lists what the folder must hold, and the packages that each part needs.
+"""
+
+import argparse
+import csv
+import json
+import math
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from processes import PROCESSES
+from scoring import ROOT, build, line, table
+
+PARTS = ["given", "own", "risk", "cart", "gym"]
+Score = dict[str, float]
+# A noisy lag that is asked for 6, and may not pass 5.
+RISKY = """
+data = { inputs = ["u"], outputs = ["y"] }
+run.rows = 2000
+cost = { state = "(y - 6)^2", move_weight = 0.5, limits.y = { max = 5, risk = 0.01 } }
+control = { horizon = 20, execute = 1, min = 0, max = 10, fallback.u = 3, excitation = 1 }
+[plant]
+next = { y = "0.9*y + 0.1*flow", flow = "0.5*flow + 0.5*u" }
+initial = 3
+process_noise = [%g, 0]
+measurement_noise = %g
+"""
+
+
+@dataclass
+class Outcome:
+    summary: dict[str, Any]
+    log: list[dict[str, str]]
+    score: Score
+    """What the plant wrote to `score.json`, if anything."""
+
+
+@dataclass
+class Bench:
+    program: str
+    seeds: int
+    flags: Sequence[str]
+
+    def run(self, config: str, seed: int, files: Path | None = None) -> Outcome:
+        """Runs a config's text in an empty folder, or in a copy of `files`."""
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            for file in files.glob("*.py") if files else []:
+                shutil.copy(file, folder)
+            (folder / "run.toml").write_text(config)
+            command = [self.program, "run", "run.toml", "--seed", str(seed), "--out", "."]
+            done = subprocess.run(
+                [*command, *self.flags], cwd=folder, capture_output=True, text=True
+            )
+            if done.returncode:
+                raise SystemExit(done.stderr)
+            summary, score = folder / "summary.json", folder / "score.json"
+            return Outcome(
+                json.loads(summary.read_text()),
+                list(csv.DictReader((folder / "log.csv").read_text().splitlines())),
+                json.loads(score.read_text()) if score.exists() else {},
+            )
+
+    def runs(self, config: str, files: Path | None = None, seeds: int = 0) -> list[Outcome]:
+        with ThreadPoolExecutor(2) as pool:
+            return list(pool.map(lambda s: self.run(config, s, files), range(seeds or self.seeds)))
+
+
+def median(scores: Sequence[Score], key: str) -> float:
+    return statistics.median(score[key] for score in scores)
+
+
+def compare(plants: Sequence[tuple[str, Callable[[], list[Outcome]], float, Score]]) -> None:
+    """Each plant has a name, its runs, the PI loop's error, and the linear MPC's score."""
+    columns = ["error", "over PI", "over MPC", "worst seed over MPC", "moves over MPC"]
+    table("plant", *columns, "rows over a limit", "moves too large", "warnings")
+    all_ratios = []
+    for name, runs, pi, mpc in plants:
+        outcomes = runs()
+        scores = [outcome.score for outcome in outcomes]
+        error, worst = median(scores, "error"), max(score["error"] for score in scores)
+        ratios = [error / pi, error / mpc["error"], worst / mpc["error"]]
+        ratios.append(median(scores, "moves") / mpc["moves"])
+        breaches = [sum(s[key] for s in scores) for key in ("rows_over_limit", "moves_too_large")]
+        warnings = sum(len(outcome.summary["warnings"]) for outcome in outcomes)
+        line(name, f"{error:.3g}", *(f"{ratio:.2f}" for ratio in ratios), *breaches, warnings)
+        all_ratios.append(ratios)
+    means = (statistics.geometric_mean(column) for column in zip(*all_ratios, strict=True))
+    line("geometric mean", "", *(f"{mean:.2f}" for mean in means), "", "", "")
+
+
+def given(bench: Bench, folder: Path) -> None:
+    """The plants of `folder`, against the scores in its README."""
+    pattern = r"^\| `(\w+)` \|.*\| ([\d.]+), [\d.]+ \| ([\d.]+), ([\d.]+) \|$"
+
+    def runs(name: str) -> Callable[[], list[Outcome]]:
+        return lambda: bench.runs((folder / f"{name}.toml").read_text(), folder)
+
+    rows = re.findall(pattern, (folder / "README.md").read_text(), re.M)
+    compare(
+        [(n, runs(n), float(pi), {"error": float(e), "moves": float(m)}) for n, pi, e, m in rows]
+    )
+
+
+def own(bench: Bench, names: Sequence[str]) -> None:
+    from rivals import best_pi, linear_mpc  # Only this part needs NumPy.
+
+    def plant(name: str) -> tuple[str, Callable[[], list[Outcome]], float, Score]:
+        process, script = PROCESSES[name], str(Path(__file__).resolve().with_name("processes.py"))
+        config = process.config([sys.executable, "-B", script, name, "score.json"])
+        scores = [linear_mpc(process, seed) for seed in range(bench.seeds)]
+        mpc = {key: median(scores, key) for key in ("error", "moves")}
+        return name, lambda: bench.runs(config), best_pi(process)["error"], mpc
+
+    compare([plant(name) for name in names])
+
+
+def risk(bench: Bench) -> None:
+    table("process noise, sd", "sensor noise, sd", "rows past the limit", "distance from it, in sd")
+    for process, sensor in [(0.05, 0.02), (0.02, 0.1), (0.1, 0.1)]:
+        past, distances = [], []
+        for outcome in bench.runs(RISKY % (process**2, sensor**2)):
+            values = [float(row["true_y"]) for row in outcome.log[len(outcome.log) // 3 :]]
+            past.append(statistics.fmean(value > 5 for value in values))
+            distances.append((5 - statistics.fmean(values)) / statistics.pstdev(values))
+        line(
+            process, sensor, f"{statistics.median(past):.1%}", f"{statistics.median(distances):.1f}"
+        )
+
+
+def cart(bench: Bench) -> None:
+    """The seconds of experience by the end of the first episode whose last second is upright."""
+
+    def needed(outcome: Outcome) -> str:
+        rows = 0
+        for episode in outcome.summary["episodes"]:
+            rows += episode["rows"]
+            last = outcome.log[rows - min(20, episode["rows"]) : rows]
+            if len(last) == 20 and all(math.cos(float(row["true_angle"])) > 0.98 for row in last):
+                return f"{rows / 20:g}"
+        return "never"
+
+    table("cart-pole, seed", *map(str, range(10)))
+    line(
+        "seconds", *map(needed, bench.runs((ROOT / "configs/cart-pole.toml").read_text(), seeds=10))
+    )
+
+
+def gym(bench: Bench) -> None:
+    def outcomes(name: str) -> list[list[dict[str, Any]]]:
+        config = (ROOT / f"configs/{name}.toml").read_text()
+        runs = bench.runs(config.replace('"examples/', f'"{ROOT}/examples/'))
+        return [outcome.summary["episodes"] for outcome in runs]
+
+    def before(episodes: list[dict[str, Any]]) -> str:
+        rows = [episode["rows"] for episode in episodes]
+        return str(sum(rows[: rows.index(1000)])) if 1000 in rows else "never"
+
+    table("Gymnasium, seed", *map(str, range(bench.seeds)))
+    line(
+        "InvertedPendulum: steps before it lasts 1,000", *map(before, outcomes("inverted-pendulum"))
+    )
+    returns = [statistics.fmean(one["return"] for one in all[5:]) for all in outcomes("pendulum")]
+    line("Pendulum: mean return of episodes 6 to 15", *(f"{value:.0f}" for value in returns))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", default=Path())
+    parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
+    parser.add_argument("--own", nargs="+", default=list(PROCESSES), choices=list(PROCESSES))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--gpssm", help="the program to run; by default it is built")
+    args = parser.parse_args()
+    flags = [word for setting in args.set for word in ("--set", setting)]
+    bench = Bench(str(Path(args.gpssm or build()).resolve()), args.seeds, flags)
+    parts = {
+        "given": lambda: given(bench, args.folder / "plants"),
+        "own": lambda: own(bench, args.own),
+        "risk": lambda: risk(bench),
+        "cart": lambda: cart(bench),
+        "gym": lambda: gym(bench),
+    }
+    for part in args.parts:
+        parts[part]()
+
+
+if __name__ == "__main__":
+    main()
