@@ -222,6 +222,16 @@ fn forgetting_does_not_erase_the_model_at_a_steady_set_point() {
 }
 
 #[test]
+fn a_plant_at_rest_keeps_its_model() {
+    let (mut controller, mut plant) = (controller(TRACKING), Lag::new(0.9, 0.1, 0));
+    let mut candidates = |end: usize| {
+        plant.run(&mut controller, end, 1.0);
+        controller.learner().model().unwrap().describe().unwrap().structure.candidates
+    };
+    assert_eq!(candidates(330), candidates(1000));
+}
+
+#[test]
 fn previews_let_it_move_before_a_disturbance_or_a_set_point_does() {
     let error = |preview: usize| {
         let signals = Signals::new(&["draught"], &["goal"]);

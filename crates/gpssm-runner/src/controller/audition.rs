@@ -3,6 +3,8 @@
 //! A search knows nothing of the controller's loads, and a change of load in its rows can lead it to a
 //! worse model. So both forecast the latest rows, each through the controller's own filter.
 
+use std::collections::VecDeque;
+
 use gpssm_core::{Compute, HostLinearization};
 
 use super::history::History;
@@ -10,28 +12,82 @@ use super::observer::Observer;
 use crate::Error;
 use crate::signals::Outlook;
 
-/// The most rows that are forecast, the first of which only settle the filter; and the rows of a forecast.
-pub(super) const ROWS: usize = 1000;
+/// The most rows that are forecast, the most at an episode's start that only settle the filter, and the
+/// rows of a forecast.
+const ROWS: usize = 1000;
 const SETTLING: usize = 30;
 const REACH: usize = 12;
 /// The revised model has seen more rows, so it is taken unless its errors are this many times the other's.
 const WORSE: f64 = 1.05;
 
-/// The mean logarithm of each output's summed errors, from the row `from` on.
-fn error(
-    mut observer: Observer,
-    history: &History,
-    outlook: &Outlook,
+/// The rows that models are heard on, beside those of the present episode.
+#[derive(Default)]
+pub(super) struct Audition {
+    /// Earlier episodes, the latest first, each with its first row that counts.
+    past: VecDeque<(History, usize)>,
+    /// That row of the present one.
     from: usize,
+}
+
+impl Audition {
+    pub(super) fn end_episode(&mut self, history: History) {
+        self.past.push_front((history, std::mem::take(&mut self.from)));
+        let rows = self.past.iter().scan(0, |rows, (history, _)| {
+            Some(std::mem::replace(rows, *rows + history.rows().len().max(1)))
+        });
+        self.past.truncate(rows.take_while(|&before| before < ROWS).count());
+    }
+
+    /// The plant was another before this row of the present episode.
+    pub(super) fn start_over(&mut self, from: usize) {
+        *self = Self { past: VecDeque::new(), from };
+    }
+
+    /// Whether the second filter's model should replace the first's. With too few rows to tell, it should.
+    pub(super) fn is_passed(
+        &self,
+        observers: [Result<Observer, Error>; 2],
+        history: &History,
+        outlook: &Outlook,
+        compute: &Compute,
+    ) -> bool {
+        let (mut stretches, mut left) = (Vec::new(), ROWS);
+        for (history, from) in [(history, self.from)]
+            .into_iter()
+            .chain(self.past.iter().map(|(history, from)| (history, *from)))
+        {
+            let from = from.max(history.rows().end.saturating_sub(left));
+            left -= history.rows().end - from;
+            stretches.push((history, from));
+        }
+        let error = |observer: Observer| {
+            let mut sums = vec![f64::MIN_POSITIVE; observer.frame.outputs()];
+            for &stretch in &stretches {
+                add_errors(&mut sums, observer.clone(), stretch, outlook, compute).ok()?;
+            }
+            Some(sums.iter().map(|sum| sum.ln()).sum::<f64>() / sums.len() as f64)
+                .filter(|error| error.is_finite())
+        };
+        let [old, new] = observers.map(|observer| error(observer.ok()?));
+        ROWS - left < 3 * SETTLING
+            || new.is_some_and(|new| old.is_none_or(|old| new < old + WORSE.ln()))
+    }
+}
+
+/// Adds the sizes of each output's errors to `sums`, from the row `from` on.
+fn add_errors(
+    sums: &mut [f64],
+    mut observer: Observer,
+    (history, from): (&History, usize),
+    outlook: &Outlook,
     compute: &Compute,
-) -> Result<f64, Error> {
-    let frame = observer.frame.clone();
+) -> Result<(), Error> {
+    let (frame, rows) = (observer.frame.clone(), from..history.rows().end);
     let (step, sensor) = frame.maps(0)?;
     let mut next = HostLinearization::new(frame.size() + frame.delays.len(), frame.size());
     let mut seen = HostLinearization::new(frame.size(), frame.outputs());
-    let (mut forecasts, mut sums) =
-        (Vec::<Vec<f64>>::new(), vec![f64::MIN_POSITIVE; frame.outputs()]);
-    for row in from..history.rows().end {
+    let (mut forecasts, first) = (Vec::<Vec<f64>>::new(), from + SETTLING.min(rows.len() / 4));
+    for row in rows {
         let (input, output) =
             (history.all_acting(outlook, row, &frame.delays), history.output(row));
         for state in &forecasts {
@@ -41,7 +97,7 @@ fn error(
             }
         }
         observer.follow(input.clone(), output, compute)?;
-        if row >= from + SETTLING && row.is_multiple_of(REACH / 4) {
+        if row >= first && row.is_multiple_of(REACH / 4) {
             forecasts.insert(0, observer.belief.mean.as_slice().to_vec());
             forecasts.truncate(4);
         }
@@ -50,23 +106,5 @@ fn error(
             state.copy_from_slice(next.mean.as_slice());
         }
     }
-    Ok(sums.iter().map(|sum| sum.ln()).sum::<f64>() / sums.len() as f64)
-}
-
-/// With too few rows to tell, it should.
-pub(super) fn is_better(
-    observers: [Result<Observer, Error>; 2],
-    history: &History,
-    outlook: &Outlook,
-    from: usize,
-    compute: &Compute,
-) -> bool {
-    let [old, new] = observers.map(|observer| {
-        observer
-            .and_then(|observer| error(observer, history, outlook, from, compute))
-            .ok()
-            .filter(|error| error.is_finite())
-    });
-    from + 3 * SETTLING > history.rows().end
-        || new.is_some_and(|new| old.is_none_or(|old| new < old + WORSE.ln()))
+    Ok(())
 }

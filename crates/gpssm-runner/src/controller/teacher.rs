@@ -11,6 +11,11 @@ use super::rest::{Rest, Row};
 /// The time between two saves.
 const SAVE_EVERY: Duration = Duration::from_secs(3);
 
+/// A revision waits until some input has moved by this share of its range. Quiet rows teach a search
+/// nothing, and cannot show that its result is bad.
+const MOVED: f64 = 0.1;
+const EMPTY: (f64, f64) = (f64::INFINITY, f64::NEG_INFINITY);
+
 /// Saves that never hold up a plan.
 struct Checkpoints {
     path: PathBuf,
@@ -29,6 +34,8 @@ pub(super) struct Teacher {
     revising: Option<Revising>,
     /// Whether each revision is waited for, so that a run does not depend on timing.
     pub(super) waits: bool,
+    /// Each input's range: over all rows, and since the last revision.
+    ranges: Vec<[(f64, f64); 2]>,
     rest: Option<Rest>,
     checkpoints: Option<Checkpoints>,
     /// The updates and the saves that have failed since these were last taken.
@@ -53,6 +60,7 @@ impl Teacher {
             edition: 0,
             revising,
             waits: true,
+            ranges: Vec::new(),
             rest,
             checkpoints,
             failed_updates,
@@ -76,6 +84,10 @@ impl Teacher {
     }
 
     pub(super) fn take(&mut self, row: Row) {
+        self.ranges.resize(row.0.len(), [EMPTY; 2]);
+        for (ranges, &value) in self.ranges.iter_mut().zip(&row.0) {
+            *ranges = ranges.map(|(least, most)| (least.min(value), most.max(value)));
+        }
         match self.rest.as_mut().filter(|_| !self.learner.is_warming_up()) {
             Some(rest) => rest.take(row).into_iter().for_each(|row| self.give(row)),
             None => self.give(Some(row)),
@@ -91,11 +103,19 @@ impl Teacher {
         }
     }
 
-    /// Starts the revision that is due, and takes up one that has ended if it `is_better`.
-    pub(super) fn revise(&mut self, is_better: impl FnOnce([&Learner; 2]) -> bool) {
+    /// Starts the revision that is due, and takes up one that has ended if it `is_better`. A model that
+    /// is not trusted is revised however little the inputs have moved.
+    pub(super) fn revise(
+        &mut self,
+        is_trusted: bool,
+        is_better: impl FnOnce([&Learner; 2]) -> bool,
+    ) {
+        let has_moved = |[all, new]: &[(f64, f64); 2]| new.1 - new.0 > MOVED * (all.1 - all.0);
         if self.revising.is_none()
+            && (!is_trusted || self.ranges.iter().any(has_moved))
             && let Some(revision) = self.learner.revision()
         {
+            self.ranges.iter_mut().for_each(|ranges| ranges[1] = EMPTY);
             self.revising = Some((std::thread::spawn(|| revision.fit()), Vec::new()));
         }
         if let Some((thread, since)) =

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use gpssm_model::{Learner, Model};
 
-use super::audition;
+use super::audition::Audition;
 use super::chance::Chances;
 use super::course::Course;
 use super::curiosity::Progress;
@@ -59,8 +59,7 @@ pub(super) struct Worker<'a> {
     pub(super) latency: usize,
     seed: u64,
     history: History,
-    /// The row before which the plant was another.
-    changed_at: usize,
+    audition: Audition,
     observer: Option<Observer>,
     chances: Chances,
     /// The share of a plateau's cost that exploring is worth.
@@ -79,7 +78,7 @@ impl<'a> Worker<'a> {
             latency,
             seed,
             history,
-            changed_at: 0,
+            audition: Audition::default(),
             observer,
             chances,
             exploration,
@@ -89,9 +88,8 @@ impl<'a> Worker<'a> {
 
     /// Starts an episode.
     pub(super) fn restart(&mut self, history: History, seed: u64) {
-        (self.history, self.seed, self.observer, self.chances) =
-            (history, seed, None, Chances::default());
-        self.changed_at = 0;
+        self.audition.end_episode(std::mem::replace(&mut self.history, history));
+        (self.seed, self.observer, self.chances) = (seed, None, Chances::default());
         self.teacher.restart();
     }
 
@@ -110,16 +108,15 @@ impl<'a> Worker<'a> {
         self.learn(std::mem::take(&mut job.rows), &job.outlook);
         if let Some(rows) = job.changed {
             self.teacher.learner.start_over(rows);
-            self.changed_at = self.history.rows().end.saturating_sub(rows);
+            self.audition.start_over(self.history.rows().end.saturating_sub(rows));
         }
         self.teacher.save();
         let (settings, history, latency) = (&*self.settings, &self.history, self.latency);
-        self.teacher.revise(|learners| {
+        self.teacher.revise(job.due.is_some(), |learners| {
             let fresh = |learner: &Learner| {
                 fresh(settings, learner.undelayed_model()?, (latency, 0), history, &job.outlook)
             };
-            let from = history.rows().end.saturating_sub(audition::ROWS).max(self.changed_at);
-            audition::is_better(learners.map(fresh), history, &job.outlook, from, &settings.compute)
+            self.audition.is_passed(learners.map(fresh), history, &job.outlook, &settings.compute)
         });
         let (row, learner) = (self.history.rows().end, &self.teacher.learner);
         let coming = job.due.unwrap_or(row) - row;
