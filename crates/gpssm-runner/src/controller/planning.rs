@@ -89,13 +89,13 @@ impl Planning<'_> {
         objective.curiosity =
             self.curiosity.map(|weight| Curiosity::new(step.own(), &local.step, weight));
         let solve = |objective: &Objective, is_pressed: bool, start: Start| {
-            let certain = if control.mean_only { size } else { size - frame.states() };
+            let certain = if settings.plans_on_mean() { size } else { size - frame.states() };
             let planner = Planner::new(&step, &sensor, objective, horizon, &settings.compute)
                 .with_limits(limits.clone())
                 .with_known_inputs(known.clone())
                 .with_iterations(control.iterations)
                 .with_tolerance(control.tolerance * if is_pressed { PRESSED } else { 1.0 })
-                .with_mean_only(control.mean_only)
+                .with_mean_only(settings.plans_on_mean())
                 .with_certain_states(certain);
             let steps = settings.steps.iter().enumerate().filter(|(_, step)| step.is_finite());
             let planner = steps.fold(planner, |planner, (i, &step)| {

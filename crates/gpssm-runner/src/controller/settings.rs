@@ -51,6 +51,12 @@ impl<'a> Settings<'a> {
         })
     }
 
+    /// Whether plans ignore uncertainty. In belief space a plan leans towards where the GP is sure, which
+    /// no load undoes. So one that is to leave no offset, and has no state to weigh doubt on, does not.
+    pub(super) fn plans_on_mean(&self) -> bool {
+        self.control.mean_only || self.integrates && self.goal.variables.states == 0
+    }
+
     /// The number of controls whose last values a plan needs as states: all or none.
     pub(super) fn remembered(&self) -> usize {
         let is_needed = self.steps.iter().any(|step| step.is_finite())
