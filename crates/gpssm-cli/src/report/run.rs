@@ -89,11 +89,13 @@ pub(crate) fn run(
             (1, "lower limit", over_time(&|point| point.action.limits[i][0])),
             (1, "upper limit", over_time(&|point| point.action.limits[i][1])),
         ];
-        let chart = marks.into_iter().filter(|mark| !mark.2.is_empty()).fold(
-            by_driver(blank(name), &|point| point.outputs[i]),
-            |chart, (colour, label, points)| chart.with(Mark::Line, colour, label, points),
-        );
-        report.plot(format!("output-{}", i + 1), &chart);
+        let chart = marks
+            .into_iter()
+            .filter(|mark| !mark.2.is_empty())
+            .fold(blank(name), |chart, (colour, label, points)| {
+                chart.with(Mark::Line, colour, label, points)
+            });
+        report.plot(format!("output-{}", i + 1), &by_driver(chart, &|point| point.outputs[i]));
     }
     report.section(
         "Controls",
