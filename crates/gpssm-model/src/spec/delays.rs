@@ -17,11 +17,16 @@ pub(crate) fn longest(delays: &[isize]) -> usize {
 
 /// `series` with each input where it acts. An input is held before its first row and after its last.
 pub(crate) fn delayed(series: &Series, delays: &[isize]) -> Series {
-    if delays.is_empty() {
-        return series.clone();
+    delayed_from(series, delays, 0)
+}
+
+/// The rows of [`delayed`] from `first` on, with no copy of the whole on the way.
+pub(crate) fn delayed_from(series: &Series, delays: &[isize], first: usize) -> Series {
+    if delays.iter().all(|&delay| delay == 0) {
+        return series.slice(first..usize::MAX);
     }
     let (mut shifted, mut input) = (series.slice(0..0), Vec::new());
-    for row in 0..series.len() {
+    for row in first..series.len() {
         let source = |delay: isize| row.saturating_add_signed(-delay).min(series.len() - 1);
         input.clear();
         input.extend(delays.iter().enumerate().map(|(i, &delay)| series.input(source(delay))[i]));

@@ -19,7 +19,7 @@ use super::search::{Search, Survey};
 use super::{Progress, Training};
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
-use crate::spec::delays::{delayed, longest};
+use crate::spec::delays::{delayed_from, longest};
 use crate::spec::form::Form;
 use crate::{ConfigError, Error};
 
@@ -35,9 +35,8 @@ pub(crate) struct Fitted {
 /// they began.
 pub(crate) fn aligned(context: &Context, series: &[Series]) -> Vec<Series> {
     let delays = &context.compiled.form.delays;
-    let align = |series: &Series| {
-        delayed(series, delays).slice(longest(delays).min(series.len() / 2)..usize::MAX)
-    };
+    let align =
+        |series: &Series| delayed_from(series, delays, longest(delays).min(series.len() / 2));
     series.iter().map(align).collect()
 }
 
