@@ -127,8 +127,8 @@ pub(crate) fn run(
     report.section(
         "Solver times",
         &format!(
-            "Each cycle learns and plans while {} steps of the last plan execute{budget}.",
-            control.execute
+            "Each cycle learns and plans anew after {}{budget}.",
+            gpssm_core::text::counted(control.execute, "row")
         ),
     );
     let times = |part: fn(&Cycle) -> std::time::Duration| {
