@@ -72,10 +72,8 @@ impl Controller<'_> {
             !is_wanted || self.course.as_ref().is_none_or(|course| course.frame.edition == edition)
         };
         if let Some(mut observer) = reply.observer.filter(|observer| fits(observer.frame.edition)) {
-            let followed = (reply.row.max(self.history.rows().start)..row).try_for_each(|row| {
-                let input = self.history.all_acting(outlook, row, &observer.frame.delays);
-                observer.follow(input, self.history.output(row), &self.settings.compute)
-            });
+            let from = reply.row.max(self.history.rows().start);
+            let followed = observer.catch_up(&self.history, outlook, from, &self.settings.compute);
             self.observer = followed.ok().map(|()| observer);
         }
         Ok(())

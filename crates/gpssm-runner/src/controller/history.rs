@@ -13,7 +13,7 @@ pub(super) struct History {
     /// The controls as sent and the disturbances, then the readings that were believed.
     rows: VecDeque<(Vec<f64>, Vec<Option<f64>>)>,
     /// The controls that are taken to have come before the first row, until there is one.
-    pub(super) before: Vec<f64>,
+    before: Vec<f64>,
 }
 
 impl History {
@@ -48,6 +48,11 @@ impl History {
         self.rows.back().map(|row| &row.0[..self.before.len()])
     }
 
+    /// Those, or the ones that came before the first row.
+    pub(super) fn held(&self) -> &[f64] {
+        self.last_controls().unwrap_or(&self.before)
+    }
+
     /// The value of an input that acts at `row` after this `delay`, unless it is still to be chosen.
     pub(super) fn acting(
         &self,
@@ -67,7 +72,7 @@ impl History {
 
     /// All the inputs that act at `row`. A control that is still to be chosen is the last one, held.
     pub(super) fn all_acting(&self, outlook: &Outlook, row: usize, delays: &[usize]) -> Vec<f64> {
-        let held = self.last_controls().unwrap_or(&self.before);
+        let held = self.held();
         let one = |(input, &delay)| {
             self.acting(outlook, row, input, delay).unwrap_or_else(|| held[input])
         };

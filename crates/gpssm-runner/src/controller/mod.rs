@@ -208,8 +208,7 @@ impl<'a> Controller<'a> {
     pub fn restart(&mut self) {
         self.settle();
         self.episodes += 1;
-        self.history =
-            History::new(self.history.last_controls().unwrap_or(&self.history.before).to_vec());
+        self.history = History::new(self.history.held().to_vec());
         (self.schedule, self.observer, self.course, self.first_plan, self.planned_rows) =
             Default::default();
         self.sensors.restart();
@@ -230,8 +229,7 @@ impl<'a> Controller<'a> {
 
     /// The control to leave the plant with, if `control.parting` gives one. Other controls are held.
     pub fn parting(&self) -> Option<Vec<f64>> {
-        let (given, last) =
-            (&self.settings.parting, self.history.last_controls().unwrap_or(&self.history.before));
+        let (given, last) = (&self.settings.parting, self.history.held());
         given
             .iter()
             .any(Option::is_some)

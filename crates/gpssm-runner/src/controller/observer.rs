@@ -11,7 +11,9 @@ use gpssm_core::{Compute, Gaussian, Series, wrap};
 use gpssm_model::Model;
 
 use super::frame::{Frame, Local};
+use super::history::History;
 use crate::Error;
+use crate::signals::Outlook;
 
 /// The weight of the latest row in the errors' mean, in their size, and in their white part.
 const RECENT: f64 = 0.25;
@@ -207,6 +209,20 @@ impl Observer {
     /// The inputs that were last set.
     pub(super) fn input(&self) -> Option<&[f64]> {
         self.pending.as_deref()
+    }
+
+    /// Takes the rows of `history` from `from` on.
+    pub(super) fn catch_up(
+        &mut self,
+        history: &History,
+        outlook: &Outlook,
+        from: usize,
+        compute: &Compute,
+    ) -> Result<(), Error> {
+        (from..history.rows().end).try_for_each(|row| {
+            let input = history.all_acting(outlook, row, &self.frame.delays);
+            self.follow(input, history.output(row), compute)
+        })
     }
 
     /// Takes a whole row.

@@ -94,7 +94,7 @@ impl Controller<'_> {
         }
 
         let mut action = self.marks(&outlook);
-        let last = self.history.last_controls().unwrap_or(&self.history.before).to_vec();
+        let last = self.history.held().to_vec();
         (action.control, action.driver) = self.choose(&outlook, &action, &last);
         settings.restrain(&mut action.control, self.has_sent.then_some(&last));
         action.cost = self.cost(&outlook, &action.control, &last);
@@ -141,9 +141,7 @@ impl Controller<'_> {
             .map(|value| value.unwrap_or(0.0))
             .chain(outlook.references(row))
             .chain(outlook.disturbances(row));
-        let values: Vec<f64> = values
-            .chain(self.history.last_controls().unwrap_or(&self.history.before).iter().copied())
-            .collect();
+        let values: Vec<f64> = values.chain(self.history.held().iter().copied()).collect();
         let (mut set_points, mut limits) =
             (goal.set_points(&values, row), vec![[None; 2]; channels.len()]);
         set_points.resize(channels.len(), None);
@@ -233,7 +231,7 @@ impl Controller<'_> {
 
     /// What the plant is left with.
     pub(crate) fn parting_action(&self) -> Action {
-        let held = || self.history.last_controls().unwrap_or(&self.history.before).to_vec();
+        let held = || self.history.held().to_vec();
         let (outputs, control) = (self.settings.outputs.len(), self.parting().unwrap_or_else(held));
         let (set_points, limits) = (vec![None; outputs], vec![[None; 2]; outputs]);
         Action { control, driver: Driver::Parting, cost: None, set_points, limits }

@@ -174,10 +174,7 @@ impl<'a> Worker<'a> {
                 (Observer::new(Arc::new(frame), belief), rows.end)
             }
         };
-        for row in from..rows.end {
-            let input = self.history.all_acting(outlook, row, &observer.frame.delays);
-            observer.follow(input, self.history.output(row), &settings.compute)?;
-        }
+        observer.catch_up(&self.history, outlook, from, &settings.compute)?;
         Ok(observer)
     }
 
@@ -232,9 +229,7 @@ impl<'a> Worker<'a> {
                         &job.outlook,
                     )
                 }
-                None if settings.fallback.is_some() => {
-                    history.last_controls().unwrap_or(&history.before).to_vec()
-                }
+                None if settings.fallback.is_some() => history.held().to_vec(),
                 None => Explorer { limits: &settings.limits, seed: self.seed }.control(row),
             };
             settings.restrain(&mut input, history.last_controls());
