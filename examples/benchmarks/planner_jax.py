@@ -1,36 +1,53 @@
 #!/usr/bin/env python3
-"""Speed baseline: one belief-space iLQG iteration for the UAV, in jit-compiled JAX.
+"""Speed baseline: the UAV's belief-space iLQG iteration, in jit-compiled JAX.
 
-It is the iteration that gpssm's planner repeats, in f64: the belief dynamics' Jacobians at all 100
-steps at once, a backward sweep with the innovation terms and the control limit, and one rollout.
-The model is the windless aircraft plus a GP of 20 inducing points; the GP's values do not change
-the work. The 2x2 factorisation and the 1x1 solve are written out, which is faster in XLA than its
-general routines. Prints the best and the median milliseconds per iteration as JSON.
+    planner_jax.py MODEL.json ITERATIONS
+
+It is gpssm's own iteration on the model in that file, in f64: the derivatives at all 100 steps at
+once, a backward sweep with the control limit, and the line search. The 2x2 factorisation and the
+1x1 solve are written out, which is faster in XLA than its general routines. Prints the plan's cost
+and controls, and the best and the median milliseconds per iteration, as JSON.
 """
 
 import json
 import statistics
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 
-STATES, BELIEF, HORIZON, POINTS, DT = 4, 14, 100, 20, 0.1
-ROWS, COLUMNS = np.tril_indices(STATES)
-UNPACK = np.zeros((STATES, STATES), dtype=int)
-UNPACK[ROWS, COLUMNS] = UNPACK[COLUMNS, ROWS] = STATES + np.arange(len(ROWS))
+STATES, HORIZON, DT, JITTER = 4, 100, 0.1, 1e-5
 PROCESS = np.diag([0.01, 0.01, 1.745e-5, 1.745e-5])
-SIGNAL = np.diag([0.02, 0.02, 0.0, 0.0])
-GENERATOR = np.random.default_rng(0)
-INDUCING = GENERATOR.normal(size=(POINTS, 2))
-WEIGHTS = 0.02 * GENERATOR.normal(size=(POINTS, 2))
-ROOT = GENERATOR.normal(size=(POINTS, POINTS))
-EXPLAINED = 1e-3 * ROOT @ ROOT.T
+UNCERTAINTY = 2 * np.eye(STATES)
+START = np.array([20, 0, np.pi / 2, 0.127]), np.diag([1, 1, 0.01, 0.001])
+PARAMETERS = json.loads(Path(sys.argv[1]).read_text())["content"]["model"]["parameters"]
+Parts = tuple[Array, ...]
+
+
+def matrix(name: str) -> NDArray[np.float64]:
+    values, rows, columns = PARAMETERS[name]
+    return np.array(values).reshape(columns, rows).T
+
+
+def factor(name: str) -> NDArray[np.float64]:
+    return np.asarray(np.tril(matrix(name), -1) + np.diag(np.exp(np.diag(matrix(name)))))
+
+
+SCALES = np.exp(-matrix("log_lengthscale")[0])
+INDUCING = matrix("inducing") * SCALES
+EYE = np.eye(len(INDUCING))
+GRAM = np.exp(-0.5 * ((INDUCING[:, None] - INDUCING) ** 2).sum(2)) + JITTER * EYE
+WHITEN = np.linalg.inv(np.linalg.cholesky(GRAM))
+WEIGHTS = WHITEN.T @ matrix("q_mean") @ factor("output_factor").T
+EXPLAINED = WHITEN.T @ (EYE - factor("q_factor") @ factor("q_factor").T) @ WHITEN
+SIGNAL = np.pad(factor("output_factor") @ factor("output_factor").T, (0, 2))
 
 
 def times(a: Array, b: Array) -> Array:
@@ -38,84 +55,113 @@ def times(a: Array, b: Array) -> Array:
     return (a[:, :, None] * b[None, :, :]).sum(1)
 
 
-def transition(x: Array, u: Array) -> tuple[Array, tuple[Array, Array]]:
-    k = jnp.exp(-0.5 * ((x[:2] / 20 - INDUCING) ** 2).sum(1))
-    rates = [5 * jnp.cos(x[2]), 5 * jnp.sin(x[2]), 9.81 * jnp.tan(x[3]) / 5, u[0]]
-    mean = x + DT * jnp.stack(rates) + jnp.pad(k @ WEIGHTS, (0, 2))
-    return mean, (mean, 1 - k @ EXPLAINED @ k)
+def transition(point: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The next mean, and the same again with the GP's variance."""
+    k = jnp.exp(-0.5 * ((point[:2] * SCALES - INDUCING) ** 2).sum(1))
+    rates = [5 * jnp.cos(point[2]), 5 * jnp.sin(point[2]), 9.81 * jnp.tan(point[3]) / 5, point[4]]
+    mean = point[:STATES] + DT * jnp.stack(rates) + jnp.pad((k[:, None] * WEIGHTS).sum(0), (0, 2))
+    return mean, (mean, 1 + JITTER - (k * (EXPLAINED * k).sum(1)).sum())
 
 
-def step(point: Array) -> Array:
-    """From (belief, control) to the next belief and W, column by column."""
-    a, (mean, variance) = jax.jacfwd(transition, has_aux=True)(point[:STATES], point[BELIEF:])
-    predicted = times(times(a, point[UNPACK]), a.T) + PROCESS + variance * SIGNAL
-    first = jnp.sqrt(predicted[0, 0] + 1)
-    below = predicted[1, 0] / first
-    w0 = predicted[:, 0] / first
-    w1 = (predicted[:, 1] - below * w0) / jnp.sqrt(predicted[1, 1] + 1 - below**2)
-    updated = predicted - jnp.outer(w0, w0) - jnp.outer(w1, w1)
-    return jnp.concatenate([mean, updated[ROWS, COLUMNS], w0, w1])
+def slope_and_variance(point: Array) -> tuple[Array, Array]:
+    jacobian, (_, variance) = jax.jacfwd(transition, has_aux=True)(point)
+    return jacobian[:, :STATES], variance
 
 
 def cost(point: Array) -> Array:
     off_circle = jnp.hypot(point[0], point[1]) - 20
-    banked = jnp.maximum(jnp.abs(point[3]) - 0.6, 0)
-    spread = point[np.diag(UNPACK)].sum()
-    return off_circle**2 + 1e4 * banked**2 + 100 * point[BELIEF] ** 2 + 2 * spread
+    return off_circle**2 + banked(point) + 100 * point[4] ** 2
 
 
-def backward(
-    value: tuple[Array, Array], at: tuple[Array, ...]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (slope, curvature), (control, results, jacobian, gradient, hessian) = value, at
-    in_mean = curvature[:STATES, :STATES]
-    of_spread = jacobian[BELIEF:].reshape(2, STATES, -1)
-    weighted = jnp.concatenate([curvature @ jacobian[:BELIEF], *(in_mean @ of_spread)])
-    pulls = results[BELIEF:].reshape(2, STATES) @ in_mean
-    q = gradient + jnp.concatenate([slope, pulls.ravel()]) @ jacobian
-    qq = hessian + jacobian.T @ weighted
-    quu, qub = qq[-1, -1], qq[-1, :-1]
-    free = -q[-1] / quu
-    change = jnp.clip(free, -1 - control, 1 - control)
-    gain = jnp.where(change == free, -qub / quu, 0.0)
-    slope = q[:-1] + gain * (quu * change + q[-1]) + qub * change
-    curvature = qq[:-1, :-1] + jnp.outer(gain, quu * gain + qub) + jnp.outer(qub, gain)
-    return (slope, 0.5 * (curvature + curvature.T)), (change, gain)
+def banked(point: Array) -> Array:
+    return 1e4 * jnp.maximum(jnp.abs(point[3]) - 0.6, 0) ** 2
 
 
-def roll(points: Array, changes: Array, gains: Array) -> tuple[Array, Array]:
-    def advance(belief: Array, at: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        point, change, gain = at
-        control = jnp.clip(point[BELIEF] + change + gain @ (belief - point[:BELIEF]), -1, 1)
-        moved = jnp.append(belief, control)
-        return step(moved)[:BELIEF], moved
+def roll(points: Array, changes: Array, gains: Array) -> Parts:
+    """The cost, the last mean, and each step's point, covariance, Jacobian, gain and spread."""
 
-    _, moved = jax.lax.scan(advance, points[0, :BELIEF], (points, changes, gains))
-    return moved, jax.vmap(cost)(moved).sum()
+    def advance(belief: Parts, at: Parts) -> tuple[Parts, Parts]:
+        (mean, covariance), (old, change, gain) = belief, at
+        control = jnp.clip(old[4] + change + (gain * (mean - old[:STATES])).sum(), -1, 1)
+        point = jnp.append(mean, control)
+        jacobian, (mean, variance) = jax.jacfwd(transition, has_aux=True)(point)
+        a = jacobian[:, :STATES]
+        predicted = times(times(a, covariance), a.T) + PROCESS + variance * SIGNAL
+        p, q, r = predicted[0, 0] + 1, predicted[0, 1], predicted[1, 1] + 1
+        kalman = times(predicted[:, :2], jnp.array([[r, -q], [-q, p]]) / (p * r - q * q))
+        spread = times(kalman, predicted[:2])
+        return (mean, predicted - spread), (point, covariance, jacobian, kalman, spread)
+
+    start = tuple(map(jnp.asarray, START))
+    (mean, last), along = jax.lax.scan(advance, start, (points, changes, gains))
+    total = jax.vmap(cost)(along[0]).sum() + banked(mean)
+    return total + ((along[1].sum(0) + last) * UNCERTAINTY).sum(), mean, *along
 
 
-def iterate(points: Array, _: None) -> tuple[Array, Array]:
-    maps = [step, jax.jacfwd(step), jax.grad(cost), jax.hessian(cost)]
-    along = (points[:, BELIEF], *(jax.vmap(f)(points) for f in maps))
-    end = jnp.zeros(BELIEF).at[np.diag(UNPACK)].set(2.0), jnp.zeros((BELIEF, BELIEF))
-    changes, gains = jax.lax.scan(backward, end, along, reverse=True)[1]
-    return roll(points, changes, gains)
+def backward(value: Parts, at: Parts) -> tuple[Parts, Parts]:
+    slope, curvature, by_covariance, damping = value
+    point, covariance, jacobian, kalman, _, gradient, hessian, bend, variance_slope = at
+    a, kept = jacobian[:, :STATES], jnp.eye(STATES) - jnp.pad(kalman, ((0, 0), (0, 2)))
+    by_predicted = times(kept.T, times(by_covariance - curvature / 2, kept)) + curvature / 2
+    pushed = times(by_predicted, a)
+    q = gradient + (jacobian * slope[:, None]).sum(0)
+    q += (2 * times(pushed, covariance)[:, :, None] * bend).sum((0, 1))
+    q += (by_predicted * SIGNAL).sum() * variance_slope
+    qq = hessian + times(jacobian.T, times(curvature, jacobian))
+    quu, qux = qq[4, 4], qq[4, :4]
+    damped = quu + damping * jnp.abs(quu)
+    change = jnp.clip(-q[4] / damped, -1 - point[4], 1 - point[4])
+    gain = jnp.where(change == -q[4] / damped, -qux / damped, 0.0)
+    slope = q[:4] + gain * (quu * change + q[4]) + qux * change
+    new = qq[:4, :4] + jnp.outer(gain, quu * gain + 2 * qux)
+    found = change, gain, curvature, change * q[4], change * quu * change, damped
+    return (slope, (new + new.T) / 2, UNCERTAINTY + times(a.T, pushed), damping), found
+
+
+def iterate(state: tuple[Parts, Array], _: None) -> tuple[tuple[Parts, Array], None]:
+    nominal, damping = state
+    points = nominal[2]
+    maps = [jax.grad(cost), jax.hessian(cost), jax.jacfwd(slope_and_variance)]
+    gradients, hessians, bends = (jax.vmap(f)(points) for f in maps)
+    end = jax.grad(banked)(nominal[1]), jax.hessian(banked)(nominal[1]), jnp.asarray(UNCERTAINTY)
+
+    def sweep(damping: Array) -> tuple[Array, Parts]:
+        along = (*nominal[2:], gradients, hessians, *bends)
+        return damping, jax.lax.scan(backward, (*end, damping), along, reverse=True)[1]
+
+    damping, (changes, gains, curvatures, slopes, bent, _) = jax.lax.while_loop(
+        lambda tried: tried[1][-1].min() <= 0,
+        lambda tried: sweep(jnp.maximum(10 * tried[0], 1e-4)),
+        sweep(damping),
+    )
+
+    def expected(path: Parts) -> Array:
+        return path[0] + 0.5 * (curvatures * path[-1]).sum()
+
+    def is_short(tried: tuple[Array, Parts]) -> Array:
+        length, path = tried
+        promised = -length * (slopes.sum() + 0.5 * length * bent.sum())
+        return ~(expected(nominal) - expected(path) > 0.05 * promised) & (length > 2**-9)
+
+    def halve(tried: tuple[Array, Parts]) -> tuple[Array, Parts]:
+        return tried[0] / 2, roll(points, tried[0] / 2 * changes, gains)
+
+    _, moved = jax.lax.while_loop(is_short, halve, (jnp.asarray(1.0), roll(points, changes, gains)))
+    return (moved, jnp.where(damping > 1e-4, damping / 10, 0.0)), None
 
 
 def main() -> None:
-    count = 20
-    start = np.r_[20, 0, np.pi / 2, 0.127, np.diag([1, 1, 0.01, 0.001])[ROWS, COLUMNS], 0]
-    guess = jnp.tile(start, (HORIZON, 1))
-    points, before = roll(guess, jnp.zeros(HORIZON), jnp.zeros((HORIZON, BELIEF)))
-    run = jax.jit(lambda points: jax.lax.scan(iterate, points, length=count)[1][-1])
-    if not float(run(points)) < float(before):
-        sys.exit("the baseline did not lower the cost")
+    count, zeros = int(sys.argv[2]), jnp.zeros((HORIZON, STATES + 1))
+    first = roll(zeros, zeros[:, 0], zeros[:, :STATES]), jnp.asarray(0.0)
+    run = jax.jit(lambda state: jax.lax.scan(iterate, state, length=count)[0][0])
+    total, _, points, *_ = run(first)
     spans = []
-    for _ in range(7):
+    for _ in range(41):
         began = time.perf_counter()
-        float(run(points))
+        run(first)[0].block_until_ready()
         spans.append((time.perf_counter() - began) * 1e3 / count)
-    print(json.dumps({"best_ms": min(spans), "median_ms": statistics.median(spans)}))
+    speed = {"best_ms": min(spans), "median_ms": statistics.median(spans)}
+    print(json.dumps({"cost": float(total), "controls": points[:, 4].tolist(), **speed}))
 
 
 if __name__ == "__main__":

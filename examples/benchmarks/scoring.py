@@ -56,11 +56,11 @@ def line(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def build() -> str:
-    command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics"]
-    lines = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+def build(*flags: str, root: Path = ROOT) -> str:
+    command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics", *flags]
+    lines = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, check=True).stdout
     programs = [json.loads(line).get("executable") for line in lines.splitlines()]
-    return next(str(program) for program in programs if program)
+    return next(str(program) for program in programs if program and Path(program).stem == "gpssm")
 
 
 def score(program: str, task: Task, seed: int, flags: Sequence[str] = ()) -> Score:

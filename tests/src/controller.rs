@@ -292,9 +292,10 @@ fn a_cost_may_name_an_output_that_an_equation_gives() {
 
 #[test]
 fn curiosity_finds_a_goal_that_no_plan_can_see() {
-    let found = |exploration: &str| {
+    let found = |exploration: &str, seed: u64| {
         let config = format!(
             r#"
+            seed = {seed}
             model = {{ next.y = "y", gp_inputs = ["y", "u"], lengthscale = [1, 3], signal_sd = 0.1, inducing_points = 40 }}
             learn.warm_up = 30
             cost = {{ state = "1 - exp(-(abs(y) - goal)^2 / 0.1)", control_weight = 1e-3 }}
@@ -305,7 +306,10 @@ fn curiosity_finds_a_goal_that_no_plan_can_see() {
         plant.run(&mut controller, 500, 4.0);
         (plant.level.abs() - 4.0).abs() < 0.2
     };
-    assert_eq!([found(""), found(", exploration = 0")], [true, false]);
+    // It is a search, and about one in five ends on the wrong side of a plateau.
+    let count = |exploration| (0..6).filter(|&seed| found(exploration, seed)).count();
+    let (curious, plain) = (count(""), count(", exploration = 0"));
+    assert!(curious >= 3 && plain == 0, "{curious} {plain}");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Belief-space iLQG, against LQG, a quadratic program and a light-dark problem.
 
 use gpssm_control::{Error, Plan, Planner, Start, Stop};
-use gpssm_core::{Compute, Gaussian, Stage};
+use gpssm_core::{Compute, Gaussian, HostLinearization, HostMap, Linearization, Stage, Transition};
 use gpssm_expr::{EquationCost, NoisyFunction};
 use nalgebra::{DMatrix, DVector, dmatrix};
 
@@ -253,4 +253,54 @@ fn known_inputs_and_limits_on_moves_give_the_optimum_of_the_quadratic_program() 
             (0..HORIZON).map(|step| plan.control(step)[0] - plan.mean(step)[1]).collect();
         assert_close(&found, &moves, 1e-4);
     }
+}
+
+#[test]
+fn a_cost_that_bends_the_wrong_way_at_the_start_takes_few_iterations() {
+    // Inside the circle the distance from it has negative curvature, which adds up over a long horizon.
+    let next = ["x + 0.5*cos(a)", "y + 0.5*sin(a)", "a + 0.1*w"];
+    let transition = noisy("x y a w", &next, DMatrix::identity(3, 3) * 1e-4);
+    let sensor = noisy("x y a", &["x", "y"], DMatrix::identity(2, 2));
+    let cost = cost("x y a w row", 3, ["(hypot(x, y) - 20)^2 + 10*(w - 0.25)^2", "0"], &[]);
+    let start = Gaussian::diagonal(&[20.0, 0.0, 1.6], &[0.1; 3]).unwrap();
+    let tight = DMatrix::from_element(1, 300, 0.3);
+    let plan = Planner::new(&transition, &sensor, &cost, 300, &cpu())
+        .plan(&start, 0, Start::Controls(&tight))
+        .unwrap();
+    assert_eq!(plan.stop(), Stop::Converged);
+    assert!(plan.iterations() < 20 && plan.cost() < 1.0, "{} {}", plan.iterations(), plan.cost());
+}
+
+#[test]
+fn on_the_mean_alone_it_asks_for_no_noise_and_no_curvature() {
+    /// A map that gives only its mean and its Jacobian.
+    struct Bare(NoisyFunction);
+    impl HostMap for Bare {
+        fn linearize_into(&self, _: &[f64], _: &mut HostLinearization) {
+            panic!("the noise was asked for");
+        }
+        fn slope_into(&self, point: &[f64], out: &mut HostLinearization) {
+            self.0.linearize_into(point, out);
+        }
+    }
+    impl Transition for Bare {
+        fn states(&self) -> usize {
+            self.0.states()
+        }
+        fn inputs(&self) -> usize {
+            self.0.inputs()
+        }
+        fn linearize(&self, _: burn::tensor::Tensor<2>) -> Linearization {
+            panic!("the tensor path was taken");
+        }
+        fn host(&self) -> Option<&dyn HostMap> {
+            Some(self)
+        }
+    }
+    let problem = Linear::new();
+    let bare = Bare(problem.transition.clone());
+    let planner = Planner::new(&bare, &problem.sensor, &problem.cost, HORIZON, &cpu());
+    let plan = planner.with_certain_states(2).plan(&problem.start, 0, Start::Zero).unwrap();
+    let whole = problem.planner(&cpu()).plan(&problem.start, 0, Start::Zero).unwrap();
+    assert_close(plan.control(0), whole.control(0), 1e-9);
 }

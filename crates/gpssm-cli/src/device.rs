@@ -2,6 +2,7 @@
 
 use burn::tensor::{DType, Device};
 use gpssm_core::Compute;
+use gpssm_core::simd::Set;
 
 use crate::args::{Backend, Hardware, Precision};
 use crate::failure::Failure;
@@ -45,10 +46,11 @@ pub(crate) fn choose(hardware: &Hardware) -> Result<Chosen, Failure> {
     }
     let precision = format!("{:?}", compute.dtype()).to_lowercase();
     let path = if compute.is_fused() { "fused" } else { "tensor" };
-    say(format_args!("device: {name} on {adapter}, {precision}, {path} path"));
+    let simd = Set::asked().map_err(Failure::Input)?.name();
+    say(format_args!("device: {name} on {adapter}, {precision}, {path} path, {simd}"));
     Ok(Chosen {
         compute,
-        summary: serde_json::json!({ "backend": name, "adapter": adapter, "precision": precision, "path": path }),
+        summary: serde_json::json!({ "backend": name, "adapter": adapter, "precision": precision, "path": path, "simd": simd }),
     })
 }
 

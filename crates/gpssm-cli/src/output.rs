@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 pub(crate) use gpssm_core::text::brief;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -11,6 +13,8 @@ use crate::failure::Failure;
 
 const MODEL_FILE: &str = "model.json";
 const BAR_STEPS: u64 = 1000;
+/// Where standard error is no terminal, a line stands in for the bar this often.
+const SECONDS_PER_LINE: u64 = 10;
 
 /// A line on standard error. If that is closed there is no one left to tell.
 pub(crate) fn say(message: impl Display) {
@@ -95,20 +99,35 @@ pub(crate) fn csv(
 }
 
 /// A bar on standard error, drawn only on a terminal and cleared when dropped.
-pub(crate) struct Bar(ProgressBar);
+pub(crate) struct Bar {
+    bar: ProgressBar,
+    /// The lines that have stood in for it.
+    lines: AtomicU64,
+}
 
 impl Bar {
     pub(crate) fn new(activity: &'static str) -> Self {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {elapsed}");
         let bar = ProgressBar::new(BAR_STEPS)
-            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-        Self(bar.with_message(activity).with_finish(indicatif::ProgressFinish::AndClear))
+            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+            .with_message(activity)
+            .with_finish(indicatif::ProgressFinish::AndClear);
+        if !bar.is_hidden() {
+            bar.enable_steady_tick(Duration::from_millis(500));
+        }
+        Self { bar, lines: AtomicU64::new(0) }
     }
 
     pub(crate) fn set(&self, fraction: f64) {
         let position = (fraction * BAR_STEPS as f64) as u64;
-        if position > self.0.position() {
-            self.0.set_position(position);
+        if position <= self.bar.position() {
+            return;
+        }
+        self.bar.set_position(position);
+        let seconds = self.bar.elapsed().as_secs();
+        let due = seconds / SECONDS_PER_LINE;
+        if self.bar.is_hidden() && self.lines.fetch_max(due, Ordering::Relaxed) < due {
+            say(format_args!("{}: {:.0}% after {seconds} s", self.bar.message(), 100.0 * fraction));
         }
     }
 }

@@ -1,65 +1,71 @@
-//! Products and factorisations of tiny column-major matrices, into memory that the caller owns.
-//!
-//! At these sizes nalgebra's dynamic products spend most of their time on set-up.
+//! Arithmetic on a few numbers, in memory that the caller owns.
 
-/// Calls `work` with `size`, as a constant if it is small, so that loops over it are unrolled.
-#[inline(always)]
-pub(crate) fn by_size(size: usize, mut work: impl FnMut(usize)) {
-    match size {
-        1 => work(1),
-        2 => work(2),
-        3 => work(3),
-        4 => work(4),
-        _ => work(size),
+use gpssm_core::simd::{self, View};
+
+/// The most rows of a product that is written out.
+const TINY: usize = 6;
+
+/// Two sizes, and how to multiply matrices of such sizes.
+#[derive(Clone, Copy)]
+pub(crate) struct Sizes {
+    pub(crate) states: usize,
+    /// The inputs, or the outputs.
+    pub(crate) others: usize,
+    /// Whether the compiler knows both. A product is then quicker written out than called.
+    are_fixed: bool,
+}
+
+impl Sizes {
+    /// Calls `work` with these sizes, as constants if they are small.
+    #[inline(always)]
+    pub(crate) fn fixed<R>(states: usize, others: usize, mut work: impl FnMut(Self) -> R) -> R {
+        let known = |states, others| Self { states, others, are_fixed: true };
+        match (states, others) {
+            (1, 1) => work(known(1, 1)),
+            (2, 1) => work(known(2, 1)),
+            (3, 1) => work(known(3, 1)),
+            (4, 1) => work(known(4, 1)),
+            (2, 2) => work(known(2, 2)),
+            (3, 2) => work(known(3, 2)),
+            (4, 2) => work(known(4, 2)),
+            _ => work(Self { states, others, are_fixed: false }),
+        }
+    }
+
+    /// `out` = A B.
+    #[inline(always)]
+    pub(crate) fn product(self, out: &mut [f64], a: View, b: View) {
+        if !self.are_fixed {
+            return simd::product(out, a, b);
+        }
+        for j in 0..b.columns() {
+            out[j * a.rows()..][..a.rows()].copy_from_slice(&column(a, b, j)[..a.rows()]);
+        }
+    }
+
+    /// `out` += `scale` · A B.
+    #[inline(always)]
+    pub(crate) fn add_product(self, out: &mut [f64], scale: f64, a: View, b: View) {
+        if !self.are_fixed {
+            return simd::add_product(out, scale, a, b);
+        }
+        for j in 0..b.columns() {
+            add_scaled(&mut out[j * a.rows()..][..a.rows()], scale, &column(a, b, j));
+        }
     }
 }
 
-/// `out` += `scale` · A B, where A has `rows` rows.
+/// Column `j` of A B.
 #[inline(always)]
-pub(crate) fn add_product(out: &mut [f64], scale: f64, a: &[f64], b: &[f64], rows: usize) {
-    let mut weights = b.iter();
-    by_size(
-        rows,
-        #[inline(always)]
-        |rows| {
-            for column in out.chunks_exact_mut(rows) {
-                for (source, weight) in a.chunks_exact(rows).zip(&mut weights) {
-                    add_scaled(column, scale * weight, source);
-                }
-            }
-        },
-    );
-}
-
-/// `out` += `scale` · A Bᵀ, where A has `rows` rows.
-#[inline(always)]
-pub(crate) fn add_outer(out: &mut [f64], scale: f64, a: &[f64], b: &[f64], rows: usize) {
-    let mut weights = b.iter();
-    by_size(
-        rows,
-        #[inline(always)]
-        |rows| {
-            for source in a.chunks_exact(rows) {
-                for (column, weight) in out.chunks_exact_mut(rows).zip(&mut weights) {
-                    add_scaled(column, scale * weight, source);
-                }
-            }
-        },
-    );
-}
-
-/// `out` = A B, where A has `rows` rows.
-#[inline(always)]
-pub(crate) fn product(out: &mut [f64], a: &[f64], b: &[f64], rows: usize) {
-    out.fill(0.0);
-    add_product(out, 1.0, a, b, rows);
-}
-
-/// `out` = A Bᵀ, where A has `rows` rows.
-#[inline(always)]
-pub(crate) fn outer(out: &mut [f64], a: &[f64], b: &[f64], rows: usize) {
-    out.fill(0.0);
-    add_outer(out, 1.0, a, b, rows);
+fn column(a: View, b: View, j: usize) -> [f64; TINY] {
+    // Adding to −0 costs nothing, since it changes no number.
+    let mut sums = [-0.0; TINY];
+    for k in 0..a.columns() {
+        for (i, sum) in sums[..a.rows()].iter_mut().enumerate() {
+            *sum += a.at(i, k) * b.at(k, j);
+        }
+    }
+    sums
 }
 
 /// `out` += `scale` · `source`.
@@ -74,6 +80,7 @@ pub(crate) fn add_scaled(out: &mut [f64], scale: f64, source: &[f64]) {
 /// Both hold NaN if the matrix is not positive definite.
 #[inline(always)]
 pub(crate) fn whiten(matrix: &mut [f64], whiten: &mut [f64], size: usize) {
+    let (matrix, whiten) = (&mut matrix[..size * size], &mut whiten[..size * size]);
     whiten.fill(0.0);
     for k in 0..size {
         let reciprocal = 1.0 / matrix[k + k * size].sqrt();
@@ -92,6 +99,48 @@ pub(crate) fn whiten(matrix: &mut [f64], whiten: &mut [f64], size: usize) {
             for j in 0..=k {
                 whiten[i + j * size] -= below * whiten[k + j * size];
             }
+        }
+    }
+}
+
+/// Raises a symmetric matrix's diagonal until it has no negative curvature, by a Cholesky
+/// factorisation in the manner of Gill and Murray. One that has none stays as it is.
+pub(crate) fn convexify(matrix: &mut [f64], rest: &mut [f64], size: usize) {
+    rest.copy_from_slice(matrix);
+    for k in 0..size {
+        let (column, later) = rest[k * size..].split_at_mut(size);
+        let below = || (k + 1..size).filter(|&i| column[i] != 0.0);
+        let needed =
+            |i: usize| column[i].powi(2) / later[(i - k - 1) * size + i].max(column[i].abs());
+        let pivot = below().map(needed).fold(column[k].max(0.0), f64::max);
+        matrix[k * (size + 1)] += pivot - column[k];
+        for j in below() {
+            add_scaled(&mut later[(j - k - 1) * size..][j..size], -column[j] / pivot, &column[j..]);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use gpssm_core::nalgebra::{DMatrix, dmatrix};
+
+    use super::*;
+
+    #[test]
+    fn only_negative_curvature_is_removed() {
+        let convex = |matrix: &DMatrix<f64>| {
+            let mut result = matrix.clone();
+            convexify(result.as_mut_slice(), &mut vec![0.0; matrix.len()], matrix.nrows());
+            result
+        };
+        let root = dmatrix![1.0, 0.0; -30.0, 0.1; 0.0, 0.0; 2.0, 5.0];
+        let sound = &root * root.transpose();
+        assert!((convex(&sound) - &sound).amax() < 1e-9);
+        for bent in [dmatrix![0.0, 1.0; 1.0, 0.0], -&sound, sound - DMatrix::identity(4, 4)] {
+            let raised = convex(&bent);
+            assert!(
+                raised.symmetric_eigenvalues().min() > -1e-9 && raised.amax() < 2.0 * bent.amax()
+            );
         }
     }
 }

@@ -52,6 +52,11 @@ impl Error {
 
     /// Succeeds if every value is finite, and is [`Error::NotFinite`] otherwise.
     pub fn check_finite(what: &'static str, values: &[f64]) -> Result<(), Self> {
-        if values.iter().all(|v| v.is_finite()) { Ok(()) } else { Err(Self::NotFinite { what }) }
+        // With no early exit, the loop is vectorised.
+        if values.iter().fold(true, |all, value| all & value.is_finite()) {
+            Ok(())
+        } else {
+            Err(Self::NotFinite { what })
+        }
     }
 }

@@ -74,3 +74,12 @@ impl GaussianBatch {
             .collect())
     }
 }
+
+/// The standard normal value that is exceeded with this chance, of up to a half, to within 0.0005
+/// (Abramowitz and Stegun, 26.2.23).
+#[doc(hidden)]
+pub fn normal_quantile(chance: f64) -> f64 {
+    let t = (-2.0 * chance.ln()).sqrt();
+    t - (2.515517 + t * (0.802853 + t * 0.010328))
+        / (1.0 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+}

@@ -30,12 +30,15 @@ mod plant;
 mod series;
 // Public for the other gpssm crates alone.
 #[doc(hidden)]
+pub mod simd;
+// Public for the other gpssm crates alone.
+#[doc(hidden)]
 pub mod text;
 
 pub use compute::{Compute, to_matrix, to_values};
 pub use cost::{Cost, HostCost, HostQuadratic, Quadratic, Stage};
 pub use error::Error;
-pub use gaussian::{Gaussian, GaussianBatch};
+pub use gaussian::{Gaussian, GaussianBatch, normal_quantile};
 pub use nalgebra;
 pub use plant::{
     HostCurvature, HostLinearization, HostMap, Linearization, Measurement, Transition, wrap,

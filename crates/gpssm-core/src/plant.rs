@@ -88,6 +88,12 @@ pub trait HostMap: Sync {
     /// Overwrites the mean, the Jacobian and the noise in `out` with those at `point`.
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization);
 
+    /// Does as [`linearize_into`](Self::linearize_into) does, but may leave anything in the noise. A plan
+    /// on the mean alone calls this.
+    fn slope_into(&self, point: &[f64], out: &mut HostLinearization) {
+        self.linearize_into(point, out);
+    }
+
     /// Does as [`linearize_into`](Self::linearize_into) does, adds the exact curvature to a zero
     /// `curvature`, and returns `true`. The default does nothing and returns `false`, and the planner then
     /// takes differences of the Jacobian.

@@ -2,6 +2,7 @@
 
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::simd::copy;
 use gpssm_core::{Compute, Cost, HostCost, HostQuadratic, Quadratic, Stage};
 
 use crate::{Expr, Function, Graph, Order};
@@ -9,7 +10,7 @@ use crate::{Expr, Function, Graph, Order};
 #[derive(Clone, Debug)]
 struct Term {
     value: Function,
-    /// Its own Jacobian is the Hessian.
+    /// The gradient and then the value, so that its own Jacobian starts with the Hessian.
     gradient: Function,
     /// The diagonal of Q.
     uncertainty: Function,
@@ -56,11 +57,17 @@ impl EquationCost {
         let size = self.states + self.inputs + 1;
         let free = if stage == Stage::Running { size - 1 } else { self.states };
         let gradient: Vec<Expr> =
-            (0..free).flat_map(|input| graph.derivatives(&[cost], input)).collect();
+            (0..free).flat_map(|input| graph.derivatives(&[cost], input)).chain([cost]).collect();
         let [value, gradient, uncertainty] = [&[cost], &gradient[..], uncertainty]
             .map(|outputs| Function::new(graph, size, outputs));
         self.terms[stage as usize] = Term { value, gradient, uncertainty };
         self
+    }
+
+    /// Whether c depends on the graph's input with this number, at either stage.
+    #[doc(hidden)]
+    pub fn reads(&self, input: usize) -> bool {
+        self.terms.iter().any(|term| term.value.reads(input))
     }
 
     /// Where the graph's input with this number is in a point of this `size`, if it is there at all.
@@ -81,9 +88,15 @@ impl EquationCost {
         order: Order,
     ) {
         let clock = self.states + self.inputs;
-        registers.resize(registers.len().max(function.registers()), 0.0);
-        for (input, register) in registers[..clock].iter_mut().enumerate() {
-            *register = self.place(stage, point.len(), input).map_or(0.0, |place| point[place]);
+        if registers.len() < function.registers() {
+            registers.resize(function.registers(), 0.0);
+        }
+        if stage == Stage::Running && point.len() == clock {
+            copy(registers, point);
+        } else {
+            for (input, register) in registers[..clock].iter_mut().enumerate() {
+                *register = self.place(stage, point.len(), input).map_or(0.0, |place| point[place]);
+            }
         }
         registers[clock] = row as f64;
         function.run(registers, order);
@@ -93,7 +106,7 @@ impl EquationCost {
 impl Cost for EquationCost {
     fn expand(&self, stage: Stage, rows: &[usize], points: Tensor<2>) -> Quadratic {
         let (term, [batch, size]) = (&self.terms[stage as usize], points.dims());
-        let free = term.gradient.outputs().len();
+        let free = term.gradient.outputs().len() - 1;
         if size != free {
             let pick = DMatrix::from_fn(free, size, |input, at| {
                 f64::from(self.place(stage, size, input) == Some(at))
@@ -109,8 +122,9 @@ impl Cost for EquationCost {
             rows.iter().flat_map(|&row| std::iter::repeat_n(0.0, rest - 1).chain([row as f64]));
         let padding = Compute::of(&points).tensor(padding.collect(), [batch, rest]);
         let points = Tensor::cat(vec![points, padding], 1);
-        let (gradient, hessian) = term.gradient.forward_with_jacobian(points.clone(), free);
-        Quadratic::new(term.value.forward(points), gradient, hessian)
+        let (both, slopes) = term.gradient.forward_with_jacobian(points, free);
+        let (gradient, hessian) = (both.clone().narrow(1, 0, free), slopes.narrow(1, 0, free));
+        Quadratic::new(both.narrow(1, free, 1), gradient, hessian)
     }
 
     fn uncertainty(&self, stage: Stage, row: usize, weights: &mut DMatrix<f64>) {
@@ -138,21 +152,30 @@ impl HostCost for EquationCost {
         scratch: &mut Vec<f64>,
     ) -> f64 {
         let term = &self.terms[stage as usize];
-        if let Some(out) = derivatives {
-            self.run(&term.gradient, (stage, row), point, scratch, Order::First);
-            let place = |input: usize| self.place(stage, point.len(), input);
-            out.gradient.as_mut_slice().fill(0.0);
-            for (input, &register) in term.gradient.outputs().iter().enumerate() {
-                place(input).into_iter().for_each(|at| out.gradient[at] = scratch[register]);
-            }
-            out.hessian.as_mut_slice().fill(0.0);
-            for partial in term.gradient.partials() {
-                if let Some(at) = place(partial.output).zip(place(partial.input)) {
-                    out.hessian[at] = scratch[partial.register];
-                }
+        let Some(out) = derivatives else {
+            self.run(&term.value, (stage, row), point, scratch, Order::Values);
+            return scratch[term.value.outputs()[0]];
+        };
+        self.run(&term.gradient, (stage, row), point, scratch, Order::First);
+        let (size, free) = (point.len(), term.gradient.outputs().len() - 1);
+        let place = |input: usize| match input < free {
+            true if size == free => Some(input),
+            true => self.place(stage, size, input),
+            false => None,
+        };
+        let (gradient, hessian) = (out.gradient.as_mut_slice(), out.hessian.as_mut_slice());
+        if size != free {
+            gradient.fill(0.0);
+        }
+        for (input, &register) in term.gradient.outputs().iter().enumerate() {
+            place(input).into_iter().for_each(|at| gradient[at] = scratch[register]);
+        }
+        hessian.fill(0.0);
+        for partial in term.gradient.partials() {
+            if let Some((i, j)) = place(partial.output).zip(place(partial.input)) {
+                hessian[i + j * gradient.len()] = scratch[partial.register];
             }
         }
-        self.run(&term.value, (stage, row), point, scratch, Order::Values);
-        scratch[term.value.outputs()[0]]
+        scratch[term.gradient.outputs()[free]]
     }
 }

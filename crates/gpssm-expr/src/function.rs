@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use burn::tensor::Tensor;
 use gpssm_core::HostCurvature;
+use gpssm_core::simd::copy;
 
 use crate::graph::{Node, Term};
 use crate::{Binary, Expr, Graph, Unary, Value};
@@ -11,6 +12,12 @@ use crate::{Binary, Expr, Graph, Unary, Value};
 #[derive(Clone, Copy, Debug)]
 enum Instruction {
     Constant(f64),
+    // The commonest operations stand apart, which saves each of them a second branch.
+    Add(usize, usize),
+    Sub(usize, usize),
+    Mul(usize, usize),
+    Scale(f64, usize),
+    Shift(f64, usize),
     Unary(Unary, usize),
     Binary(Binary, usize, usize),
 }
@@ -60,6 +67,8 @@ const MOST_SECOND_INSTRUCTIONS: usize = 1_000_000;
 #[derive(Clone, Debug)]
 pub struct Function {
     inputs: usize,
+    /// Whether each input is read, as far as the last that is.
+    read: Vec<bool>,
     instructions: Vec<Instruction>,
     /// How many of the instructions each [`Order`] needs.
     needed: [usize; 3],
@@ -87,7 +96,12 @@ impl Function {
         curved: usize,
     ) -> Self {
         assert!(inputs > 0, "a function needs an input");
-        let mut compiler = Compiler { inputs, instructions: Vec::new(), registers: HashMap::new() };
+        let mut compiler = Compiler {
+            inputs,
+            read: Vec::new(),
+            instructions: Vec::new(),
+            registers: HashMap::new(),
+        };
         let values = compiler.emit(graph, outputs);
         let mut needed = [compiler.instructions.len(); 3];
         let (mut partials, mut slopes) = (Vec::new(), Vec::new());
@@ -114,6 +128,7 @@ impl Function {
         needed[2] = compiler.instructions.len();
         Self {
             inputs,
+            read: compiler.read,
             instructions: compiler.instructions,
             needed,
             outputs: values,
@@ -132,6 +147,12 @@ impl Function {
     #[inline]
     pub fn inputs(&self) -> usize {
         self.inputs
+    }
+
+    /// Whether any output depends on this input.
+    #[doc(hidden)]
+    pub fn reads(&self, input: usize) -> bool {
+        self.read.get(input) == Some(&true)
     }
 
     /// The register of each output.
@@ -163,6 +184,15 @@ impl Function {
         for (offset, instruction) in self.instructions[..count].iter().enumerate() {
             registers[self.inputs + offset] = match *instruction {
                 Instruction::Constant(value) => registers[0].constant(value),
+                Instruction::Add(a, b) => registers[a].binary(Binary::Add, &registers[b]),
+                Instruction::Sub(a, b) => registers[a].binary(Binary::Sub, &registers[b]),
+                Instruction::Mul(a, b) => registers[a].binary(Binary::Mul, &registers[b]),
+                Instruction::Scale(by, a) => {
+                    registers[a].constant(by).binary(Binary::Mul, &registers[a])
+                }
+                Instruction::Shift(by, a) => {
+                    registers[a].constant(by).binary(Binary::Add, &registers[a])
+                }
                 Instruction::Unary(operation, a) => registers[a].unary(operation),
                 Instruction::Binary(operation, a, b) => {
                     registers[a].binary(operation, &registers[b])
@@ -177,8 +207,18 @@ impl Function {
         if registers.len() < self.registers() {
             registers.resize(self.registers(), 0.0);
         }
-        let values = parts.iter().copied().flatten();
-        registers[..self.inputs].iter_mut().zip(values).for_each(|(slot, value)| *slot = *value);
+        self.run_within(parts, registers, order);
+    }
+
+    /// [`run_on`](Self::run_on), in registers that are enough already.
+    #[doc(hidden)]
+    pub fn run_within(&self, parts: &[&[f64]], registers: &mut [f64], order: Order) {
+        let mut slots = &mut registers[..self.read.len()];
+        for part in parts {
+            let (own, later) = slots.split_at_mut(part.len().min(slots.len()));
+            copy(own, part);
+            slots = later;
+        }
         self.run(registers, order);
     }
 
@@ -245,6 +285,7 @@ impl Function {
 
 struct Compiler {
     inputs: usize,
+    read: Vec<bool>,
     instructions: Vec<Instruction>,
     registers: HashMap<Expr, usize>,
 }
@@ -256,14 +297,26 @@ impl Compiler {
             if !self.registers.contains_key(&expr) {
                 let instruction = match node {
                     Node::Unary(operation, a) => Instruction::Unary(operation, self.register(a)),
-                    Node::Binary(operation, a, b) => {
-                        Instruction::Binary(operation, self.register(a), self.register(b))
-                    }
+                    Node::Binary(operation, a, b) => self.binary(operation, a, b),
                 };
                 self.push(expr, instruction);
             }
         }
         roots.iter().map(|&root| self.register(root)).collect()
+    }
+
+    fn binary(&mut self, operation: Binary, a: Expr, b: Expr) -> Instruction {
+        match (operation, a.as_number(), b.as_number()) {
+            (Binary::Mul, Some(by), _) => Instruction::Scale(by, self.register(b)),
+            (Binary::Mul, _, Some(by)) => Instruction::Scale(by, self.register(a)),
+            (Binary::Add, Some(by), _) => Instruction::Shift(by, self.register(b)),
+            (Binary::Add, _, Some(by)) => Instruction::Shift(by, self.register(a)),
+            (Binary::Sub, _, Some(by)) => Instruction::Shift(-by, self.register(a)),
+            (Binary::Add, ..) => Instruction::Add(self.register(a), self.register(b)),
+            (Binary::Sub, ..) => Instruction::Sub(self.register(a), self.register(b)),
+            (Binary::Mul, ..) => Instruction::Mul(self.register(a), self.register(b)),
+            _ => Instruction::Binary(operation, self.register(a), self.register(b)),
+        }
     }
 
     /// Appends the derivatives of `roots` by `input`. Returns, for each that is not always zero, its
@@ -289,6 +342,8 @@ impl Compiler {
         match expr.0 {
             Term::Input(index) => {
                 assert!(index < self.inputs, "an expression uses input {index} of {}", self.inputs);
+                self.read.resize(self.read.len().max(index + 1), false);
+                self.read[index] = true;
                 index
             }
             Term::Number(bits) if !self.registers.contains_key(&expr) => {

@@ -4,7 +4,8 @@ use std::process::Command;
 
 use gpssm_core::Compute;
 
-use crate::workloads::{Sizes, online_step, planner_iteration, recursive_row};
+use crate::control::Flight;
+use crate::workloads::{Sizes, online_step, recursive_row};
 use crate::{Result, megabytes};
 
 #[derive(Clone, Copy, Debug)]
@@ -38,12 +39,7 @@ const CASES: [(Work, &str, Sizes, &str); 11] = [
     (Work::RecursiveRow, "12 states", Sizes { states: 12, ..USUAL }, "15 for rows, 59 for upkeep"),
     (Work::PlannerIteration, "none", USUAL, "1"),
     (Work::PlannerIteration, "10 × horizon", Sizes { horizon: 1000, ..USUAL }, "10: linear"),
-    (
-        Work::PlannerIteration,
-        "12 states",
-        Sizes { states: 12, ..USUAL },
-        "266: the belief's size cubed",
-    ),
+    (Work::PlannerIteration, "12 states", Sizes { states: 12, ..USUAL }, "27: cube"),
 ];
 
 pub(crate) fn run(compute: &Compute, device: &str, case: Option<usize>) -> Result<()> {
@@ -51,7 +47,9 @@ pub(crate) fn run(compute: &Compute, device: &str, case: Option<usize>) -> Resul
         let milliseconds = match work {
             Work::OnlineStep => online_step(compute, sizes, 100)?,
             Work::RecursiveRow => recursive_row(compute, sizes, 1000)?,
-            Work::PlannerIteration => planner_iteration(compute, sizes)?,
+            Work::PlannerIteration => {
+                Flight::new(compute, sizes.states)?.iteration(sizes.horizon)?
+            }
         };
         println!("{}", serde_json::json!([milliseconds, megabytes("VmHWM")]));
         return Ok(());

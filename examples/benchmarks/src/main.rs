@@ -1,5 +1,6 @@
-//! Benchmarks: speed beside peers in the same run, growth with size, and long streams.
+//! Benchmarks: units of work, growth with size, and long streams.
 
+mod control;
 mod growth;
 mod soak;
 mod speed;
@@ -24,15 +25,15 @@ struct Args {
 
 #[derive(Subcommand)]
 enum Command {
-    /// The rollout, the online step, a recursive row and a planner iteration, beside their peers
-    Speed {
-        /// online_step.py, the JAX and PyTorch baseline; without it those rows have no peer
-        #[arg(long)]
-        peer: Option<PathBuf>,
-        /// A Python that has numpy, jax, optax and torch
-        #[arg(long, default_value = "python3")]
-        python: String,
+    /// The rollout, the online step, a recursive row and a planner iteration
+    Speed,
+    /// The UAV's plan and its time, as JSON for speed.py
+    Planner {
+        /// Where to save the model
+        model: PathBuf,
     },
+    /// The percentiles of a controller's step, as JSON for speed.py
+    Controller,
     /// How time and memory grow with each size
     Growth {
         /// Runs one case, so that its peak memory is its own
@@ -57,7 +58,9 @@ fn main() -> Result<()> {
         }
     });
     match args.command {
-        Command::Speed { peer, python } => speed::run(&compute, peer.as_deref(), &python),
+        Command::Speed => speed::run(&compute),
+        Command::Planner { model } => speed::planner(&compute, &model),
+        Command::Controller => speed::controller(&compute),
         Command::Growth { case } => growth::run(&compute, &args.device, case),
         Command::Soak => soak::run(&compute),
     }

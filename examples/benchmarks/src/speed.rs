@@ -1,49 +1,49 @@
-//! Speed as a ratio to a peer that is measured in the same run.
+//! The times of the library's own units of work. `speed.py` puts them beside their peers'.
 
 use std::path::Path;
-use std::process::{Command, Stdio};
 
 use gpssm_core::Compute;
 
 use crate::Result;
-use crate::workloads::{Sizes, online_step, planner_iteration, recursive_row, rollout};
+use crate::control::{Flight, controller_steps};
+use crate::workloads::{Sizes, online_step, recursive_row, rollout};
 
-/// The median milliseconds that a baseline script reports; `None` if it cannot run.
-fn baseline(python: &str, script: &Path, arguments: &[&str]) -> Option<f64> {
-    let output =
-        Command::new(python).arg(script).args(arguments).stderr(Stdio::inherit()).output().ok()?;
-    serde_json::from_slice::<serde_json::Value>(&output.stdout).ok()?["median_ms"].as_f64()
+pub(crate) fn run(compute: &Compute) -> Result<()> {
+    println!("| work | ms |\n|---|---|");
+    let line = |work: &str, milliseconds: f64| println!("| {work} | {milliseconds:.4} |");
+    line("rollout with gradient", rollout(compute)?);
+    line("the same on the tensor path", rollout(&compute.clone().with_fused(false))?);
+    line("`online` step", online_step(compute, Sizes::USUAL, 500)?);
+    line("`recursive` row", recursive_row(compute, Sizes::USUAL, 5000)?);
+    line("UAV planner iteration", Flight::new(compute, 4)?.iteration(Sizes::USUAL.horizon)?);
+    Ok(())
 }
 
-pub(crate) fn run(compute: &Compute, peer: Option<&Path>, python: &str) -> Result<()> {
-    println!("| work | gpssm, ms | peer | peer, ms | ratio |\n|---|---|---|---|---|");
-    let line = |work: &str, ours: f64, peer: &str, theirs: Option<f64>| {
-        let theirs = theirs
-            .map_or("not run | –".into(), |theirs| format!("{theirs:.3} | {:.1}", theirs / ours));
-        println!("| {work} | {ours:.4} | {peer} | {theirs} |");
-    };
-    line(
-        "rollout with gradient",
-        rollout(compute)?,
-        "the tensor path",
-        Some(rollout(&compute.clone().with_fused(false))?),
-    );
-    let [jax, torch] = ["jax", "torch"].map(|library| baseline(python, peer?, &[library]));
-    let step = online_step(compute, Sizes::USUAL, 500)?;
-    line("`online` step", step, "JAX", jax);
-    line("`online` step", step, "PyTorch", torch);
-    line(
-        "`recursive` row",
-        recursive_row(compute, Sizes::USUAL, 5000)?,
-        "JAX's `online` step",
-        jax,
-    );
-    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("planner_jax.py");
-    line(
-        "UAV planner iteration",
-        planner_iteration(compute, Sizes::USUAL)?,
-        "JAX",
-        baseline(python, &script, &[]),
-    );
+/// Saves the UAV's model, and prints what a baseline must find from it and the time that it took here.
+pub(crate) fn planner(compute: &Compute, path: &Path) -> Result<()> {
+    let (flight, horizon) = (Flight::new(compute, 4)?, Sizes::USUAL.horizon);
+    flight.learner.save(path)?;
+    let plan = flight.plan(&flight.learner.model()?, horizon, Flight::ITERATIONS)?;
+    let controls: Vec<f64> = (0..horizon).map(|step| plan.control(step)[0]).collect();
+    let summary = serde_json::json!({
+        "iterations": plan.iterations(),
+        "cost": plan.cost(),
+        "controls": controls,
+        "ms": flight.iteration(horizon)?,
+        "ms_at_ten_times": flight.iteration(10 * horizon)?,
+    });
+    println!("{summary}");
+    Ok(())
+}
+
+/// Prints the percentiles of a controller's step, in microseconds.
+pub(crate) fn controller(compute: &Compute) -> Result<()> {
+    let (mut steps, plans) = controller_steps(compute)?;
+    steps.sort_by(f64::total_cmp);
+    let at = |share: f64| steps[((steps.len() - 1) as f64 * share).ceil() as usize];
+    let summary = serde_json::json!({
+        "steps": steps.len(), "cycles": plans, "median": at(0.5), "99": at(0.99), "99.9": at(0.999), "most": at(1.0),
+    });
+    println!("{summary}");
     Ok(())
 }

@@ -2,10 +2,9 @@
 
 use std::time::Instant;
 
-use gpssm_control::{Planner, Start};
 use gpssm_core::{Compute, Series};
 use gpssm_model::{Learner, Method, Objective, Setup, States, Window};
-use gpssm_runner::{ControlConfig, CostConfig, RunConfig, Runner, SimulatedPlant};
+use gpssm_runner::SimulatedPlant;
 
 use crate::Result;
 
@@ -26,7 +25,7 @@ impl Sizes {
 }
 
 /// Repeats `work`, which returns the units that it did, seven times or for about three seconds.
-fn time(mut work: impl FnMut() -> Result<usize>) -> Result<f64> {
+pub(crate) fn time(mut work: impl FnMut() -> Result<usize>) -> Result<f64> {
     let (mut spans, began) = (Vec::new(), Instant::now());
     while spans.len() < 3 || spans.len() < 7 && began.elapsed().as_secs() < 3 {
         let began = Instant::now();
@@ -38,7 +37,7 @@ fn time(mut work: impl FnMut() -> Result<usize>) -> Result<f64> {
 }
 
 /// How many units to do at once: few where each takes long.
-fn repeats(compute: &Compute, fused: usize) -> usize {
+pub(crate) fn repeats(compute: &Compute, fused: usize) -> usize {
     if compute.is_fused() { fused } else { fused.div_ceil(100) }
 }
 
@@ -114,61 +113,4 @@ pub(crate) fn recursive_row(compute: &Compute, sizes: Sizes, rows: usize) -> Res
     time(|| {
         learner.restart().map_err(Into::into).and_then(|()| feed(&mut learner, &log)).map(|()| rows)
     })
-}
-
-/// One planner iteration for the UAV, on a model that has learned the wind for a minute. More than
-/// four states add decaying ones that the aircraft ignores.
-pub(crate) fn planner_iteration(compute: &Compute, sizes: Sizes) -> Result<f64> {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../configs/uav.toml");
-    let mut config: toml::Table = std::fs::read_to_string(path)?.parse()?;
-    for extra in 4..sizes.states {
-        let model = &mut config["model"];
-        model["next"]
-            .as_table_mut()
-            .ok_or("no table")?
-            .insert(format!("s{extra}"), format!("0.9*s{extra} + 0.01*bank").into());
-        for (table, key) in
-            [("process_noise", "variance"), ("initial", "mean"), ("initial", "variance")]
-        {
-            model[table][key].as_array_mut().ok_or("no list")?.push(0.01.into());
-        }
-    }
-    let (mut control, mut run) =
-        (config["control"].clone().try_into::<ControlConfig>()?, RunConfig::default());
-    (run.rows, control.starts, control.horizon, control.iterations) =
-        (repeats(compute, 600), 1, 60, 3);
-    let mut setup = Setup::new(&["bank_rate"], &["gps_east", "gps_north"]);
-    (setup.model, setup.learn) =
-        (config["model"].clone().try_into()?, config["learn"].clone().try_into()?);
-    // Short enough for a minute's flight to use every inducing point.
-    setup.model.lengthscale = Some(gpssm_model::Numbers::All(10.0));
-    let mut plant =
-        SimulatedPlant::new(&config["plant"].clone().try_into()?, &setup.inputs, &setup.outputs)?;
-    let learner = Learner::new(setup, compute)?;
-    let cost = config["cost"].clone().try_into::<CostConfig>()?.compile(&learner)?;
-    let mut runner = Runner::new(learner, &cost, control, run)?;
-    runner.run(&mut plant, &mut |_| true)?;
-
-    let model = runner.learner().model()?;
-    let planner =
-        Planner::new(model.transition(), model.measurement(), &cost, sizes.horizon, compute)
-            .with_limits(vec![(-1.0, 1.0)]);
-    let (planner, belief) = (planner.with_tolerance(0.0), model.initial_belief()?);
-    // The difference leaves out the first rollout and sweep, and keeps every trial of the line search.
-    let mut iterations = 0;
-    let mut plan = |most: usize| {
-        time(|| {
-            let count = repeats(compute, 10);
-            for _ in 0..count {
-                iterations = planner
-                    .clone()
-                    .with_iterations(most)
-                    .plan(&belief, 0, Start::Zero)?
-                    .iterations();
-            }
-            Ok(count)
-        })
-    };
-    let (none, some) = (plan(0)?, plan(5)?);
-    Ok((some - none) / iterations as f64)
 }

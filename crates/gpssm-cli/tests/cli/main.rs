@@ -10,6 +10,7 @@ mod report;
 #[cfg(unix)]
 mod run;
 #[cfg(unix)]
+mod speed;
 mod stream;
 
 use std::path::PathBuf;

@@ -3,83 +3,84 @@
 use std::f64::consts::TAU;
 
 use gpssm_core::dense::symmetrize;
+use gpssm_core::simd::{View, add_product, copy, product};
 use gpssm_core::{Gaussian, HostLinearization, HostMap, wrap};
 
 use super::{Ekf, Filtered, Steps};
 use crate::Error;
-use crate::small::{add_outer, add_product, outer, product, whiten};
+use crate::small::{Sizes, whiten};
 
-/// `out` = A P Aᵀ + Q, where A is as many of the Jacobian's first columns as P has.
-/// Leaves A P in `half`.
+/// `out` = A P Aᵀ + Q for the map's first `rows` results, where A is as many of the Jacobian's first
+/// columns as P has. `half` is working memory for A P.
 #[inline(always)]
 pub(crate) fn propagate(
     out: &mut [f64],
     half: &mut [f64],
     map: &HostLinearization,
+    (sizes, rows): (Sizes, usize),
     covariance: &[f64],
 ) {
-    let rows = map.mean.len();
-    let a = &map.jacobian.as_slice()[..half.len()];
-    product(half, a, covariance, rows);
-    out.copy_from_slice(map.noise.as_slice());
-    add_outer(out, 1.0, half, a, rows);
+    let (n, all) = (sizes.states, map.mean.len());
+    let a = View::new(map.jacobian.as_slice(), all, n).exactly(rows, n);
+    sizes.product(half, a, View::new(covariance, n, n));
+    if rows == all {
+        copy(&mut out[..rows * rows], &map.noise.as_slice()[..rows * rows]);
+    } else {
+        (0..rows)
+            .for_each(|j| copy(&mut out[j * rows..][..rows], &map.noise.as_slice()[j * all..]));
+    }
+    sizes.add_product(out, 1.0, View::new(half, rows, n), a.t());
     symmetrize(out, rows);
 }
 
 /// The part of an update that does not depend on the measured values. All is column-major.
 #[derive(Clone)]
 pub(crate) struct Gain {
-    /// P Hᵀ.
-    pub(crate) cross: Vec<f64>,
     /// L⁻¹, where L Lᵀ = S = H P Hᵀ + R.
-    pub(crate) whiten: Vec<f64>,
+    whiten: Vec<f64>,
     /// W = K L.
     pub(crate) spread: Vec<f64>,
     /// K.
     pub(crate) gain: Vec<f64>,
-    /// I − K H.
-    pub(crate) kept: Vec<f64>,
+    cross: Vec<f64>,
     factor: Vec<f64>,
-    gain_noise: Vec<f64>,
-    half: Vec<f64>,
 }
 
 impl Gain {
+    /// For a covariance of the first `states`.
     pub(crate) fn new(states: usize, outputs: usize) -> Self {
-        let [tall, small, big] =
-            [states * outputs, outputs * outputs, states * states].map(|n| vec![0.0; n]);
-        Self {
-            cross: tall.clone(),
-            spread: tall.clone(),
-            gain: tall.clone(),
-            gain_noise: tall,
-            whiten: small.clone(),
-            factor: small,
-            kept: big.clone(),
-            half: big,
-        }
+        let [tall, small] = [states * outputs, outputs * outputs].map(|n| vec![0.0; n]);
+        let (cross, spread, whiten) = (tall.clone(), tall.clone(), small.clone());
+        Self { cross, spread, gain: tall, whiten, factor: small }
     }
 
-    /// Finds the gain, and replaces P by (I − K H) P (I − K H)ᵀ + K R Kᵀ.
+    /// Finds the gain, and replaces P by Joseph's (I − K H) P (I − K H)ᵀ + K R Kᵀ. That is
+    /// X − (X Hᵀ − K R) Kᵀ with X = P − K H P, which takes no product of two square matrices.
     #[inline(always)]
-    pub(crate) fn update(&mut self, covariance: &mut [f64], sensor: &HostLinearization) {
-        let (outputs, states) = sensor.jacobian.shape();
-        let (h, noise) = (sensor.jacobian.as_slice(), sensor.noise.as_slice());
-        outer(&mut self.cross, covariance, h, states);
-        self.factor.copy_from_slice(noise);
-        add_product(&mut self.factor, 1.0, h, &self.cross, outputs);
-        whiten(&mut self.factor, &mut self.whiten, outputs);
-        outer(&mut self.spread, &self.cross, &self.whiten, states);
-        product(&mut self.gain, &self.spread, &self.whiten, states);
+    pub(crate) fn update(
+        &mut self,
+        sizes: Sizes,
+        covariance: &mut [f64],
+        sensor: &HostLinearization,
+    ) {
+        let (n, o) = (sizes.states, sizes.others);
+        let (h, noise) =
+            (View::new(sensor.jacobian.as_slice(), o, n), &sensor.noise.as_slice()[..o * o]);
+        sizes.product(&mut self.cross, View::new(covariance, n, n), h.t());
+        let cross = View::new(&self.cross, n, o);
+        copy(&mut self.factor, noise);
+        sizes.add_product(&mut self.factor, 1.0, h, cross);
+        whiten(&mut self.factor, &mut self.whiten, o);
+        let whiten = View::new(&self.whiten, o, o);
+        sizes.product(&mut self.spread, cross, whiten.t());
+        sizes.product(&mut self.gain, View::new(&self.spread, n, o), whiten);
 
-        self.kept.fill(0.0);
-        self.kept.iter_mut().step_by(states + 1).for_each(|diagonal| *diagonal = 1.0);
-        add_product(&mut self.kept, -1.0, &self.gain, h, states);
-        product(&mut self.half, &self.kept, covariance, states);
-        outer(covariance, &self.half, &self.kept, states);
-        product(&mut self.gain_noise, &self.gain, noise, states);
-        add_outer(covariance, 1.0, &self.gain_noise, &self.gain, states);
-        symmetrize(covariance, states);
+        let gain = View::new(&self.gain, n, o);
+        sizes.add_product(covariance, -1.0, gain, cross.t());
+        sizes.product(&mut self.cross, View::new(covariance, n, n), h.t());
+        sizes.add_product(&mut self.cross, -1.0, gain, View::new(noise, o, o));
+        sizes.add_product(covariance, -1.0, View::new(&self.cross, n, o), gain.t());
+        symmetrize(covariance, n);
     }
 }
 
@@ -129,17 +130,28 @@ impl Steps for Recorder<'_> {
         let (belief, sensor) = (&mut self.record.next, &mut self.sensor);
         let (outputs, states) = sensor.jacobian.shape();
         self.measurement.linearize_into(belief.mean.as_slice(), sensor);
-        let mut spread = sensor.noise.clone();
-        propagate(
-            spread.as_mut_slice(),
-            &mut self.half[..outputs * states],
-            sensor,
-            belief.covariance.as_slice(),
+        let (mut spread, covariance) = (sensor.noise.clone(), belief.covariance.as_slice());
+        Sizes::fixed(
+            states,
+            outputs,
+            #[inline(always)]
+            |sizes| {
+                propagate(
+                    spread.as_mut_slice(),
+                    &mut self.half,
+                    sensor,
+                    (sizes, sizes.others),
+                    covariance,
+                );
+            },
         );
         let Ok(expected) = Gaussian::new(sensor.mean.clone(), spread) else {
             return self.diverge();
         };
         self.record.outputs.push(expected);
+        if output.iter().all(Option::is_none) {
+            return self.record.updated.push(belief.clone());
+        }
 
         self.vector.clear();
         for (i, measured) in output.iter().enumerate() {
@@ -151,10 +163,17 @@ impl Steps for Recorder<'_> {
                 sensor.noise[(i, i)] = 1.0;
             }
         }
-        self.gain.update(belief.covariance.as_mut_slice(), sensor);
+        Sizes::fixed(
+            states,
+            outputs,
+            #[inline(always)]
+            |sizes| self.gain.update(sizes, belief.covariance.as_mut_slice(), sensor),
+        );
         let white = &mut self.half[..outputs];
-        product(white, &self.gain.whiten, &self.vector, outputs);
-        add_product(belief.mean.as_mut_slice(), 1.0, &self.gain.spread, white, states);
+        let (errors, spread) =
+            (View::new(&self.vector, outputs, 1), View::new(&self.gain.spread, states, outputs));
+        product(white, View::new(&self.gain.whiten, outputs, outputs), errors);
+        add_product(belief.mean.as_mut_slice(), 1.0, spread, View::new(white, outputs, 1));
         for i in (0..outputs).filter(|&i| output[i].is_some()) {
             let precision = self.gain.whiten[i * (outputs + 1)];
             self.record.log_likelihood += precision.ln() - 0.5 * (white[i] * white[i] + TAU.ln());
@@ -169,12 +188,12 @@ impl Steps for Recorder<'_> {
         self.vector.extend(updated.mean.iter().chain(input));
         self.transition.linearize_into(&self.vector, &mut self.step);
         belief.mean.copy_from(&self.step.mean);
-        let half = &mut self.half[..belief.covariance.len()];
-        propagate(
-            belief.covariance.as_mut_slice(),
-            half,
-            &self.step,
-            updated.covariance.as_slice(),
+        let (before, after) = (updated.covariance.as_slice(), belief.covariance.as_mut_slice());
+        Sizes::fixed(
+            updated.mean.len(),
+            1,
+            #[inline(always)]
+            |sizes| propagate(after, &mut self.half, &self.step, (sizes, sizes.states), before),
         );
         if !belief.mean.iter().chain(belief.covariance.as_slice()).all(|v| v.is_finite()) {
             self.diverge();

@@ -36,13 +36,16 @@ trait Steps {
     /// What was recorded.
     fn finish(self) -> Result<Filtered, Error>;
 
-    fn run(mut self, series: &Series) -> Result<Filtered, Error>
+    /// Goes through `series`, and on to the row after if it `goes_on`.
+    fn run(mut self, series: &Series, goes_on: bool) -> Result<Filtered, Error>
     where
         Self: Sized,
     {
-        for (input, output) in series.iter() {
+        for (row, (input, output)) in series.iter().enumerate() {
             self.update(output);
-            self.predict(input);
+            if goes_on || row + 1 < series.len() {
+                self.predict(input);
+            }
         }
         self.finish()
     }
@@ -72,6 +75,21 @@ impl<'a> Ekf<'a> {
 
     /// Filters `series`, where `prior` is the belief about its first row's state.
     pub fn filter(&self, prior: &Gaussian, series: &Series) -> Result<Filtered, Error> {
+        self.run(prior, series, true)
+    }
+
+    /// The outputs that it expects at the last row of `series`, and the state once they are read.
+    #[doc(hidden)]
+    pub fn last(&self, prior: &Gaussian, series: &Series) -> Result<(Gaussian, Gaussian), Error> {
+        let mut filtered = self.run(prior, series, false)?;
+        let last = filtered.outputs.pop().zip(filtered.updated.pop());
+        let (outputs, state) =
+            last.ok_or(CoreError::Size { what: "the series", expected: 1, found: 0 })?;
+        let state = Gaussian::new(state.mean, state.covariance);
+        Ok((outputs, state.map_err(|_| Error::Diverged { row: series.len() - 1 })?))
+    }
+
+    fn run(&self, prior: &Gaussian, series: &Series, goes_on: bool) -> Result<Filtered, Error> {
         CoreError::check_size("the prior", self.transition.states(), prior.mean.len())?;
         CoreError::check_size(
             "the prior's covariance",
@@ -82,9 +100,9 @@ impl<'a> Ekf<'a> {
         match (self.transition.host(), self.measurement.host()) {
             _ if series.is_empty() => Ok(Filtered::starting_at(prior)),
             (Some(transition), Some(measurement)) if self.compute.is_fused() => {
-                host::Recorder::new(self, transition, measurement, prior).run(series)
+                host::Recorder::new(self, transition, measurement, prior).run(series, goes_on)
             }
-            _ => tensor::Recorder::new(self, prior).run(series),
+            _ => tensor::Recorder::new(self, prior).run(series, goes_on),
         }
     }
 }

@@ -1,11 +1,13 @@
 //! The backward sweep: from the derivatives along a trajectory to a better feedback law.
 
-use fearless_simd::{Level, dispatch};
+use gpssm_core::dense::symmetrize;
+use gpssm_core::simd::{View, copy};
 
+use super::Steps;
+use super::belief::Adjoint;
 use super::box_qp::BoxQp;
-use super::lanes::{LANES, Lanes, combine};
-use super::problem::{Expansion, Problem, Trajectory, part, part_mut};
-use crate::small::{add_scaled, product};
+use super::problem::{Local, Problem, Trajectory, part, part_mut};
+use crate::small::{Sizes, convexify};
 
 pub(super) enum Failure {
     /// Q_uu needs more regularisation.
@@ -15,13 +17,22 @@ pub(super) enum Failure {
     },
 }
 
-/// δu = α k + K δb at each step.
+/// What a sweep does to find a way down where the exact curvature shows none.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Caution {
+    /// Whether the cost's negative curvature is left out.
+    pub(super) is_convex: bool,
+    /// The share by which Q_uu's diagonal is raised.
+    pub(super) regularisation: f64,
+}
+
+/// δu = α k + K δμ at each step.
 pub(super) struct Update {
     /// k.
     pub(super) changes: Vec<f64>,
     /// K, row by row.
     pub(super) gains: Vec<f64>,
-    /// After each step, the value's curvature in the mean, V_μμ.
+    /// After each step, the value's curvature S in the uncertain states' mean.
     curvatures: Vec<f64>,
     /// Σ kᵀ Q_u and Σ kᵀ Q_uu k.
     slope: f64,
@@ -34,73 +45,55 @@ impl Update {
         -length * (self.slope + 0.5 * length * self.bend)
     }
 
-    /// A trajectory's cost plus Σ ½ tr(Wᵀ V_μμ W), with this sweep's V_μμ. Its gradient is the one
-    /// that the sweep descends, so the line search compares it.
+    /// A trajectory's cost plus Σ ½ tr(S W Wᵀ), with this sweep's S. Its gradient is the one that the
+    /// sweep descends, so the line search compares it.
     pub(super) fn expected_cost(&self, problem: &Problem, trajectory: &Trajectory) -> f64 {
-        let states = problem.states;
-        let mut surprise = 0.0;
-        for (spread, curvature) in trajectory
-            .spreads
-            .chunks_exact(problem.spread().max(1))
-            .zip(self.curvatures.chunks_exact(states * states))
-        {
-            for column in spread.chunks_exact(states) {
-                surprise += curvature
-                    .chunks_exact(states)
-                    .zip(column)
-                    .map(|(row, entry)| entry * dot(row, column))
-                    .sum::<f64>();
-            }
-        }
+        let surprise = gpssm_core::vectorized!(simd => {
+            gpssm_core::simd::dot(simd, &self.curvatures, &trajectory.spreads)
+        });
         trajectory.cost(problem) + 0.5 * surprise
     }
 }
 
-#[inline(always)]
-fn dot(a: &[f64], b: &[f64]) -> f64 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
-}
-
-/// The sweep's memory.
+/// The sweep's memory. The value is s₀ + sᵀ δμ + ½ δμᵀ S δμ + tr(T δP).
 pub(super) struct Sweep {
-    update: Update,
-    /// V_b, then V_μμ times each column of W: the weight on each result of a step.
-    value_slope: Vec<f64>,
-    /// V_bb.
-    value_curvature: Vec<f64>,
-    /// One chunk of the Jacobian, times the value's curvature.
-    weighted: Vec<Lanes>,
-    /// The Jacobian's column for each direction.
-    columns: Vec<f64>,
-    /// (Q_b, Q_u), and the matrix of Q_bb, Q_bu and Q_uu, each with its rows padded to whole lanes.
-    q_slope: Vec<f64>,
-    q_curvature: Vec<f64>,
+    pub(super) update: Update,
+    /// \[S s\].
+    value: Vec<f64>,
+    adjoint: Adjoint,
+    /// Jᵀ = \[A B\]ᵀ, and \[S J  s\].
+    transposed: Vec<f64>,
+    weighted: Vec<f64>,
+    /// \[Q″ Q′\], in (μ, u).
+    q: Vec<f64>,
+    /// ℓ″, and working memory of its size.
+    hessians: [Vec<f64>; 2],
     regularised: Vec<f64>,
     bounds: Vec<(f64, f64)>,
-    scratch: Vec<f64>,
+    residual: Vec<f64>,
     qp: BoxQp,
 }
 
 impl Sweep {
     pub(super) fn new(problem: &Problem) -> Self {
-        let (size, inputs, padded) = (problem.belief(), problem.inputs, problem.chunks() * LANES);
+        let (states, inputs, width) = (problem.states, problem.inputs, problem.width());
         Self {
             update: Update {
                 changes: vec![0.0; problem.horizon * inputs],
-                gains: vec![0.0; problem.horizon * inputs * size],
-                curvatures: vec![0.0; problem.horizon * problem.states.pow(2)],
+                gains: vec![0.0; problem.horizon * inputs * states],
+                curvatures: vec![0.0; problem.horizon * problem.square()],
                 slope: 0.0,
                 bend: 0.0,
             },
-            value_slope: vec![0.0; problem.results()],
-            value_curvature: vec![0.0; size * size],
-            weighted: vec![Lanes::ZERO; problem.results()],
-            columns: vec![0.0; padded * problem.results()],
-            q_slope: vec![0.0; padded],
-            q_curvature: vec![0.0; problem.directions() * padded],
+            value: vec![0.0; states * (states + 1)],
+            adjoint: Adjoint::new(problem),
+            transposed: vec![0.0; width * states],
+            weighted: vec![0.0; states * (width + 1)],
+            q: vec![0.0; width * (width + 1)],
+            hessians: [(); 2].map(|()| vec![0.0; width * width]),
             regularised: vec![0.0; inputs * inputs],
             bounds: problem.limits.clone(),
-            scratch: vec![0.0; size],
+            residual: vec![0.0; states],
             qp: BoxQp::new(inputs),
         }
     }
@@ -108,179 +101,160 @@ impl Sweep {
     pub(super) fn run(
         &mut self,
         problem: &Problem,
+        steps: &mut dyn Steps,
         nominal: &Trajectory,
-        expansion: &Expansion,
-        regularisation: f64,
-    ) -> Result<&Update, Failure> {
-        let (states, size, end) =
-            (problem.states, problem.belief(), &expansion.costs[problem.horizon]);
-        self.value_slope[..states].copy_from_slice(end.gradient.as_slice());
-        self.value_slope[states..size].copy_from_slice(problem.uncertainty(problem.horizon));
-        self.value_curvature.fill(0.0);
-        for (row, given) in self
-            .value_curvature
-            .chunks_exact_mut(size)
-            .zip(end.hessian.as_slice().chunks_exact(states))
-        {
-            row[..states].copy_from_slice(given);
+        caution: Caution,
+    ) -> Result<(), Failure> {
+        let end = steps.end(nominal);
+        copy(&mut self.value, end.hessian.as_slice());
+        copy(&mut self.value[end.hessian.len()..], end.gradient.as_slice());
+        if caution.is_convex {
+            let size = end.hessian.len();
+            convexify(&mut self.value[..size], &mut self.hessians[1][..size], problem.states);
         }
+        self.adjoint.start(problem);
         (self.update.slope, self.update.bend) = (0.0, 0.0);
         for step in (0..problem.horizon).rev() {
-            dispatch!(Level::new(), _ => {
-                self.pull_back(problem, nominal, expansion, step);
-                self.minimise(problem, nominal, step, regularisation)
-            })?;
+            let (at, local) = ((problem, nominal, step), steps.local(nominal, step));
+            if caution.is_convex {
+                let [hessian, spare] = &mut self.hessians;
+                hessian.copy_from_slice(local.cost.hessian.as_slice());
+                convexify(hessian, spare, problem.width());
+            }
+            self.start_slope(at, local);
+            Sizes::fixed(
+                problem.states,
+                problem.inputs,
+                #[inline(always)]
+                |sizes| {
+                    self.pull_back(sizes, (nominal, step), (local, caution.is_convex));
+                    self.minimise(sizes, at, caution.regularisation)
+                },
+            )?;
         }
-        Ok(&self.update)
+        Ok(())
     }
 
-    /// With G = ∂F/∂(b, u), and Gⁱ the same of W's column wᵢ:
-    /// Q′ = ℓ′ + Gᵀ V_b + Σ Gⁱᵀ V_μμ wᵢ, and Q″ = ℓ″ + Gᵀ V_bb G + Σ Gⁱᵀ V_μμ Gⁱ.
+    /// Starts Q′ as ℓ′ plus what the covariance adds, some of which goes to s.
+    fn start_slope(&mut self, at: (&Problem, &Trajectory, usize), local: &Local) {
+        let (problem, nominal, step) = at;
+        let (states, width) = (problem.states, problem.width());
+        let gradient = &mut self.q[width * width..];
+        copy(gradient, local.cost.gradient.as_slice());
+        if problem.uncertain == 0 {
+            return;
+        }
+        let (curvature, slope) = self.value.split_at_mut(states * states);
+        let kept = part_mut(&mut self.update.curvatures, step, problem.square());
+        let jacobian = View::new(part(&nominal.slopes, step, states * width), states, width);
+        Sizes::fixed(
+            problem.uncertain,
+            problem.outputs,
+            #[inline(always)]
+            |sizes| {
+                let n = sizes.states;
+                (0..n).for_each(|j| {
+                    part_mut(kept, j, n).copy_from_slice(&curvature[j * states..][..n])
+                });
+                self.adjoint.through_sensor(sizes, (nominal, step), local, kept, slope);
+                self.adjoint.through_transition(sizes, at, local, jacobian.t(), gradient);
+            },
+        );
+    }
+
+    /// Adds Jᵀ s to Q′, and finds Q″ = ℓ″ + Jᵀ S J, where J = \[A B\].
     #[inline(always)]
     fn pull_back(
         &mut self,
-        problem: &Problem,
-        nominal: &Trajectory,
-        expansion: &Expansion,
-        step: usize,
+        sizes: Sizes,
+        (nominal, step): (&Trajectory, usize),
+        (local, is_convex): (&Local, bool),
     ) {
-        let (states, size, results, padded) =
-            (problem.states, problem.belief(), problem.results(), self.q_slope.len());
-        let in_mean = part_mut(&mut self.update.curvatures, step, states * states);
-        if !problem.mean_only {
-            for (row, full) in
-                in_mean.chunks_exact_mut(states).zip(self.value_curvature.chunks_exact(size))
-            {
-                row.copy_from_slice(&full[..states]);
-            }
-        }
-        if problem.spread() > 0 {
-            let spread = part(&nominal.spreads, step, problem.spread());
-            product(&mut self.value_slope[size..], in_mean, spread, states);
-        }
-
-        let jacobian = part(&expansion.jacobians, step, problem.chunks() * results);
-        for (chunk, entries) in jacobian.chunks_exact(results).enumerate() {
-            let columns = part_mut(&mut self.columns, chunk, LANES * results);
-            for (result, entry) in entries.iter().enumerate() {
-                (0..LANES).for_each(|lane| columns[lane * results + result] = entry.0[lane]);
-            }
-        }
-        for (chunk, entries) in jacobian.chunks_exact(results).enumerate() {
-            let (of_belief, of_spread) = self.weighted.split_at_mut(size);
-            for (weighted, row) in of_belief.iter_mut().zip(self.value_curvature.chunks_exact(size))
-            {
-                *weighted = combine(row, entries);
-            }
-            for (weighted, column) in
-                of_spread.chunks_exact_mut(states).zip(entries[size..].chunks_exact(states))
-            {
-                for (weighted, row) in weighted.iter_mut().zip(in_mean.chunks_exact(states)) {
-                    *weighted = combine(row, column);
-                }
-            }
-            part_mut(&mut self.q_slope, chunk, LANES)
-                .copy_from_slice(&combine(&self.value_slope, entries).0);
-            // Only the lower triangle is read.
-            let rows =
-                self.q_curvature.chunks_exact_mut(padded).zip(self.columns.chunks_exact(results));
-            for (row, column) in rows.skip(chunk * LANES) {
-                part_mut(row, chunk, LANES).copy_from_slice(&combine(column, &self.weighted).0);
-            }
-        }
-
-        let cost = &expansion.costs[step];
-        add_scaled(&mut self.q_slope[states..size], 1.0, problem.uncertainty(step));
-        for (i, row) in cost.hessian.as_slice().chunks_exact(cost.gradient.len()).enumerate() {
-            self.q_slope[problem.direction_of(i)] += cost.gradient[i];
-            for (j, entry) in row[..=i].iter().enumerate() {
-                self.q_curvature[problem.direction_of(i) * padded + problem.direction_of(j)] +=
-                    entry;
-            }
-        }
+        let (states, width) = (sizes.states, sizes.states + sizes.others);
+        let (curvature, slope) = self.value.split_at(states * states);
+        let jacobian = View::new(part(&nominal.slopes, step, states * width), states, width);
+        jacobian.t().copy_to(&mut self.transposed);
+        sizes.product(&mut self.weighted, View::new(curvature, states, states), jacobian);
+        self.weighted[states * width..][..states].copy_from_slice(&slope[..states]);
+        let hessian = if is_convex { &self.hessians[0] } else { local.cost.hessian.as_slice() };
+        self.q[..width * width].copy_from_slice(&hessian[..width * width]);
+        let (transposed, weighted) = (
+            View::new(&self.transposed, width, states),
+            View::new(&self.weighted, states, width + 1),
+        );
+        sizes.add_product(&mut self.q, 1.0, transposed, weighted);
     }
 
-    /// k minimises Q within the limits, and K = −Q_uu⁻¹ Q_ub among the controls that are off them. Then
-    /// V_b = Q_b + Kᵀ (Q_uu k + Q_u) + Q_ubᵀ k, and V_bb = Q_bb + Kᵀ (Q_uu K + Q_ub) + Q_ubᵀ K.
+    /// k minimises Q within the limits, and K = −Q_uu⁻¹ Q_uμ among the controls that are off them. Then
+    /// s = Q_μ + Kᵀ (Q_uu k + Q_u) + Q_uμᵀ k, and S = Q_μμ + Kᵀ (Q_uu K + 2 Q_uμ), made symmetric.
     #[inline(always)]
     fn minimise(
         &mut self,
-        problem: &Problem,
-        nominal: &Trajectory,
-        step: usize,
+        sizes: Sizes,
+        (problem, nominal, step): (&Problem, &Trajectory, usize),
         regularisation: f64,
     ) -> Result<(), Failure> {
-        let (size, inputs, padded) = (problem.belief(), problem.inputs, self.q_slope.len());
-        let (q_bb, of_controls) = self.q_curvature.split_at(size * padded);
-        let q_ub = |input: usize| &of_controls[input * padded..][..size];
-        let q_uu = |i: usize, j: usize| of_controls[i.max(j) * padded + size + i.min(j)];
-        let q_u = &self.q_slope[size..size + inputs];
-        if !(of_controls.iter().sum::<f64>() + q_u.iter().sum::<f64>()).is_finite() {
+        let (states, inputs, width) = (sizes.states, sizes.others, sizes.states + sizes.others);
+        let (of_states, rest) = self.q[..width * (width + 1)].split_at(states * width);
+        let q_ux = |input: usize| &rest[input * width..][..states];
+        let q_uu = |i: usize, j: usize| rest[i.min(j) * width + states + i.max(j)];
+        let (q_x, q_u) = rest[inputs * width..][..width].split_at(states);
+        if !rest.iter().fold(true, |all, entry| all & entry.is_finite()) {
             return Err(Failure::NotFinite { step });
         }
-        let (belief, controls) =
-            (part(&nominal.beliefs, step, size), part(&nominal.controls, step, inputs));
+        let (mean, controls) = (nominal.mean(problem, step), part(&nominal.controls, step, inputs));
         for (i, control) in controls.iter().enumerate() {
-            let (least, most) = problem.bounds(step, i, belief);
+            let (least, most) = problem.bounds(step, i, mean);
             (0..inputs).for_each(|j| self.regularised[i + j * inputs] = q_uu(i, j));
             // A control that costs nothing and does nothing, as the last may, needs some curvature too.
             self.regularised[i * (inputs + 1)] +=
                 if q_uu(i, i) == 0.0 { 1.0 } else { regularisation * q_uu(i, i).abs() };
             self.bounds[i] = ((least - control).min(0.0), (most - control).max(0.0));
         }
-        if !self.qp.solve(&self.regularised, q_u, &self.bounds) {
+        if !self.qp.solve(&self.regularised, &q_u[..inputs], &self.bounds) {
             return Err(Failure::Indefinite);
         }
-        let (change, gains) =
-            (&self.qp.solution, part_mut(&mut self.update.gains, step, inputs * size));
+        let (change, inverse) =
+            (&self.qp.solution[..inputs], &self.qp.free_inverse[..inputs * inputs]);
+        let gains = part_mut(&mut self.update.gains, step, inputs * states);
         part_mut(&mut self.update.changes, step, inputs).copy_from_slice(change);
-        gains.fill(0.0);
-        for (gain, inverse) in
-            gains.chunks_exact_mut(size).zip(self.qp.free_inverse.chunks_exact(inputs))
-        {
-            inverse.iter().enumerate().for_each(|(j, entry)| add_scaled(gain, -entry, q_ub(j)));
+        for i in 0..inputs {
+            for (state, gain) in part_mut(gains, i, states).iter_mut().enumerate() {
+                *gain = -(0..inputs).map(|j| inverse[i * inputs + j] * q_ux(j)[state]).sum::<f64>();
+            }
         }
         // A control that is held by the size of its move follows the state that it moves from.
         for (i, &(least, most)) in problem.limits.iter().enumerate() {
             let Some((state, distance)) = problem.moves[i] else { continue };
-            let bound = belief[state] + distance.copysign(controls[i] + change[i] - belief[state]);
+            let bound = mean[state] + distance.copysign(controls[i] + change[i] - mean[state]);
             if self.qp.held[i] && problem.known(step, i).is_none() && least < bound && bound < most
             {
-                for (j, inverse) in self.qp.free_inverse.chunks_exact(inputs).enumerate() {
-                    let pull: f64 = (0..inputs).map(|k| inverse[k] * q_uu(k, i)).sum();
-                    gains[j * size + state] += f64::from(j == i) - pull;
+                for j in 0..inputs {
+                    let pull: f64 = (0..inputs).map(|k| inverse[j * inputs + k] * q_uu(k, i)).sum();
+                    gains[j * states + state] += f64::from(j == i) - pull;
                 }
             }
         }
 
-        self.value_slope[..size].copy_from_slice(&self.q_slope[..size]);
-        for (i, (row, q_row)) in
-            self.value_curvature.chunks_exact_mut(size).zip(q_bb.chunks_exact(padded)).enumerate()
-        {
-            row[..=i].copy_from_slice(&q_row[..=i]);
-        }
-        for (i, gain) in gains.chunks_exact(size).enumerate() {
-            let pushed: f64 = (0..inputs).map(|j| q_uu(i, j) * change[j]).sum();
+        let (curvature, slope) = self.value[..states * (states + 1)].split_at_mut(states * states);
+        (0..states).for_each(|j| copy(part_mut(curvature, j, states), &of_states[j * width..]));
+        copy(slope, q_x);
+        for i in 0..inputs {
+            let (gain, pushed) =
+                (part(gains, i, states), (0..inputs).map(|j| q_uu(i, j) * change[j]).sum::<f64>());
             self.update.slope += change[i] * q_u[i];
             self.update.bend += change[i] * pushed;
-            add_scaled(&mut self.value_slope[..size], pushed + q_u[i], gain);
-            add_scaled(&mut self.value_slope[..size], change[i], q_ub(i));
-            self.scratch.copy_from_slice(q_ub(i));
-            gains
-                .chunks_exact(size)
-                .enumerate()
-                .for_each(|(j, other)| add_scaled(&mut self.scratch, q_uu(i, j), other));
-            for (r, row) in self.value_curvature.chunks_exact_mut(size).enumerate() {
-                for ((entry, residual), other) in row.iter_mut().zip(&self.scratch).zip(gain) {
-                    *entry += gain[r] * residual + q_ub(i)[r] * other;
-                }
+            for (state, (slope, residual)) in
+                slope.iter_mut().zip(&mut self.residual[..states]).enumerate()
+            {
+                let closed: f64 = (0..inputs).map(|j| q_uu(i, j) * gains[j * states + state]).sum();
+                *slope += (pushed + q_u[i]) * gain[state] + change[i] * q_ux(i)[state];
+                *residual = closed + 2.0 * q_ux(i)[state];
             }
+            let residual = View::new(&self.residual, 1, states);
+            sizes.add_product(curvature, 1.0, View::new(gain, states, 1), residual);
         }
-        for i in 0..size {
-            (0..i).for_each(|j| {
-                self.value_curvature[j * size + i] = self.value_curvature[i * size + j]
-            });
-        }
+        symmetrize(curvature, states);
         Ok(())
     }
 }

@@ -4,7 +4,6 @@ use crate::small::whiten;
 
 /// A solver for problems of one size, with its memory.
 pub(super) struct BoxQp {
-    size: usize,
     /// The minimiser.
     pub(super) solution: Vec<f64>,
     /// The inverse of H among the entries that are off their bounds, and zero elsewhere.
@@ -21,7 +20,6 @@ impl BoxQp {
     pub(super) fn new(size: usize) -> Self {
         let (vector, matrix) = (vec![0.0; size], vec![0.0; size * size]);
         Self {
-            size,
             solution: vector.clone(),
             slope: vector.clone(),
             step: vector,
@@ -33,19 +31,21 @@ impl BoxQp {
     }
 
     /// Zero must be within the `bounds`. Returns `false` if H is not positive definite.
+    #[inline(always)]
     pub(super) fn solve(
         &mut self,
         hessian: &[f64],
         gradient: &[f64],
         bounds: &[(f64, f64)],
     ) -> bool {
-        let size = self.size;
-        self.solution.fill(0.0);
+        let size = gradient.len();
+        let (hessian, bounds) = (&hessian[..size * size], &bounds[..size]);
+        self.solution[..size].fill(0.0);
         self.held.iter_mut().zip(bounds).for_each(|(held, (least, most))| *held = least == most);
-        self.slope.copy_from_slice(gradient);
+        self.slope[..size].copy_from_slice(gradient);
         // Each round holds or frees one entry. The limit only guards against cycling by rounding.
         for _ in 0..10 * size {
-            if !self.invert_free(hessian) {
+            if !self.invert_free(hessian, size) {
                 return false;
             }
             let (mut length, mut blocked) = (1.0, None);
@@ -54,9 +54,9 @@ impl BoxQp {
                     .map(|j| self.free_inverse[i + j * size] * self.slope[j])
                     .sum::<f64>();
                 let bound = if self.step[i] > 0.0 { most } else { least };
-                let room = (bound - self.solution[i]) / self.step[i];
-                if self.step[i] != 0.0 && room < length {
-                    (length, blocked) = (room, Some((i, bound)));
+                let room = bound - self.solution[i];
+                if room.abs() < length * self.step[i].abs() {
+                    (length, blocked) = (room / self.step[i], Some((i, bound)));
                 }
             }
             for (j, column) in hessian.chunks_exact(size).enumerate() {
@@ -80,8 +80,8 @@ impl BoxQp {
         true
     }
 
-    fn invert_free(&mut self, hessian: &[f64]) -> bool {
-        let size = self.size;
+    #[inline(always)]
+    fn invert_free(&mut self, hessian: &[f64], size: usize) -> bool {
         for j in 0..size {
             for i in 0..size {
                 self.factor[i + j * size] = if self.held[i] || self.held[j] {
@@ -92,12 +92,13 @@ impl BoxQp {
             }
         }
         whiten(&mut self.factor, &mut self.whitener, size);
-        for (j, right) in self.whitener.chunks_exact(size).enumerate() {
-            for (i, left) in self.whitener.chunks_exact(size).enumerate() {
+        let whitener = &self.whitener[..size * size];
+        for (j, right) in whitener.chunks_exact(size).enumerate() {
+            for (i, left) in whitener.chunks_exact(size).enumerate() {
                 let entry: f64 = left.iter().zip(right).map(|(a, b)| a * b).sum();
                 self.free_inverse[i + j * size] = if self.held[i] { 0.0 } else { entry };
             }
         }
-        self.whitener.iter().all(|value| value.is_finite())
+        whitener.iter().all(|value| value.is_finite())
     }
 }

@@ -1,45 +1,51 @@
-//! Belief-space iLQG (van den Berg, Patil and Alterovitz, 2012), with control limits (Tassa, Mansard
-//! and Todorov, 2014).
+//! Belief-space iLQG, with control limits (Tassa, Mansard and Todorov, 2014).
 //!
-//! The belief b is the state's mean and its covariance's lower triangle. It moves as
-//! b′ = F(b, u) + (W(b, u) ε, 0), where F is the filter with no innovation, and W = K chol(S) is the
-//! spread that the next measurement will give the mean.
+//! The belief is the state's mean and its covariance. It moves as the filter does with no innovation,
+//! and the next measurement spreads the mean by W = K chol(S). The value is quadratic in the mean and
+//! linear in the covariance (van den Berg, Patil and Alterovitz, AAAI 2012), so the gradient is exact
+//! and a step costs the cube of the states, and not their sixth power.
 //!
 //! Rolling out and linearising have a tensor form and a fused form. The backward sweep branches on
-//! the limits at every step, so it runs on the host, after one read of all the derivatives.
+//! the limits at every step, so it runs on the host.
 
 mod backward;
+mod belief;
 mod box_qp;
 mod host;
-mod lanes;
+mod line_search;
 mod plan;
 mod problem;
 mod tensor;
 #[cfg(test)]
 mod tests;
 
-use backward::{Sweep, Update};
+use backward::{Caution, Failure, Sweep};
 use gpssm_core::{
-    Compute, Cost, Error as CoreError, Gaussian, HostCost, HostMap, Measurement, Transition,
+    Compute, Cost, Error as CoreError, Gaussian, HostCost, HostMap, HostQuadratic, Measurement,
+    Transition,
 };
+use line_search::LineSearch;
 pub use plan::{Plan, Start, Stop};
-use problem::{Expansion, Policy, Problem, Trajectory};
+use problem::{Local, Policy, Problem, Trajectory};
 
 use crate::Error;
 
-/// The line search halves its step this many times at most.
-const HALVINGS: i32 = 9;
-/// A step is taken if it gains this share of what the quadratic model promised.
-const SUFFICIENT: f64 = 0.05;
 /// The regularisation's first value above zero and its limit, relative to the size of Q_uu.
 const REGULARISATION: (f64, f64) = (1e-4, 1e6);
 
-/// The planner's two inner steps, on the host or on a device.
+/// The planner's inner steps, on the host or on a device.
 trait Steps {
-    /// The beliefs, controls and costs that `policy` gives from the start.
-    fn roll(&mut self, policy: &Policy, out: &mut Trajectory) -> Result<(), Error>;
-    /// The derivatives of F, W and the cost along `trajectory`.
-    fn expand(&mut self, trajectory: &Trajectory, out: &mut Expansion) -> Result<(), Error>;
+    /// The beliefs, controls and costs that `policy` gives from the start. Once the costs pass `budget`
+    /// it may stop, and leave an infinite one.
+    fn roll(&mut self, policy: &Policy, budget: f64, out: &mut Trajectory) -> Result<(), Error>;
+    /// Gets ready to be asked about `trajectory`.
+    fn prepare(&mut self, _trajectory: &Trajectory) -> Result<(), Error> {
+        Ok(())
+    }
+    /// The terminal cost's derivatives.
+    fn end(&mut self, trajectory: &Trajectory) -> &HostQuadratic;
+    /// The running cost's derivatives at a step, and the maps' curvatures.
+    fn local(&mut self, trajectory: &Trajectory, step: usize) -> &Local;
 }
 
 /// Plans controls and feedback gains that minimise a cost's expectation over beliefs.
@@ -105,7 +111,9 @@ impl<'a> Planner<'a> {
         Self { tolerance, ..self }
     }
 
-    /// With `true`, ignores uncertainty, as plain iLQR does.
+    /// With `true`, ignores uncertainty, as plain iLQR does. One pass of the filter along the finished
+    /// plan gives its beliefs their covariances, unless all the states are
+    /// [certain](Self::with_certain_states).
     #[must_use]
     pub fn with_mean_only(self, mean_only: bool) -> Self {
         Self { mean_only, ..self }
@@ -142,19 +150,29 @@ impl<'a> Planner<'a> {
 
     /// Plans from `belief`, which already holds the measurement of `row`.
     pub fn plan(&self, belief: &Gaussian, row: usize, start: Start) -> Result<Plan, Error> {
-        let problem = Problem::new(self, belief, row)?;
-        let first = start.policy(&problem)?;
+        let states = self.transition.states();
+        let uncertain = match states.saturating_sub(self.certain) {
+            some if some > 0 && self.hosts().is_none() => states,
+            count => count,
+        };
+        let problem = Problem::new(self, belief, row, if self.mean_only { 0 } else { uncertain })?;
+        let plan = self.solve(&problem, &mut *self.steps(&problem), start.policy(&problem)?)?;
+        if problem.uncertain == uncertain {
+            return Ok(plan);
+        }
+        let whole = Problem::new(self, belief, row, uncertain)?;
+        let mut along = Trajectory::new(&whole);
+        self.steps(&whole).roll(&Start::Warm(&plan).policy(&whole)?, f64::INFINITY, &mut along)?;
+        along.check(&whole)?;
+        Ok(plan.with_covariances(&whole, along))
+    }
+
+    fn steps<'s>(&'s self, problem: &'s Problem) -> Box<dyn Steps + 's> {
         match self.hosts() {
-            Some((transition, measurement, cost)) => self.solve(
-                &problem,
-                &mut host::Fused::new(&problem, transition, measurement, cost),
-                first,
-            ),
-            _ => self.solve(
-                &problem,
-                &mut tensor::OnDevice { planner: self, problem: &problem },
-                first,
-            ),
+            Some((transition, measurement, cost)) => {
+                Box::new(host::Fused::new(problem, transition, measurement, cost))
+            }
+            None => Box::new(tensor::OnDevice::new(self, problem)),
         }
     }
 
@@ -162,36 +180,39 @@ impl<'a> Planner<'a> {
         &self,
         problem: &Problem,
         steps: &mut dyn Steps,
-        mut policy: Policy,
+        policy: Policy,
     ) -> Result<Plan, Error> {
-        let (mut nominal, mut trial) = (Trajectory::new(problem), Trajectory::new(problem));
-        let (mut expansion, mut sweep) = (Expansion::new(problem), Sweep::new(problem));
-        steps.roll(&policy, &mut nominal)?;
+        let (mut nominal, trial) = (Trajectory::new(problem), Trajectory::new(problem));
+        let (mut sweep, mut best) = (Sweep::new(problem), Plan::new(problem));
+        steps.roll(&policy, f64::INFINITY, &mut nominal)?;
         nominal.check(problem)?;
-        let (mut regularisation, mut iterations, mut moved) = (0.0_f64, 0, true);
+        let (mut caution, mut iterations, mut moved) = (Caution::default(), 0, true);
         let raise = |regularisation: f64| (10.0 * regularisation).max(REGULARISATION.0);
-        let mut best: Option<Plan> = None;
+        let mut search = LineSearch { policy, trial, halvings: 0 };
         let stop = loop {
             if std::mem::take(&mut moved) {
-                steps.expand(&nominal, &mut expansion)?;
+                steps.prepare(&nominal)?;
             }
+            let regularisation = caution.regularisation;
             if regularisation > REGULARISATION.1 {
                 break Stop::NoProgress;
             }
-            let update = match sweep.run(problem, &nominal, &expansion, regularisation) {
-                Ok(update) => update,
-                Err(backward::Failure::Indefinite) => {
-                    regularisation = raise(regularisation);
+            let update = match sweep.run(problem, steps, &nominal, caution) {
+                Ok(()) => &sweep.update,
+                Err(Failure::Indefinite) => {
+                    if std::mem::replace(&mut caution.is_convex, true) {
+                        caution.regularisation = raise(regularisation);
+                    }
                     continue;
                 }
-                Err(backward::Failure::NotFinite { step }) => {
+                Err(Failure::NotFinite { step }) => {
                     return best
-                        .map(|plan| plan.stopped(Stop::NoProgress, iterations))
+                        .stopped(Stop::NoProgress, iterations)
                         .ok_or(Error::Undefined { step });
                 }
             };
             let expected = update.expected_cost(problem, &nominal);
-            best = Some(Plan::new(problem, &nominal, &update.gains, expected));
+            best.set(problem, &nominal, update, expected);
             if update.promised(1.0) <= self.tolerance * expected.abs() + f64::MIN_POSITIVE {
                 break if regularisation < 1.0 { Stop::Converged } else { Stop::NoProgress };
             }
@@ -199,48 +220,15 @@ impl<'a> Planner<'a> {
                 break Stop::IterationLimit;
             }
             iterations += 1;
-            moved =
-                line_search(problem, steps, update, &nominal, expected, &mut policy, &mut trial)?;
-            if moved {
-                std::mem::swap(&mut nominal, &mut trial);
-                regularisation =
-                    if regularisation > REGULARISATION.0 { regularisation / 10.0 } else { 0.0 };
-            } else {
-                regularisation = raise(10.0 * regularisation).max(0.1);
-            }
+            moved = search.run(problem, steps, update, (&mut nominal, expected))?;
+            caution.regularisation = match moved {
+                true if regularisation > REGULARISATION.0 => regularisation / 10.0,
+                true => 0.0,
+                false => raise(10.0 * regularisation).max(0.1),
+            };
         };
-        best.map(|plan| plan.stopped(stop, iterations)).ok_or(
-            CoreError::NotPositiveDefinite { size: problem.inputs, jitter: regularisation }.into(),
-        )
+        let failure =
+            CoreError::NotPositiveDefinite { size: problem.inputs, jitter: caution.regularisation };
+        best.stopped(stop, iterations).ok_or(failure.into())
     }
-}
-
-/// Leaves in `trial` the longest step along `update` that gains enough on `before`, the nominal's
-/// expected cost, and returns whether there is one.
-fn line_search(
-    problem: &Problem,
-    steps: &mut dyn Steps,
-    update: &Update,
-    nominal: &Trajectory,
-    before: f64,
-    policy: &mut Policy,
-    trial: &mut Trajectory,
-) -> Result<bool, Error> {
-    policy.beliefs.clone_from(&nominal.beliefs);
-    policy.gains.clone_from(&update.gains);
-    for halving in 0..=HALVINGS {
-        let length = 0.5_f64.powi(halving);
-        for ((control, old), change) in
-            policy.controls.iter_mut().zip(&nominal.controls).zip(&update.changes)
-        {
-            *control = old + length * change;
-        }
-        steps.roll(policy, trial)?;
-        if trial.check(problem).is_ok()
-            && before - update.expected_cost(problem, trial) > SUFFICIENT * update.promised(length)
-        {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }

@@ -3,6 +3,7 @@
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Error as CoreError, Gaussian, wrap};
 
+use super::backward::Update;
 use super::problem::{Policy, Problem, Trajectory, part, part_mut};
 use crate::Error;
 
@@ -33,11 +34,11 @@ pub enum Start<'a> {
 
 impl Start<'_> {
     pub(super) fn policy(self, problem: &Problem) -> Result<Policy, Error> {
-        let (states, inputs, size) = (problem.states, problem.inputs, problem.belief());
+        let (states, inputs) = (problem.states, problem.inputs);
         let mut policy = Policy {
             controls: vec![0.0; problem.horizon * inputs],
-            beliefs: vec![0.0; (problem.horizon + 1) * size],
-            gains: vec![0.0; problem.horizon * inputs * size],
+            means: vec![0.0; (problem.horizon + 1) * states],
+            gains: vec![0.0; problem.horizon * inputs * states],
         };
         match self {
             Self::Zero => {}
@@ -55,10 +56,9 @@ impl Start<'_> {
                 for step in 0..problem.horizon {
                     let (old, covered) = plan.step_at(problem.first_row + step);
                     part_mut(&mut policy.controls, step, inputs).copy_from_slice(plan.control(old));
-                    part_mut(&mut policy.beliefs, step, size)[..states]
-                        .copy_from_slice(plan.mean(old));
+                    part_mut(&mut policy.means, step, states).copy_from_slice(plan.mean(old));
                     for input in (0..inputs).filter(|_| covered) {
-                        part_mut(&mut policy.gains, step * inputs + input, size)[..states]
+                        part_mut(&mut policy.gains, step * inputs + input, states)
                             .copy_from_slice(plan.gain_row(old, input));
                     }
                 }
@@ -76,7 +76,8 @@ pub struct Plan {
     limits: Vec<(f64, f64)>,
     periods: Vec<Option<f64>>,
     uncertain: usize,
-    beliefs: Vec<f64>,
+    means: Vec<f64>,
+    covariances: Vec<f64>,
     controls: Vec<f64>,
     gains: Vec<f64>,
     cost: f64,
@@ -86,29 +87,48 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub(super) fn new(
-        problem: &Problem,
-        nominal: &Trajectory,
-        gains: &[f64],
-        expected_cost: f64,
-    ) -> Self {
+    /// One that is still to be given its steps.
+    pub(super) fn new(problem: &Problem) -> Self {
+        let (means, covariances, controls, gains) = Default::default();
         Self {
             first_row: problem.first_row,
             limits: problem.limits.clone(),
             periods: problem.periods.clone(),
             uncertain: problem.uncertain,
-            beliefs: nominal.beliefs.clone(),
-            controls: nominal.controls.clone(),
-            gains: gains.to_vec(),
-            cost: nominal.cost(problem),
-            expected_cost,
+            means,
+            covariances,
+            controls,
+            gains,
+            cost: 0.0,
+            expected_cost: 0.0,
             stop: Stop::IterationLimit,
             iterations: 0,
         }
     }
 
-    pub(super) fn stopped(self, stop: Stop, iterations: usize) -> Self {
-        Self { stop, iterations, ..self }
+    /// Takes these steps, into the memory of those that it had.
+    pub(super) fn set(
+        &mut self,
+        problem: &Problem,
+        nominal: &Trajectory,
+        update: &Update,
+        expected_cost: f64,
+    ) {
+        self.means.clone_from(&nominal.means);
+        self.covariances.clone_from(&nominal.covariances);
+        self.controls.clone_from(&nominal.controls);
+        self.gains.clone_from(&update.gains);
+        (self.cost, self.expected_cost) = (nominal.cost(problem), expected_cost);
+    }
+
+    /// `None` if it was never given any steps.
+    pub(super) fn stopped(self, stop: Stop, iterations: usize) -> Option<Self> {
+        (!self.means.is_empty()).then_some(Self { stop, iterations, ..self })
+    }
+
+    /// With the covariances of another problem's trajectory.
+    pub(super) fn with_covariances(self, problem: &Problem, along: Trajectory) -> Self {
+        Self { uncertain: problem.uncertain, covariances: along.covariances, ..self }
     }
 
     /// The row of its first control.
@@ -156,12 +176,12 @@ impl Plan {
 
     /// The nominal belief at a step. Panics if `step` is beyond the horizon.
     pub fn belief(&self, step: usize) -> Result<Gaussian, Error> {
-        let (states, belief) = (self.periods.len(), part(&self.beliefs, step, self.belief_size()));
-        let at = |i: usize, j: usize| states + j * self.uncertain - j * (j + 1) / 2 + i;
-        let entry = |i: usize, j: usize| if i < self.uncertain { belief[at(i, j)] } else { 0.0 };
+        let (states, size) = (self.periods.len(), self.uncertain);
+        let own =
+            DMatrix::from_column_slice(size, size, part(&self.covariances, step, size * size));
         Ok(Gaussian::new(
             DVector::from_column_slice(self.mean(step)),
-            DMatrix::from_fn(states, states, |i, j| entry(i.max(j), i.min(j))),
+            own.resize(states, states, 0.0),
         )?)
     }
 
@@ -191,17 +211,12 @@ impl Plan {
         (step, self.first_row + step == row)
     }
 
-    fn belief_size(&self) -> usize {
-        self.beliefs.len() / (self.horizon() + 1)
-    }
-
     /// The nominal mean at a step. Panics if `step` is beyond the horizon.
     pub fn mean(&self, step: usize) -> &[f64] {
-        &part(&self.beliefs, step, self.belief_size())[..self.periods.len()]
+        part(&self.means, step, self.periods.len())
     }
 
     fn gain_row(&self, step: usize, input: usize) -> &[f64] {
-        &part(&self.gains, step * self.limits.len() + input, self.belief_size())
-            [..self.periods.len()]
+        part(&self.gains, step * self.limits.len() + input, self.periods.len())
     }
 }

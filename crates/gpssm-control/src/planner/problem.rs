@@ -1,10 +1,12 @@
 //! One planning problem's sizes and constants, and the arrays that its steps fill.
 
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Error as CoreError, Gaussian, HostQuadratic, Stage, wrap};
+use gpssm_core::simd::dot;
+use gpssm_core::{
+    Error as CoreError, Gaussian, HostCurvature, HostQuadratic, Stage, vectorized, wrap,
+};
 
 use super::Planner;
-use super::lanes::{LANES, Lanes};
 use crate::Error;
 
 const MOST_BYTES: usize = 1 << 30;
@@ -15,10 +17,9 @@ pub(super) struct Problem {
     pub(super) outputs: usize,
     pub(super) horizon: usize,
     pub(super) first_row: usize,
-    /// The (row, column) of each covariance entry in a belief.
-    pub(super) triangle: Vec<(usize, usize)>,
-    /// The first belief.
-    pub(super) start: Vec<f64>,
+    /// The first belief's mean, and the covariance of its uncertain states.
+    pub(super) mean: Vec<f64>,
+    pub(super) covariance: Vec<f64>,
     pub(super) limits: Vec<(f64, f64)>,
     /// The inputs that are fixed, step by step.
     known: Vec<Option<f64>>,
@@ -27,16 +28,17 @@ pub(super) struct Problem {
     pub(super) periods: Vec<Option<f64>>,
     /// The leading states, which have a covariance.
     pub(super) uncertain: usize,
-    /// For each step and then the end, the weights that make tr(Q P) of the triangle.
+    /// For each step and then the end, the Q of tr(Q P).
     uncertainty: Vec<f64>,
-    pub(super) mean_only: bool,
 }
 
 impl Problem {
+    /// Over the covariance of this many of the first states.
     pub(super) fn new(
         planner: &Planner,
         belief: &Gaussian,
         first_row: usize,
+        uncertain: usize,
     ) -> Result<Self, Error> {
         let (states, inputs, horizon) =
             (planner.transition.states(), planner.transition.inputs(), planner.horizon);
@@ -62,21 +64,18 @@ impl Problem {
             return Err(Error::Limits { input });
         }
         CoreError::check_finite("a known input", &[planner.known.iter().flatten().sum()])?;
-        let uncertain = planner.hosts().map_or(states, |_| states.saturating_sub(planner.certain));
-        let triangle: Vec<_> =
-            (0..uncertain).flat_map(|j| (j..uncertain).map(move |i| (i, j))).collect();
         let mut problem = Self {
-            start: belief
-                .mean
-                .iter()
-                .copied()
-                .chain(triangle.iter().map(|&at| belief.covariance[at]))
-                .collect(),
+            mean: belief.mean.as_slice().to_vec(),
+            covariance: belief
+                .covariance
+                .view((0, 0), (uncertain, uncertain))
+                .into_owned()
+                .data
+                .into(),
             outputs: planner.measurement.outputs(),
             limits: planner.limits.clone(),
             periods: (0..states).map(|state| planner.transition.period(state)).collect(),
             uncertainty: Vec::new(),
-            mean_only: planner.mean_only,
             known: planner.known.clone(),
             moves,
             uncertain,
@@ -84,46 +83,42 @@ impl Problem {
             inputs,
             horizon,
             first_row,
-            triangle,
         };
-        if horizon.saturating_mul(problem.results() * problem.chunks() * size_of::<Lanes>())
-            > MOST_BYTES
-        {
+        // Two trajectories are kept, and the tensor path keeps every step's curvature too.
+        let bends = if planner.hosts().is_some() { 0 } else { problem.width() * uncertain };
+        let numbers = (6 * states + 4 * problem.outputs + 2 * bends + 4) * problem.width();
+        if horizon.saturating_mul(numbers * size_of::<f64>()) > MOST_BYTES {
             return Err(Error::TooLarge { horizon, states });
         }
         let mut weights = DMatrix::zeros(states, states);
-        for step in 0..=horizon {
-            weights.fill(0.0);
-            if !planner.mean_only {
-                planner.cost.uncertainty(problem.stage(step), first_row + step, &mut weights);
-            }
-            let entries = problem
-                .triangle
-                .iter()
-                .map(|&(i, j)| weights[(i, j)] + if i == j { 0.0 } else { weights[(j, i)] });
-            problem.uncertainty.extend(entries);
+        for step in (0..=horizon).take_while(|_| uncertain > 0) {
+            weights.as_mut_slice().fill(0.0);
+            planner.cost.uncertainty(problem.stage(step), first_row + step, &mut weights);
+            let column = |j| (0..uncertain).map(move |i| (i, j));
+            let entries = (0..uncertain).flat_map(column);
+            problem
+                .uncertainty
+                .extend(entries.map(|(i, j)| 0.5 * (weights[(i, j)] + weights[(j, i)])));
         }
         Ok(problem)
     }
 
-    /// The size of b.
-    pub(super) fn belief(&self) -> usize {
-        self.start.len()
+    /// The size of (μ, u).
+    #[inline(always)]
+    pub(super) fn width(&self) -> usize {
+        self.states + self.inputs
     }
 
-    /// The size of (b, u): the directions that derivatives are taken in.
-    pub(super) fn directions(&self) -> usize {
-        self.belief() + self.inputs
+    /// The size of P.
+    #[inline(always)]
+    pub(super) fn square(&self) -> usize {
+        self.uncertain * self.uncertain
     }
 
-    /// The groups of lanes that the directions fill.
-    pub(super) fn chunks(&self) -> usize {
-        self.directions().div_ceil(LANES)
-    }
-
-    /// The size of W.
-    pub(super) fn spread(&self) -> usize {
-        if self.uncertain == 0 { 0 } else { self.states * self.outputs }
+    /// The size of the filter's gain.
+    #[inline(always)]
+    pub(super) fn tall(&self) -> usize {
+        self.uncertain * self.outputs
     }
 
     /// The value that an input is fixed at.
@@ -132,28 +127,18 @@ impl Problem {
         self.known.get(step * self.inputs + input).copied().flatten()
     }
 
-    /// The least and the greatest value of an input at a step, from this belief.
+    /// The least and the greatest value of an input at a step, from this mean.
     #[inline(always)]
-    pub(super) fn bounds(&self, step: usize, input: usize, belief: &[f64]) -> (f64, f64) {
+    pub(super) fn bounds(&self, step: usize, input: usize, mean: &[f64]) -> (f64, f64) {
         let (least, most) = self.limits[input];
         let within = |value: f64| value.max(least).min(most);
         match (self.known(step, input), self.moves[input]) {
             (Some(value), _) => (value, value),
             (None, Some((state, distance))) => {
-                (within(belief[state] - distance), within(belief[state] + distance))
+                (within(mean[state] - distance), within(mean[state] + distance))
             }
             (None, None) => (least, most),
         }
-    }
-
-    /// The size of F and W together.
-    pub(super) fn results(&self) -> usize {
-        self.belief() + self.spread()
-    }
-
-    /// The direction that an entry of (μ, u) is.
-    pub(super) fn direction_of(&self, entry: usize) -> usize {
-        if entry < self.states { entry } else { entry + self.triangle.len() }
     }
 
     pub(super) fn stage(&self, step: usize) -> Stage {
@@ -161,15 +146,7 @@ impl Problem {
     }
 
     pub(super) fn uncertainty(&self, step: usize) -> &[f64] {
-        part(&self.uncertainty, step, self.triangle.len())
-    }
-
-    /// Writes a belief's covariance out in full.
-    #[inline(always)]
-    pub(super) fn unpack(&self, belief: &[f64], covariance: &mut [f64]) {
-        for (&(i, j), &value) in self.triangle.iter().zip(&belief[self.states..]) {
-            (covariance[i + j * self.states], covariance[j + i * self.states]) = (value, value);
-        }
+        part(&self.uncertainty, step, self.square())
     }
 }
 
@@ -189,36 +166,41 @@ pub(super) fn difference_step(value: f64, epsilon: f64) -> f64 {
     (epsilon * value.abs().max(1.0)).cbrt()
 }
 
-/// u = clamp(ū + K (b − b̄)) at each step.
+/// u = clamp(ū + K (μ − μ̄)) at each step.
 pub(super) struct Policy {
     pub(super) controls: Vec<f64>,
-    pub(super) beliefs: Vec<f64>,
+    pub(super) means: Vec<f64>,
     /// Row by row.
     pub(super) gains: Vec<f64>,
 }
 
 impl Policy {
     #[inline(always)]
-    pub(super) fn control(&self, problem: &Problem, step: usize, belief: &[f64], out: &mut [f64]) {
-        let nominal = part(&self.beliefs, step, problem.belief());
+    pub(super) fn control(&self, problem: &Problem, step: usize, mean: &[f64], out: &mut [f64]) {
+        let nominal = part(&self.means, step, problem.states);
         for (input, control) in out.iter_mut().enumerate() {
-            let (least, most) = problem.bounds(step, input, belief);
-            let gains = part(&self.gains, step * problem.inputs + input, problem.belief());
-            let pull = |i: usize| {
-                gains[i] * wrap(belief[i] - nominal[i], problem.periods.get(i).copied().flatten())
-            };
-            *control = (self.controls[step * problem.inputs + input]
-                + (0..belief.len()).map(pull).sum::<f64>())
-            .clamp(least, most);
+            let (least, most) = problem.bounds(step, input, mean);
+            let gains = part(&self.gains, step * problem.inputs + input, problem.states);
+            let terms = gains.iter().zip(mean).zip(nominal).zip(&problem.periods);
+            let pull = terms.map(|(((gain, now), was), &period)| gain * wrap(now - was, period));
+            *control = (self.controls[step * problem.inputs + input] + pull.sum::<f64>())
+                .clamp(least, most);
         }
     }
 }
 
+/// Step after step, with each matrix column by column.
+#[derive(Clone)]
 pub(super) struct Trajectory {
-    /// One more than there are steps.
-    pub(super) beliefs: Vec<f64>,
+    /// μ and P. There is one more of each than there are steps.
+    pub(super) means: Vec<f64>,
+    pub(super) covariances: Vec<f64>,
     pub(super) controls: Vec<f64>,
-    /// W at each step, column by column.
+    /// \[A B\], H and K.
+    pub(super) slopes: Vec<f64>,
+    pub(super) sensor_slopes: Vec<f64>,
+    pub(super) filter_gains: Vec<f64>,
+    /// W Wᵀ, the covariance that the measurement gives the next mean.
     pub(super) spreads: Vec<f64>,
     /// c at each step and at the end.
     pub(super) costs: Vec<f64>,
@@ -226,44 +208,65 @@ pub(super) struct Trajectory {
 
 impl Trajectory {
     pub(super) fn new(problem: &Problem) -> Self {
+        let each = |size: usize| vec![0.0; problem.horizon * size];
         Self {
-            beliefs: problem.start.repeat(problem.horizon + 1),
-            controls: vec![0.0; problem.horizon * problem.inputs],
-            spreads: vec![0.0; problem.horizon * problem.spread()],
+            means: problem.mean.repeat(problem.horizon + 1),
+            covariances: problem.covariance.repeat(problem.horizon + 1),
+            controls: each(problem.inputs),
+            slopes: each(problem.states * problem.width()),
+            sensor_slopes: each(problem.tall()),
+            filter_gains: each(problem.tall()),
+            spreads: each(problem.square()),
             costs: vec![0.0; problem.horizon + 1],
         }
     }
 
+    #[inline(always)]
+    pub(super) fn mean(&self, problem: &Problem, step: usize) -> &[f64] {
+        part(&self.means, step, problem.states)
+    }
+
     pub(super) fn check(&self, problem: &Problem) -> Result<(), Error> {
-        let mut steps = self.beliefs.chunks_exact(problem.belief()).zip(&self.costs);
-        let undefined =
-            steps.position(|(belief, cost)| !(cost + belief.iter().sum::<f64>()).is_finite());
-        undefined.map_or(Ok(()), |step| Err(Error::Undefined { step }))
+        let first_undefined = |(values, size): (&Vec<f64>, usize)| {
+            let is_sound = values.iter().fold(true, |all, value| all & value.is_finite());
+            values
+                .iter()
+                .take_while(|_| !is_sound)
+                .position(|value| !value.is_finite())
+                .map(|at| at / size)
+        };
+        let parts = [
+            (&self.means, problem.states),
+            (&self.covariances, problem.square()),
+            (&self.costs, 1),
+        ];
+        let step = parts.into_iter().filter_map(first_undefined).min();
+        step.map_or(Ok(()), |step| Err(Error::Undefined { step }))
     }
 
     /// Σ c + tr(Q P).
     pub(super) fn cost(&self, problem: &Problem) -> f64 {
-        let beliefs = self.beliefs.chunks_exact(problem.belief()).enumerate();
-        let terms = beliefs.flat_map(|(step, belief)| {
-            problem.uncertainty(step).iter().zip(&belief[problem.states..])
-        });
-        self.costs.iter().sum::<f64>() + terms.map(|(weight, entry)| weight * entry).sum::<f64>()
+        self.costs.iter().sum::<f64>()
+            + vectorized!(simd => dot(simd, &problem.uncertainty, &self.covariances))
     }
 }
 
-pub(super) struct Expansion {
-    /// By step, then by chunk of directions, then by entry of F and of W.
-    pub(super) jacobians: Vec<Lanes>,
-    /// At each step and at the end.
-    pub(super) costs: Vec<HostQuadratic>,
+/// What the sweep needs of one step, beyond the trajectory. The curvatures are empty if no state is
+/// uncertain.
+#[derive(Clone)]
+pub(super) struct Local {
+    pub(super) cost: HostQuadratic,
+    pub(super) transition: HostCurvature,
+    pub(super) sensor: HostCurvature,
 }
 
-impl Expansion {
+impl Local {
     pub(super) fn new(problem: &Problem) -> Self {
-        let size = |step| problem.states + if step < problem.horizon { problem.inputs } else { 0 };
+        let needed = usize::from(problem.uncertain > 0);
         Self {
-            jacobians: vec![Lanes::ZERO; problem.horizon * problem.chunks() * problem.results()],
-            costs: (0..=problem.horizon).map(|step| HostQuadratic::new(size(step))).collect(),
+            cost: HostQuadratic::new(problem.width()),
+            transition: HostCurvature::new(needed * problem.width(), problem.states),
+            sensor: HostCurvature::new(needed * problem.states, problem.outputs),
         }
     }
 }

@@ -2,76 +2,61 @@
 
 use burn::tensor::{DType, Tensor};
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Compute, Linearization, Quadratic, Stage, batch, to_values};
+use gpssm_core::{
+    Compute, Error as CoreError, GaussianBatch, HostCurvature, HostQuadratic, Linearization,
+    Quadratic, Stage, batch, to_values,
+};
 
-use super::lanes::LANES;
-use super::problem::{Expansion, Policy, Problem, Trajectory, difference_step, part};
+use super::problem::{Local, Policy, Problem, Trajectory, difference_step, part};
 use super::{Planner, Steps};
 use crate::Error;
 use crate::ekf::tensor::{Gain, sandwich};
 
 pub(super) struct OnDevice<'a> {
-    pub(super) planner: &'a Planner<'a>,
-    pub(super) problem: &'a Problem,
+    planner: &'a Planner<'a>,
+    problem: &'a Problem,
+    locals: Vec<Local>,
+    end: HostQuadratic,
 }
 
-/// One step of the filter with no innovation, for a batch of beliefs.
-struct Step {
-    /// (μ, u).
-    point: Tensor<2>,
-    covariance: Tensor<3>,
-    transition: Linearization,
-    /// P̄.
-    predicted: Tensor<3>,
-    sensor: Linearization,
-    gain: Gain,
+/// The entries of each matrix, column by column, as `[batch, rows · columns]`.
+fn by_columns(matrices: Tensor<3>) -> Tensor<2> {
+    matrices.transpose().flatten(1, 2)
 }
 
-impl OnDevice<'_> {
+impl<'a> OnDevice<'a> {
+    pub(super) fn new(planner: &'a Planner<'a>, problem: &'a Problem) -> Self {
+        let locals = vec![Local::new(problem); problem.horizon];
+        Self { planner, problem, locals, end: HostQuadratic::new(problem.states) }
+    }
+
     fn compute(&self) -> &Compute {
         &self.planner.compute
     }
 
-    /// The matrix from a triangle to its full covariance, or with `lower` to the lower half alone.
-    fn unpacking(&self, lower: bool) -> Tensor<2> {
-        let (n, triangle) = (self.problem.states, &self.problem.triangle);
-        let entry = |k: usize, at: usize| {
-            f64::from(triangle[k] == (at / n, at % n) || !lower && triangle[k] == (at % n, at / n))
-        };
-        self.compute().matrix(&DMatrix::from_fn(triangle.len(), n * n, entry))
-    }
-
-    /// `[batch, belief]` → μ `[batch, n]` and P `[batch, n, n]`.
-    fn unpack(&self, beliefs: Tensor<2>) -> (Tensor<2>, Tensor<3>) {
-        let (n, batch) = (self.problem.states, beliefs.dims()[0]);
-        let triangle = beliefs.clone().narrow(1, n, self.problem.triangle.len());
-        (beliefs.narrow(1, 0, n), triangle.matmul(self.unpacking(false)).reshape([batch, n, n]))
-    }
-
-    /// (μ, the triangle of P, W column by column), as `[batch, results]`.
-    fn pack(&self, mean: Tensor<2>, covariance: Tensor<3>, spread: Tensor<3>) -> Tensor<2> {
-        let triangle = covariance.flatten::<2>(1, 2).matmul(self.unpacking(true).transpose());
-        Tensor::cat(vec![mean, triangle, spread.transpose().flatten(1, 2)], 1)
-    }
-
-    /// μ′ = f(μ, u), P̄ = A P Aᵀ + Q, and P′ = (I − K H) P̄, with H taken at μ′.
-    fn step(&self, beliefs: Tensor<2>, controls: Tensor<2>) -> Step {
-        let (mean, covariance) = self.unpack(beliefs);
-        let point = Tensor::cat(vec![mean, controls], 1);
-        let transition = self.planner.transition.linearize(point.clone());
-        let a = transition.jacobian.clone().narrow(2, 0, self.problem.states);
-        let predicted =
-            batch::symmetrize(sandwich(a, covariance.clone()) + transition.noise.clone());
-        let sensor = self.planner.measurement.linearize(transition.mean.clone());
-        let gain = Gain::new(predicted.clone(), sensor.jacobian.clone(), sensor.noise.clone());
-        Step { point, covariance, transition, predicted, sensor, gain }
+    /// μ′ = f(μ, u), P̄ = A P Aᵀ + Q, and P′ = (I − K H) P̄, with H taken at μ′. Also returns the
+    /// step's \[A B\], and if the belief is uncertain its P′, H, K and W Wᵀ.
+    fn step(&self, belief: GaussianBatch, control: Tensor<2>) -> (GaussianBatch, Vec<Tensor<2>>) {
+        let Linearization { mean, jacobian, noise, .. } =
+            self.planner.transition.linearize(Tensor::cat(vec![belief.mean, control], 1));
+        if self.problem.uncertain == 0 {
+            return (GaussianBatch::new(mean, belief.covariance), vec![by_columns(jacobian)]);
+        }
+        let a = jacobian.clone().narrow(2, 0, self.problem.states);
+        let predicted = batch::symmetrize(sandwich(a, belief.covariance) + noise);
+        let sensor = self.planner.measurement.linearize(mean.clone());
+        let Gain { whiten, spread, covariance } =
+            Gain::new(predicted, sensor.jacobian.clone(), sensor.noise);
+        let (gain, spread) =
+            (spread.clone().matmul(whiten), spread.clone().matmul(spread.transpose()));
+        let parts = [jacobian, covariance.clone(), sensor.jacobian, gain, spread];
+        (GaussianBatch::new(mean, covariance), parts.map(by_columns).into())
     }
 
     /// The running costs and the terminal one.
-    fn costs(&self, beliefs: Tensor<2>, controls: Tensor<2>) -> [Quadratic; 2] {
-        let Problem { horizon, first_row, states, .. } = *self.problem;
-        let (means, rows) =
-            (beliefs.narrow(1, 0, states), (first_row..=first_row + horizon).collect::<Vec<_>>());
+    fn costs(&self, means: Tensor<2>, controls: Tensor<2>) -> [Quadratic; 2] {
+        let Problem { horizon, first_row, .. } = *self.problem;
+        let rows: Vec<usize> = (first_row..=first_row + horizon).collect();
         let points = Tensor::cat(vec![means.clone().narrow(0, 0, horizon), controls], 1);
         let cost = self.planner.cost;
         [
@@ -80,95 +65,45 @@ impl OnDevice<'_> {
         ]
     }
 
-    /// The derivatives of a map's Jacobian in the state, and of its noise, along `tangents`
-    /// `[batch, directions, size]`. They are central differences of the exact Jacobian.
+    /// The curvature of a map at each step's point, by central differences of its exact Jacobian.
     fn bend(
-        &self,
+        &mut self,
         map: impl Fn(Tensor<2>) -> Linearization,
         points: &[f64],
-        tangents: Tensor<3>,
-    ) -> [Tensor<3>; 2] {
-        let ([batch, directions, size], compute) = (tangents.dims(), self.compute());
+        place: fn(&mut Local) -> &mut HostCurvature,
+    ) -> Result<(), Error> {
+        let (batch, compute) = (self.problem.horizon, self.compute());
+        let size = points.len() / batch;
         let epsilon =
             if compute.dtype() == DType::F64 { f64::EPSILON } else { f32::EPSILON.into() };
-        let steps = compute.tensor(
-            points.iter().map(|&value| difference_step(value, epsilon)).collect(),
-            [batch, size, 1],
-        );
-        let (centres, offsets) = (
-            compute.tensor(points.to_vec(), [batch, 1, size]),
-            steps.clone() * compute.identity(size).unsqueeze(),
-        );
+        let steps = points.iter().map(|&value| difference_step(value, epsilon));
+        let steps = compute.tensor(steps.collect(), [batch, size, 1]);
+        let centres = compute.tensor(points.to_vec(), [batch, 1, size]);
+        let offsets = steps.clone() * compute.identity(size).unsqueeze();
         let [up, down] = [offsets.clone(), -offsets]
             .map(|offsets| map((centres.clone() + offsets).reshape([batch * size, size])));
-        let jacobian = (up.jacobian - down.jacobian).narrow(2, 0, self.problem.states);
-        [jacobian, up.noise - down.noise].map(|change| {
-            let [_, rows, columns] = change.dims();
-            let slopes = change.reshape([batch, size, rows * columns]) / (steps.clone() * 2.0);
-            tangents.clone().matmul(slopes).reshape([batch * directions, rows, columns])
-        })
-    }
-
-    /// The derivatives of F and W in every direction of (b, u), as `[steps · directions, results]`:
-    ///
-    /// ```text
-    /// dP̄ = dA P Aᵀ + A P dAᵀ + A dP Aᵀ + dQ
-    /// dP′ = M dP̄ Mᵀ − K dH P′ − P′ dHᵀ Kᵀ + K dR Kᵀ       M = I − K H
-    /// dC = dP̄ Hᵀ + P̄ dHᵀ                                  C = P̄ Hᵀ
-    /// dS = H dC + dH C + dR                                S = L Lᵀ
-    /// dW = dC L⁻ᵀ − W Φ(L⁻¹ dS L⁻ᵀ)ᵀ                       Φ: the lower triangle, diagonal halved
-    /// ```
-    fn differentiate(&self, step: Step, [points, next_means]: [&[f64]; 2]) -> Tensor<2> {
-        let (problem, compute) = (self.problem, self.compute());
-        let (n, o, steps, directions) =
-            (problem.states, problem.outputs, problem.horizon, problem.directions());
-        let for_each_direction =
-            |x: Tensor<3>| x.unsqueeze_dim::<4>(1).repeat_dim(1, directions).flatten::<3>(0, 1);
-        let both = |x: Tensor<3>| x.clone() + x.transpose();
-        let units = compute.identity(directions);
-        let (d_mean, dp) = self.unpack(units.clone().narrow(1, 0, problem.belief()));
-        let d_point =
-            Tensor::cat(vec![d_mean, units.narrow(1, problem.belief(), problem.inputs)], 1)
-                .unsqueeze::<3>()
-                .repeat_dim(0, steps);
-        let d_next = d_point.clone().matmul(step.transition.jacobian.clone().transpose());
-        let [da, dq] =
-            self.bend(|points| self.planner.transition.linearize(points), points, d_point);
-        let [dh, dr] = self.bend(
-            |states| self.planner.measurement.linearize(states),
-            next_means,
-            d_next.clone(),
-        );
-
-        let Gain { whiten, spread, covariance: updated } = step.gain;
-        let a = step.transition.jacobian.narrow(2, 0, n);
-        let [a, p, predicted, h, whiten, w, updated] =
-            [a, step.covariance, step.predicted, step.sensor.jacobian, whiten, spread, updated]
-                .map(for_each_direction);
-        let k = w.clone().matmul(whiten.clone());
-        let kept = compute.identity(n).unsqueeze() - k.clone().matmul(h.clone());
-        let d_predicted = both(da.matmul(p).matmul(a.clone().transpose()))
-            + sandwich(a, dp.repeat_dim(0, steps))
-            + dq;
-        let d_updated = sandwich(kept, d_predicted.clone())
-            - both(k.clone().matmul(dh.clone()).matmul(updated))
-            + sandwich(k, dr.clone());
-        let dc = d_predicted.matmul(h.clone().transpose())
-            + predicted.clone().matmul(dh.clone().transpose());
-        let ds = h.clone().matmul(dc.clone()) + dh.matmul(predicted).matmul(h.transpose()) + dr;
-        let upper = compute
-            .matrix(&DMatrix::from_fn(o, o, |i, j| 0.5 * (f64::from(i < j) + f64::from(i <= j))));
-        let dw = dc.matmul(whiten.clone().transpose())
-            - w.matmul(sandwich(whiten, ds) * upper.unsqueeze());
-        self.pack(d_next.flatten(0, 1), d_updated, dw)
+        let [jacobians, noises] =
+            [up.jacobian - down.jacobian, up.noise - down.noise].map(|change| {
+                to_values(by_columns(change) / (steps.clone().reshape([batch * size, 1]) * 2.0))
+            });
+        let (jacobians, noises) = (jacobians?, noises?);
+        for (step, curvature) in self.locals.iter_mut().map(place).enumerate() {
+            for (out, all) in
+                [(&mut curvature.jacobian, &jacobians), (&mut curvature.noise, &noises)]
+            {
+                CoreError::check_size("a map's curvature", batch * out.len(), all.len())?;
+                out.copy_from_slice(part(all, step, out.len()));
+            }
+        }
+        Ok(())
     }
 }
 
 impl Steps for OnDevice<'_> {
-    fn roll(&mut self, policy: &Policy, out: &mut Trajectory) -> Result<(), Error> {
+    fn roll(&mut self, policy: &Policy, _: f64, out: &mut Trajectory) -> Result<(), Error> {
         let (problem, compute) = (self.problem, self.compute());
-        let (size, inputs, horizon) = (problem.belief(), problem.inputs, problem.horizon);
-        let nominal = compute.tensor(policy.beliefs.clone(), [horizon + 1, size]);
+        let (size, inputs, horizon) = (problem.states, problem.inputs, problem.horizon);
+        let nominal = compute.tensor(policy.means.clone(), [horizon + 1, size]);
         let planned = compute.tensor(policy.controls.clone(), [horizon, inputs]);
         let gains = compute.tensor(policy.gains.clone(), [horizon * inputs, size]);
         let finite = |value: f64| value.clamp(f32::MIN.into(), f32::MAX.into());
@@ -179,80 +114,87 @@ impl Steps for OnDevice<'_> {
         let anchors =
             compute.matrix(&DMatrix::from_fn(size, inputs, |s, i| is_anchor(s, i).into()));
         let reach = row(&|i| problem.moves[i].map_or(f64::INFINITY, |near| near.1));
-        let periods: Vec<_> =
-            (0..size).map(|i| problem.periods.get(i).copied().flatten()).collect();
 
-        let mut belief = compute.tensor(problem.start.clone(), [1, size]);
-        let (mut beliefs, mut controls, mut spreads) =
-            (vec![belief.clone()], Vec::new(), Vec::new());
+        let mut covariance = problem.covariance.clone();
+        covariance.resize(size * size, 0.0);
+        let mut belief = GaussianBatch::new(
+            compute.tensor(problem.mean.clone(), [1, size]),
+            compute.tensor(covariance, [1, size, size]),
+        );
+        let (mut means, mut controls, mut records) =
+            (vec![belief.mean.clone()], Vec::new(), Vec::new());
         for step in 0..horizon {
-            let deviation =
-                batch::wrap(belief.clone() - nominal.clone().narrow(0, step, 1), &periods);
+            let deviation = belief.mean.clone() - nominal.clone().narrow(0, step, 1);
             let control = planned.clone().narrow(0, step, 1)
-                + deviation.matmul(gains.clone().narrow(0, step * inputs, inputs).transpose());
-            let near = belief.clone().matmul(anchors.clone());
+                + batch::wrap(deviation, &problem.periods)
+                    .matmul(gains.clone().narrow(0, step * inputs, inputs).transpose());
+            let near = belief.mean.clone().matmul(anchors.clone());
             let control = control
                 .max_pair(near.clone() - reach.clone())
                 .min_pair(near + reach.clone())
                 .max_pair(row(&|i| problem.known(step, i).unwrap_or(problem.limits[i].0)))
                 .min_pair(row(&|i| problem.known(step, i).unwrap_or(problem.limits[i].1)));
-            let Step { transition, gain, .. } = self.step(belief, control.clone());
-            let results = self.pack(transition.mean, gain.covariance, gain.spread);
-            belief = results.clone().narrow(1, 0, size);
-            beliefs.push(belief.clone());
+            let (next, record) = self.step(belief, control.clone());
+            belief = next;
+            means.push(belief.mean.clone());
             controls.push(control);
-            spreads.push(results.narrow(1, size, problem.spread()));
+            records.push(record);
         }
-        let [beliefs, controls, spreads] =
-            [beliefs, controls, spreads].map(|rows| Tensor::cat(rows, 0));
-        out.costs = to_values(Tensor::cat(
-            self.costs(beliefs.clone(), controls.clone()).map(|cost| cost.value).into(),
-            0,
-        ))?;
-        (out.beliefs, out.controls, out.spreads) =
-            (to_values(beliefs)?, to_values(controls)?, to_values(spreads)?);
+        let [means, controls] = [means, controls].map(|rows| Tensor::cat(rows, 0));
+        let costs = self.costs(means.clone(), controls.clone()).map(|cost| cost.value);
+        out.costs = to_values(Tensor::cat(costs.into(), 0))?;
+        (out.means, out.controls) = (to_values(means)?, to_values(controls)?);
+        let Trajectory { slopes, covariances, sensor_slopes, filter_gains, spreads, .. } = out;
+        let later = &mut covariances[problem.square()..];
+        let lists: [&mut [f64]; 5] = [slopes, later, sensor_slopes, filter_gains, spreads];
+        for (index, list) in lists.into_iter().enumerate().take(records[0].len()) {
+            let rows = records.iter().map(|record| record[index].clone());
+            let values = to_values(Tensor::cat(rows.collect(), 0))?;
+            CoreError::check_size("a map's result", list.len(), values.len())?;
+            list.copy_from_slice(&values);
+        }
         // A limit may have been rounded outwards to the device's precision.
         for (index, control) in out.controls.iter_mut().enumerate() {
-            let belief = part(&out.beliefs, index / inputs, size);
-            let (least, most) = problem.bounds(index / inputs, index % inputs, belief);
+            let mean = part(&out.means, index / inputs, size);
+            let (least, most) = problem.bounds(index / inputs, index % inputs, mean);
             *control = control.clamp(least, most);
         }
         Ok(())
     }
 
-    fn expand(&mut self, trajectory: &Trajectory, out: &mut Expansion) -> Result<(), Error> {
-        let (problem, horizon) = (self.problem, self.problem.horizon);
-        let beliefs =
-            self.compute().tensor(trajectory.beliefs.clone(), [horizon + 1, problem.belief()]);
+    fn prepare(&mut self, trajectory: &Trajectory) -> Result<(), Error> {
+        let (planner, problem, horizon) = (self.planner, self.problem, self.problem.horizon);
+        let means = self.compute().tensor(trajectory.means.clone(), [horizon + 1, problem.states]);
         let controls =
             self.compute().tensor(trajectory.controls.clone(), [horizon, problem.inputs]);
-        let step = self.step(beliefs.clone().narrow(0, 0, horizon), controls.clone());
-        let (points, next_means) =
-            (to_values(step.point.clone())?, to_values(step.transition.mean.clone())?);
-        let jacobians = to_values(self.differentiate(step, [&points, &next_means]))?;
-        for (index, results) in jacobians.chunks_exact(problem.results()).enumerate() {
-            let (step, direction) = (index / problem.directions(), index % problem.directions());
-            let first = (step * problem.chunks() + direction / LANES) * problem.results();
-            out.jacobians[first..]
-                .iter_mut()
-                .zip(results)
-                .for_each(|(entry, &value)| entry.0[direction % LANES] = value);
-        }
-
-        let (running, terminal) = out.costs.split_at_mut(horizon);
-        for (slots, cost) in [running, terminal].into_iter().zip(self.costs(beliefs, controls)) {
+        let costs = self.costs(means, controls);
+        let running = self.locals.iter_mut().map(|local| &mut local.cost).collect();
+        for (mut slots, cost) in [running, vec![&mut self.end]].into_iter().zip(costs) {
             let (gradients, hessians, size) =
                 (to_values(cost.gradient)?, to_values(cost.hessian)?, slots[0].gradient.len());
-            gpssm_core::Error::check_size(
-                "the cost's Hessian",
-                slots.len() * size * size,
-                hessians.len(),
-            )?;
+            CoreError::check_size("the cost's Hessian", slots.len() * size * size, hessians.len())?;
             for (index, slot) in slots.iter_mut().enumerate() {
                 slot.gradient.copy_from_slice(part(&gradients, index, size));
                 slot.hessian.copy_from_slice(part(&hessians, index, size * size));
             }
         }
-        Ok(())
+        if problem.uncertain == 0 {
+            return Ok(());
+        }
+        let point = |step: usize| {
+            [trajectory.mean(problem, step), part(&trajectory.controls, step, problem.inputs)]
+        };
+        let points = (0..horizon).flat_map(point).collect::<Vec<_>>().concat();
+        let next = &trajectory.means[problem.states..];
+        self.bend(|at| planner.transition.linearize(at), &points, |local| &mut local.transition)?;
+        self.bend(|at| planner.measurement.linearize(at), next, |local| &mut local.sensor)
+    }
+
+    fn end(&mut self, _: &Trajectory) -> &HostQuadratic {
+        &self.end
+    }
+
+    fn local(&mut self, _: &Trajectory, step: usize) -> &Local {
+        &self.locals[step]
     }
 }

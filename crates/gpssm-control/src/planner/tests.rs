@@ -1,11 +1,10 @@
-//! The belief dynamics' Jacobians against finite differences, on both paths.
+//! The sweep's gradient against finite differences, on both paths.
 
 use burn::tensor::Device;
 use gpssm_core::nalgebra::{DMatrix, dmatrix};
-use gpssm_core::{HostLinearization, HostMap, Linearization};
+use gpssm_core::{HostLinearization, HostMap, Linearization, Stage};
 use gpssm_expr::{EquationCost, Function, Graph, NoisyFunction};
 
-use super::lanes::LANES;
 use super::*;
 
 /// Equations whose noise grows with the first state: its covariance is multiplied by 1 + x².
@@ -63,7 +62,7 @@ impl Measurement for Restless {
 }
 
 #[test]
-fn the_belief_jacobians_match_finite_differences() {
+fn the_sweep_descends_the_exact_gradient_of_the_expected_cost() {
     let noise = dmatrix![0.2, 0.05, 0.0; 0.05, 0.1, 0.02; 0.0, 0.02, 0.3];
     let transition = Restless::new(
         &["a", "b", "c", "u", "v"],
@@ -72,49 +71,45 @@ fn the_belief_jacobians_match_finite_differences() {
     );
     let sensor =
         Restless::new(&["a", "b", "c"], &["a*b + c", "cos(c) + a"], dmatrix![0.3, 0.1; 0.1, 0.4]);
-    let cost = EquationCost::new(3, 2);
+    let mut graph = Graph::new();
+    for (index, name) in ["a", "b", "c", "u", "v"].iter().enumerate() {
+        graph.define(name, graph.input(index));
+    }
+    let [running, terminal] =
+        ["a^2 + 0.5*(b - c)^2 + 3*u^2 + 2*v^2", "a^2 + b^2 + c^2"].map(|t| graph.parse(t).unwrap());
+    let weights = [2.0, 0.5, 1.0].map(Into::into);
+    let cost = EquationCost::new(3, 2).with(Stage::Running, &mut graph, running, &weights);
+    let cost = cost.with(Stage::Terminal, &mut graph, terminal, &weights);
     #[allow(deprecated)]
-    let planner = Planner::new(&transition, &sensor, &cost, 1, &Compute::new(Device::ndarray()));
+    let planner = Planner::new(&transition, &sensor, &cost, 4, &Compute::new(Device::ndarray()));
     let belief = Gaussian::new(
         [0.3, -0.5, 0.8].to_vec().into(),
         dmatrix![1.0, 0.2, -0.1; 0.2, 0.5, 0.1; -0.1, 0.1, 0.7],
     )
     .unwrap();
-    let problem = Problem::new(&planner, &belief, 0).unwrap();
-    let (mut fused, mut tensor) = (
-        host::Fused::new(&problem, &transition, &sensor, &cost),
-        tensor::OnDevice { planner: &planner, problem: &problem },
-    );
-
-    for steps in [&mut fused as &mut dyn Steps, &mut tensor] {
-        // The trajectory from (b, u), moved by `offset` in one direction.
-        let roll = |direction: usize, offset: f64| {
-            let mut moved = [&problem.start[..], &[0.4, -0.6]].concat();
-            moved[direction] += offset;
-            let mut problem = Problem::new(&planner, &belief, 0).unwrap();
-            let controls = DMatrix::from_vec(2, 1, moved.split_off(problem.belief()));
-            problem.start = moved;
-            let mut trajectory = Trajectory::new(&problem);
-            host::Fused::new(&problem, &transition, &sensor, &cost)
-                .roll(&Start::Controls(&controls).policy(&problem).unwrap(), &mut trajectory)
-                .unwrap();
-            trajectory
-        };
-        let mut expansion = Expansion::new(&problem);
-        steps.expand(&roll(0, 0.0), &mut expansion).unwrap();
-        for direction in 0..problem.directions() {
-            let [up, down] = [1e-6, -1e-6]
-                .map(|offset| roll(direction, offset))
-                .map(|t| [&t.beliefs[problem.belief()..], &t.spreads].concat());
-            for result in 0..problem.results() {
-                let found = expansion.jacobians[direction / LANES * problem.results() + result].0
-                    [direction % LANES];
-                let expected = (up[result] - down[result]) / 2e-6;
-                assert!(
-                    (found - expected).abs() < 1e-7,
-                    "result {result} by {direction}: {found} against {expected}"
-                );
-            }
+    let controls = dmatrix![0.4, -0.2, 0.1, 0.3; -0.6, 0.5, 0.2, -0.3];
+    for free in 0..controls.len() {
+        // With every other control known, the promise of a step is the slope along this one.
+        let known = controls.iter().enumerate().map(|(k, &value)| (k != free).then_some(value));
+        let planner = planner.clone().with_known_inputs(known.collect());
+        let problem = Problem::new(&planner, &belief, 0, 3).unwrap();
+        let mut fused = host::Fused::new(&problem, &transition, &sensor, &cost);
+        for steps in [&mut fused as &mut dyn Steps, &mut tensor::OnDevice::new(&planner, &problem)]
+        {
+            let [nominal, up, down] = [0.0, 1e-6, -1e-6].map(|offset| {
+                let (mut moved, mut trajectory) = (controls.clone(), Trajectory::new(&problem));
+                moved[free] += offset;
+                let policy = Start::Controls(&moved).policy(&problem).unwrap();
+                steps.roll(&policy, f64::INFINITY, &mut trajectory).unwrap();
+                trajectory
+            });
+            let mut sweep = Sweep::new(&problem);
+            steps.prepare(&nominal).unwrap();
+            assert!(sweep.run(&problem, steps, &nominal, Caution::default()).is_ok());
+            let [up, down] = [up, down].map(|moved| sweep.update.expected_cost(&problem, &moved));
+            let found = -sweep.update.promised(1e-12) * 1e12 / sweep.update.changes[free];
+            let expected = (up - down) / 2e-6;
+            assert!((found / expected - 1.0).abs() < 1e-6, "{free}: {found} against {expected}");
         }
     }
 }

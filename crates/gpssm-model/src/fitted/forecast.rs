@@ -2,18 +2,16 @@
 
 use std::ops::Range;
 
-use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Gaussian, Series, dense, wrap};
-use gpssm_expr::Order;
-use rand_distr::{Distribution, StandardNormal};
+use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::simd::Times;
+use gpssm_core::{Gaussian, Series};
 
 use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::estimate::Estimate;
+use crate::fitted::particles::Sampler;
 use crate::fitted::steps::{Sensitivity, Step};
-use crate::spec::scaling::moments;
-use crate::{Error, SetAside, random};
+use crate::{Error, SetAside};
 
-const PARTICLES: usize = 256;
 /// The filter bridges shorter gaps in the measurements as well as particles would.
 const SHORTEST_FREE_RUN: usize = 5;
 /// The filter takes this many rows at once, which bounds its memory.
@@ -67,6 +65,7 @@ impl Forecast {
             free_runs.iter_mut().for_each(|gap| gap.start = gap.start.max(row));
         }
         free_runs.retain(|gap| gap.len() >= SHORTEST_FREE_RUN);
+        let sampler = (!free_runs.is_empty()).then(|| Sampler::new(dynamics)).transpose()?;
         for run in free_runs.into_iter().chain(std::iter::once(series.len()..series.len())) {
             for first in (row..run.start).step_by(ROWS_PER_PASS) {
                 belief = forecast.filter(
@@ -76,8 +75,8 @@ impl Forecast {
                     first..run.start.min(first + ROWS_PER_PASS),
                 )?;
             }
-            if !run.is_empty() {
-                belief = forecast.sample(dynamics, &belief, series, run.clone())?;
+            if let Some(sampler) = sampler.as_ref().filter(|_| !run.is_empty()) {
+                belief = sampler.run(&belief, series, run.clone(), &mut forecast)?;
             }
             row = run.end;
         }
@@ -103,84 +102,6 @@ impl Forecast {
         Ok(filtered.next)
     }
 
-    /// Rolls particles from `belief` through `rows`, and returns their moments after the last.
-    fn sample(
-        &mut self,
-        dynamics: &ScaledDynamics,
-        belief: &Gaussian,
-        series: &Series,
-        rows: Range<usize>,
-    ) -> Result<Gaussian, Error> {
-        let (host, compiled) = (&dynamics.host, &*dynamics.host.compiled);
-        let mut generator = random::stream(compiled.setup.seed, rows.start as u64);
-        let mut noise = |size: usize| {
-            let half = DMatrix::<f64>::from_fn(size, PARTICLES / 2, |_, _| {
-                StandardNormal.sample(&mut generator)
-            });
-            DMatrix::from_fn(size, PARTICLES, |i, p| {
-                if p % 2 == 0 { half[(i, p / 2)] } else { -half[(i, p / 2)] }
-            })
-        };
-        let states = compiled.states();
-        let mut particles = dense::cholesky(&belief.covariance)? * noise(states);
-        particles.column_iter_mut().for_each(|mut particle| particle += &belief.mean);
-        let (mut scratch, mut point) = (Vec::new(), Vec::new());
-        let mut work = host.workings(&mut scratch);
-        for row in rows.clone() {
-            self.summarize(dynamics, &particles, row)?;
-            let (signal, process) =
-                (&host.output_factor * noise(compiled.layout.driven.len()), noise(states));
-            let shared = &host.shared * noise(host.shared.ncols());
-            for (p, particle) in particles.as_mut_slice().chunks_exact_mut(states).enumerate() {
-                point.clear();
-                point.extend(particle.iter().chain(series.input(row)));
-                let sd = host.moments(&point, &mut work, particle, Order::Values).sqrt();
-                for link in &compiled.links {
-                    particle[link.state] += link.weight * sd * signal[(link.output, p)];
-                }
-                for (i, value) in particle.iter_mut().enumerate() {
-                    *value += host.process_sd[i] * process[(i, p)] + shared[(i, p)];
-                }
-            }
-        }
-        let mean: DVector<f64> = particles.column_mean();
-        particles.column_iter_mut().for_each(|mut particle| particle -= &mean);
-        Gaussian::new(mean, &particles * particles.transpose() / PARTICLES as f64)
-            .map_err(|_| Error::Forecast { row: rows.end - 1 })
-    }
-
-    fn summarize(
-        &mut self,
-        dynamics: &ScaledDynamics,
-        particles: &DMatrix<f64>,
-        row: usize,
-    ) -> Result<(), Error> {
-        let compiled = &*dynamics.host.compiled;
-        let (mut outputs, mut registers) =
-            (DMatrix::zeros(PARTICLES, compiled.outputs()), Vec::new());
-        for (p, particle) in particles.as_slice().chunks_exact(compiled.states()).enumerate() {
-            compiled.measurement.run_on(
-                &[particle, &dynamics.host.constants],
-                &mut registers,
-                Order::Values,
-            );
-            for (output, &register) in compiled.measurement.outputs().iter().enumerate() {
-                outputs[(p, output)] = registers[register];
-            }
-        }
-        for (output, values) in outputs.as_slice().chunks_exact(PARTICLES).enumerate() {
-            let period = compiled.periods[output];
-            let centre = period.map_or(0.0, |period| circular_mean(values, period));
-            let (mean, sd) = moments(values.iter().map(|value| wrap(value - centre, period)));
-            if !sd.is_finite() {
-                return Err(Error::Forecast { row });
-            }
-            self.mean[(row, output)] = centre + mean;
-            self.sd[(row, output)] = (sd * sd + dynamics.sensor.noise()[(output, output)]).sqrt();
-        }
-        Ok(())
-    }
-
     /// Adds d Σ dᵀ to each variance, where Σ is the covariance of θ and W, and d the slope by them of
     /// the prediction along the mean's path. It is a linearisation, so it stops growing at many times
     /// the output's size, and stays there from any row where the path is lost.
@@ -202,8 +123,10 @@ impl Forecast {
                 Step::along(dynamics, &filtered, &rows).map_while(Result::ok).enumerate()
             {
                 let seen = slopes.advance(&step, &filtered, &rows, row).transpose();
-                for (output, seen) in seen.column_iter().enumerate() {
-                    variances[(first + row, output)] = seen.dot(&(covariance * seen)).abs();
+                let pulled = covariance.times(&seen);
+                for output in 0..seen.ncols() {
+                    variances[(first + row, output)] =
+                        seen.column(output).dot(&pulled.column(output)).abs();
                 }
             }
             belief = filtered.next;
@@ -226,13 +149,6 @@ impl Forecast {
             gap = if outputs.iter().any(Option::is_some) { 0.0 } else { gap + 1.0 };
         }
     }
-}
-
-fn circular_mean(values: &[f64], period: f64) -> f64 {
-    let turn = std::f64::consts::TAU / period;
-    let (sine, cosine) =
-        values.iter().fold((0.0, 0.0), |(s, c), v| (s + (v * turn).sin(), c + (v * turn).cos()));
-    sine.atan2(cosine) / turn
 }
 
 /// The stretches of rows that have no measurement: one, often empty, before each measured row and

@@ -9,6 +9,8 @@ pub(crate) mod forecast;
 pub(crate) mod locate;
 pub(crate) mod model;
 pub(crate) mod modes;
+pub(crate) mod particles;
 pub(crate) mod seen;
 pub(crate) mod steps;
+pub(crate) mod transition;
 pub(crate) mod trial;

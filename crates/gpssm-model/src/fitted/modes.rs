@@ -4,14 +4,17 @@
 //! a mode is pulled back, and only to the limit: a margin would turn an integrator into a lag.
 
 use gpssm_core::nalgebra::{DMatrix, Schur};
+use gpssm_core::simd::{View, product};
 
 use crate::spec::compiled::CompiledSetup;
 
 /// Whether every eigenvalue is surely below one in size: the norm of some power of the matrix is.
 fn contracts(mut matrix: DMatrix<f64>) -> bool {
+    let mut square = matrix.clone();
     (0..14).any(|_| {
-        let small = matrix.norm_squared() < 1.0;
-        matrix = &matrix * &matrix;
+        let small = matrix.as_slice().iter().map(|entry| entry * entry).sum::<f64>() < 1.0;
+        product(square.as_mut_slice(), View::from(&matrix), View::from(&matrix));
+        std::mem::swap(&mut matrix, &mut square);
         small
     })
 }

@@ -2,6 +2,7 @@
 
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::{Times, View};
 use gpssm_core::{HostLinearization, HostMap, Series, dense, wrap};
 use gpssm_expr::Order;
 
@@ -48,9 +49,11 @@ impl Step {
                 &filtered.outputs[row].covariance.select_rows(&measured).select_columns(&measured),
             )?;
             let a = step.jacobian.columns(0, states);
-            let gain = a * (&before.covariance * h.transpose() * &precision);
+            let gain = View::from(&step.jacobian)
+                .first(states, states)
+                .times(&before.covariance.times(h.flipped()).times(&precision));
             let innovation = DVector::from_iterator(measured.len(), errors);
-            Ok(Self { carried: a - &gain * &h, innovation, measured, h, precision, gain })
+            Ok(Self { carried: a - gain.times(&h), innovation, measured, h, precision, gain })
         })
     }
 }
@@ -88,7 +91,7 @@ impl<'a> Sensitivity<'a> {
             Order::First,
         );
         let mut seen = DMatrix::zeros(compiled.outputs(), self.state.ncols());
-        let mut next = &step.carried * &self.state;
+        let mut next = step.carried.times(&self.state);
         for partial in g.partials() {
             let (slope, mut output) = (registers[partial.register], seen.row_mut(partial.output));
             match partial.input.checked_sub(states) {

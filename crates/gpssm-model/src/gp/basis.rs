@@ -2,11 +2,15 @@
 //! to add and to drop.
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Error, dense};
+use gpssm_core::simd::fearless_simd::f64x8;
+use gpssm_core::simd::fearless_simd::prelude::*;
+use gpssm_core::simd::{Times, View};
+use gpssm_core::{Error, dense, vectorized};
 
 use crate::KernelKind;
 use crate::gp::JITTER;
 use crate::gp::parameters::ModuleParameters;
+use crate::gp::profile::{CHUNK, kernel_at};
 use crate::spec::compiled::CompiledSetup;
 
 /// A point is new enough to add when the others leave this share of the prior variance there.
@@ -26,26 +30,10 @@ impl Gram {
     /// Between the columns of `a` and of `b`, which are already divided by the lengthscales.
     /// Points with the same index share their jitter.
     pub(crate) fn new(kind: KernelKind, a: &DMatrix<f64>, b: &DMatrix<f64>) -> Self {
-        let mut values = DMatrix::zeros(a.ncols(), b.ncols());
-        let mut slopes = values.clone();
-        let symmetric = std::ptr::eq(a, b);
-        let columns = values
-            .as_mut_slice()
-            .chunks_exact_mut(a.ncols())
-            .zip(slopes.as_mut_slice().chunks_exact_mut(a.ncols()));
-        for (j, ((values, slopes), right)) in
-            columns.zip(b.as_slice().chunks_exact(b.nrows())).enumerate()
-        {
-            let entries = values.iter_mut().zip(slopes).zip(a.as_slice().chunks_exact(a.nrows()));
-            for ((value, slope), left) in entries.skip(if symmetric { j } else { 0 }) {
-                (*value, *slope) = kind.profile(exponent(left, right));
-            }
-            values.get_mut(j).into_iter().for_each(|diagonal| *diagonal += JITTER);
-        }
-        if symmetric {
-            values.fill_upper_triangle_with_lower_triangle();
-            slopes.fill_upper_triangle_with_lower_triangle();
-        }
+        let (rows, columns) = (a.ncols(), b.ncols());
+        let [mut values, slopes] =
+            between(kind, a, b).map(|all| DMatrix::from_vec(rows, columns, all));
+        (0..rows.min(columns)).for_each(|i| values[(i, i)] += JITTER);
         Self { values, slopes }
     }
 
@@ -58,24 +46,54 @@ impl Gram {
         b: &DMatrix<f64>,
         for_scales: &mut [f64],
     ) -> DMatrix<f64> {
-        let size = b.nrows();
-        let mut for_b = DMatrix::zeros(size, b.ncols());
-        let mut pulls =
-            gradient.as_slice().iter().zip(self.slopes.as_slice()).map(|(g, slope)| g * slope);
-        for (right, out) in
-            b.as_slice().chunks_exact(size).zip(for_b.as_mut_slice().chunks_exact_mut(size))
-        {
-            for (left, pull) in a.as_slice().chunks_exact(size).zip(&mut pulls) {
-                for (((l, r), out), scale) in
-                    left.iter().zip(right).zip(&mut *out).zip(&mut *for_scales)
-                {
-                    *out += pull * (l - r);
-                    *scale += pull * (l - r) * (l - r);
-                }
+        // With G the pulls, b̄ = a G − b diag(1ᵀ G), and Σ G (a − b)² expands in the same sums.
+        let (size, centre) = (b.nrows(), &b.as_slice()[..b.nrows()]);
+        let mut pulls = self.slopes.clone();
+        pulls.as_mut_slice().iter_mut().zip(gradient.as_slice()).for_each(|(pull, g)| *pull *= g);
+        let mut powers = Vec::with_capacity((2 * size + 1) * a.ncols());
+        for point in a.as_slice().chunks_exact(size) {
+            powers.extend(point.iter().zip(centre).map(|(value, centre)| value - centre));
+            powers.extend(point.iter().zip(centre).map(|(value, centre)| (value - centre).powi(2)));
+            powers.push(1.0);
+        }
+        let sums = View::new(&powers, 2 * size + 1, a.ncols()).times(&pulls);
+        let mut for_b = b.clone();
+        let columns = for_b.as_mut_slice().chunks_exact_mut(size);
+        for (column, sums) in columns.zip(sums.as_slice().chunks_exact(2 * size + 1)) {
+            for (f, (entry, scale)) in column.iter_mut().zip(&mut *for_scales).enumerate() {
+                let own = *entry - centre[f];
+                *entry = sums[f] - own * sums[2 * size];
+                *scale += sums[size + f] - own * (sums[f] + *entry);
             }
         }
         for_b
     }
+}
+
+/// k and dk/ds between the columns of `a` and of `b`, with those of `a` running fastest.
+pub(crate) fn between(kind: KernelKind, a: &DMatrix<f64>, b: &DMatrix<f64>) -> [Vec<f64>; 2] {
+    let (rows, size) = (a.ncols(), a.ncols() * b.ncols());
+    let mut left = vec![0.0; a.len() + CHUNK];
+    a.flipped().copy_to(&mut left);
+    let [mut values, mut slopes] = [(); 2].map(|()| vec![0.0; size + CHUNK]);
+    vectorized!(simd => {
+        // The end of a column overruns into the next, which then overwrites it.
+        for (j, right) in b.as_slice().chunks_exact(b.nrows()).enumerate() {
+            for first in (0..rows).step_by(CHUNK) {
+                let mut square = f64x8::splat(simd, 0.0);
+                for (f, &here) in right.iter().enumerate() {
+                    let offset = f64x8::from_slice(simd, &left[f * rows + first..][..CHUNK]) - here;
+                    square = offset.mul_add(offset, square);
+                }
+                let (value, slope) = kernel_at(kind, square * -0.5);
+                value.store_slice(&mut values[j * rows + first..][..CHUNK]);
+                slope.store_slice(&mut slopes[j * rows + first..][..CHUNK]);
+            }
+        }
+    });
+    values.truncate(size);
+    slopes.truncate(size);
+    [values, slopes]
 }
 
 /// s = −½ |a − b|².
@@ -179,7 +197,7 @@ impl Basis {
 
     /// The matrix that turns whitened outputs here into those of `rest`, which lacks point `dropped`.
     pub(crate) fn carry_over(&self, rest: &Self, dropped: usize) -> DMatrix<f64> {
-        &rest.whiten * self.factor.clone().remove_row(dropped)
+        rest.whiten.times(&self.factor.clone().remove_row(dropped))
     }
 }
 

@@ -6,9 +6,10 @@ use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Compute, fused};
 
-use super::{GpSsm, Kernel, LANES, MeanFunction, Objective, Posterior, Window, draws};
+use super::{GpSsm, Kernel, LANES, MeanFunction, Objective, Posterior, Window};
 use crate::Error;
 use crate::gp::parameters::ModuleParameters;
+use crate::random::Draws;
 
 impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     /// The loss to minimise: −Σₜ E log p(yₜ | xₜ) + KL(q(x₀) ‖ p(x₀)) + KL(q(z) ‖ p(z)).
@@ -65,10 +66,10 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
         let data = Rollouts { objective, compute: model.compute() };
         let rollouts = objective.rollouts();
         let mut groups: Vec<_> =
-            (0..rollouts.div_ceil(LANES)).map(|group| draws(objective.seed, group)).collect();
+            (0..rollouts.div_ceil(LANES)).map(|group| objective.draws(group)).collect();
         let mut noise = |columns: usize| {
             let column =
-                |_| groups.iter_mut().flat_map(|draw| draw()).take(rollouts).collect::<Vec<_>>();
+                |_| groups.iter_mut().flat_map(Draws::next).take(rollouts).collect::<Vec<_>>();
             data.compute
                 .tensor((0..columns).flat_map(column).collect(), [columns, rollouts])
                 .transpose()

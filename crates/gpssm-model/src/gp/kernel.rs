@@ -35,17 +35,6 @@ pub trait Kernel: Module + ModuleDisplay {
 }
 
 impl KernelKind {
-    /// d²k/ds², given s and dk/ds.
-    #[inline(always)]
-    pub(crate) fn bend(self, s: f64, slope: f64) -> f64 {
-        let root = |order: f64| (-2.0 * order * s).max(LEAST_SQUARE).sqrt();
-        match self {
-            Self::SquaredExponential => slope,
-            Self::Matern32 => 3.0 * slope / root(3.0),
-            Self::Matern52 => 5.0 * slope / (1.0 + root(5.0)),
-        }
-    }
-
     /// k and dk/ds at s = −r²/2.
     #[inline(always)]
     pub(crate) fn profile(self, s: f64) -> (f64, f64) {

@@ -5,10 +5,13 @@ mod bound;
 mod divergence;
 pub(crate) mod fused;
 pub(crate) mod kernel;
+pub(crate) mod lanes;
 mod memory;
 mod objective;
+pub(crate) mod packed;
 pub(crate) mod parameters;
 mod posterior;
+pub(crate) mod profile;
 #[cfg(test)]
 pub(crate) mod tests;
 
@@ -19,7 +22,7 @@ use burn::tensor::Tensor;
 use gpssm_core::{Compute, to_matrix};
 pub use kernel::{Kernel, Stationary};
 pub use memory::OldPosterior;
-pub(crate) use objective::{LANES, draws};
+pub(crate) use objective::LANES;
 pub use objective::{Objective, Window};
 pub use posterior::Posterior;
 

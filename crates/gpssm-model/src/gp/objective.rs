@@ -2,13 +2,13 @@
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Error as CoreError, Gaussian, Series, dense};
-use rand_distr::{Distribution, StandardNormal};
 
+use crate::random::Draws;
 use crate::spec::compiled::CompiledSetup;
-use crate::{Error, OldPosterior, random};
+use crate::{Error, OldPosterior};
 
 /// Particles are drawn, and fused, in groups of this many.
-pub(crate) const LANES: usize = 8;
+pub(crate) const LANES: usize = 16;
 
 /// Consecutive rows, and the prior belief about the state at the first of them.
 #[derive(Clone, Debug)]
@@ -85,6 +85,12 @@ impl<'a> Objective<'a> {
         self.windows.len() * self.particles
     }
 
+    /// The noise of one group of particles: first a draw for each state at the start, then at each step
+    /// one for each driven state and one for each state.
+    pub(crate) fn draws(&self, group: usize) -> Draws {
+        Draws::new(self.seed, group as u64)
+    }
+
     /// The window of a rollout.
     pub(crate) fn window(&self, rollout: usize) -> &'a Window {
         &self.windows[rollout / self.particles]
@@ -129,20 +135,5 @@ impl<'a> Objective<'a> {
             window.start.into_iter().for_each(|start| weights[start] += window.weight);
         }
         weights
-    }
-}
-
-/// Standard normal draws for one group of particles: first one per state for the start, then for
-/// each step one per driven state and one per state. Neighbours get opposite draws, which halves
-/// the cost and cancels the part of the gradient's noise that is linear in them.
-pub(crate) fn draws(seed: u64, group: usize) -> impl FnMut() -> [f64; LANES] {
-    let mut generator = random::stream(seed, group as u64);
-    move || {
-        let mut lanes = [0.0; LANES];
-        for pair in lanes.chunks_exact_mut(2) {
-            pair[0] = StandardNormal.sample(&mut generator);
-            pair[1] = -pair[0];
-        }
-        lanes
     }
 }

@@ -108,7 +108,7 @@ impl ModuleParameters {
     }
 
     pub(crate) fn is_finite(&self) -> bool {
-        self.blocks().iter().all(|block| block.as_slice().iter().all(|value| value.is_finite()))
+        self.blocks().iter().all(|block| Error::check_finite("", block.as_slice()).is_ok())
     }
 
     /// Gives `count` windows a q(x₀) that equals its prior.

@@ -12,11 +12,12 @@ use serde_json::json;
 
 use super::*;
 use crate::fitted::dynamics::ScaledDynamics;
+use crate::fitted::particles::Sampler;
 use crate::gp::parameters::factor;
 use crate::random::{Generator, stream};
 use crate::spec::scaling::Affine;
 use crate::spec::units::InUserUnits;
-use crate::{KernelKind, Setup};
+use crate::{Forecast, KernelKind, Propagation, Setup};
 
 fn compute(fused: bool) -> Compute {
     #[allow(deprecated)]
@@ -391,5 +392,34 @@ fn the_exact_curvature_matches_finite_differences_in_any_units() {
                 );
             }
         }
+    }
+}
+
+#[test]
+fn a_sampled_step_has_the_transitions_moments() {
+    for compiled in compiled_setups() {
+        let dynamics =
+            ScaledDynamics::new(&compiled, &parameters(&compiled, 21, 1), &compute(true)).unwrap();
+        let (states, point) =
+            (compiled.states(), uniform(&mut stream(1, 1), 1, compiled.width(), 0.0, 1.0));
+        let dynamics = dynamics.with_shared(Some(&uniform(&mut stream(2, 1), states, 2, 0.0, 0.2)));
+        let mut step = HostLinearization::new(compiled.width(), states);
+        dynamics.host.linearize_into(point.as_slice(), &mut step);
+
+        let (state, input) = point.as_slice().split_at(states);
+        let (belief, mut series) =
+            (Gaussian::diagonal(state, &vec![1e-20; states]).unwrap(), Series::new(input.len(), 2));
+        (0..100).for_each(|_| series.push(input, &[None; 2]).unwrap());
+        let mut forecast =
+            Forecast::new(&dynamics, None, &belief, &series, Propagation::Mean).unwrap();
+        let (sampler, mut covariance) =
+            (Sampler::new(&dynamics).unwrap(), DMatrix::zeros(states, states));
+        // Each row has draws of its own.
+        for row in 0..100 {
+            let next = sampler.run(&belief, &series, row..row + 1, &mut forecast).unwrap();
+            assert_close(next.mean.as_slice(), step.mean.as_slice(), 1e-9);
+            covariance += next.covariance / 100.0;
+        }
+        assert!((covariance - &step.noise).amax() < 0.05 * step.noise.amax());
     }
 }

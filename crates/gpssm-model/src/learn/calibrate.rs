@@ -2,6 +2,7 @@
 
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::{Times, View, add_square};
 use gpssm_core::{Series, dense};
 
 use super::Context;
@@ -14,6 +15,9 @@ use crate::spec::compiled::CompiledSetup;
 /// Learned noise stays between these multiples of its state's or output's size. The floor keeps the
 /// filter sound on a log that has no noise.
 const NOISE_LIMITS: (f64, f64) = (2e-4, 3.0);
+
+/// The readings whose information is added at once.
+const ROWS_PER_SUM: usize = 128;
 
 /// For each state's noise, then each output's: the smoothed disturbances' sum of squares, and what
 /// it would be on average if the noise were right. Their difference is the log-likelihood's
@@ -53,7 +57,7 @@ impl Evidence {
             let weighted = &step.precision * &step.innovation;
             let (error, spread) = (
                 &weighted - step.gain.tr_mul(&r),
-                &step.precision + step.gain.tr_mul(&n) * &step.gain,
+                &step.precision + step.gain.flipped().times(&n).times(&step.gain),
             );
             for (k, &output) in step.measured.iter().enumerate() {
                 let variance = dynamics.sensor.noise()[(output, output)];
@@ -61,7 +65,8 @@ impl Evidence {
                 self.expected[states + output] += variance * spread[(k, k)];
             }
             r = step.h.tr_mul(&weighted) + step.carried.tr_mul(&r);
-            n = step.h.tr_mul(&step.precision) * &step.h + step.carried.tr_mul(&n) * &step.carried;
+            n = step.h.flipped().times(&step.precision).times(&step.h)
+                + step.carried.flipped().times(&n).times(&step.carried);
         }
         Ok(())
     }
@@ -182,11 +187,21 @@ pub(super) fn information(
     let sds = DVector::from_vec(dynamics.host.compiled.constant_sds());
     let (mut total, mut slopes) =
         (DMatrix::zeros(sds.len(), sds.len()), Sensitivity::new(dynamics, sds.len()));
+    let mut rows = Vec::new();
     for (row, step) in Step::along(dynamics, filtered, series).enumerate() {
         let step = step?;
         let seen = slopes.advance(&step, filtered, series, row).select_rows(&step.measured);
-        total += seen.tr_mul(&step.precision) * seen;
+        rows.extend_from_slice(seen.flipped().times(&dense::cholesky(&step.precision)?).as_slice());
+        if rows.len() >= ROWS_PER_SUM * sds.len() || row + 1 == series.len() {
+            add_square(
+                total.as_mut_slice(),
+                1.0,
+                View::new(&rows, sds.len(), rows.len() / sds.len()),
+            );
+            rows.clear();
+        }
     }
+    dense::mirror(total.as_mut_slice(), sds.len());
     gpssm_core::Error::check_finite("the information about the constants", total.as_slice())?;
     Ok(total.component_mul(&(&sds * sds.transpose())))
 }

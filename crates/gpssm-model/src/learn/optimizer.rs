@@ -5,6 +5,8 @@
 //! update converge after a long stream has made that posterior narrow.
 
 use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::simd::Times;
+use gpssm_core::vectorized;
 
 use super::Context;
 use crate::fitted::modes::stabilize;
@@ -111,11 +113,11 @@ impl<'a> Optimizer<'a> {
         ] {
             let factor = factor(values);
             block.set_diagonal(&block.diagonal().component_div(&factor.diagonal()));
-            *block = factor.transpose() * &*block;
+            *block = factor.flipped().times(&*block);
             block.fill_upper_triangle(0.0, 1);
         }
         if let Some(axes) = &self.steps.mean_axes {
-            gradient.q_mean = axes.tr_mul(&gradient.q_mean);
+            gradient.q_mean = axes.flipped().times(&gradient.q_mean);
         }
         gradient.constants =
             self.steps.constant_axes.tr_mul(&gradient.constants.transpose()).transpose();
@@ -152,14 +154,14 @@ impl<'a> Optimizer<'a> {
                 .iter_mut()
                 .zip(first.as_mut_slice())
                 .zip(second.as_mut_slice());
-            for ((entry, first), second) in entries {
+            vectorized!(_ => for ((entry, first), second) in entries {
                 let most = limit * (*second + 1e-4);
                 let clipped =
                     if *entry * *entry > most { most.sqrt().copysign(*entry) } else { *entry };
                 *first = MOMENTUM * *first + (1.0 - MOMENTUM) * clipped;
                 *second = MEMORY * *second + (1.0 - MEMORY) * clipped * clipped;
                 *entry = -rate * size * unbias * *first / (second.sqrt() + 1e-6);
-            }
+            });
         }
         gradient
     }
@@ -171,14 +173,14 @@ impl<'a> Optimizer<'a> {
             column *= 0.5 * log.exp();
         }
         if let Some(axes) = &self.steps.mean_axes {
-            change.q_mean = axes * change.q_mean;
+            change.q_mean = axes.times(&change.q_mean);
         }
-        change.constants = (&self.steps.constant_axes * change.constants.transpose()).transpose();
+        change.constants = self.steps.constant_axes.times(change.constants.flipped()).transpose();
         for (values, step) in [
             (&parameters.q_factor, &mut change.q_factor),
             (&parameters.output_factor, &mut change.output_factor),
         ] {
-            *step = stored(factor(values) * factor(step)) - values;
+            *step = stored(factor(values).times(&factor(step))) - values;
         }
         for (block, change) in parameters.blocks_mut().into_iter().zip(change.blocks()) {
             *block += change;

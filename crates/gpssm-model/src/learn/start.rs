@@ -181,7 +181,8 @@ impl Start {
             candidates[(f, i)] / scales[f]
         });
         let mut chances = vec![1e6; scaled.ncols()];
-        let mut points = DMatrix::zeros(compiled.setup.model.inducing_points, scales.len());
+        let mut points =
+            DMatrix::zeros(super::batch::effort::starting_points(compiled), scales.len());
         for mut point in points.row_iter_mut() {
             let mut left = generator.random::<f64>() * chances.iter().sum::<f64>();
             let chosen = chances.iter().take_while(|&&chance| {

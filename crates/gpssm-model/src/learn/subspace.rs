@@ -5,6 +5,7 @@
 //! principal components of what is left.
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::Times;
 use gpssm_core::{Series, dense};
 
 use crate::Error;
@@ -28,10 +29,9 @@ pub(super) fn regress(
     regressors: &DMatrix<f64>,
     ridge: f64,
 ) -> Result<DMatrix<f64>, Error> {
-    let transposed = regressors.transpose();
-    let mut gram = regressors * &transposed;
+    let mut gram = regressors.squared();
     gram.set_diagonal(&gram.diagonal().add_scalar(ridge));
-    Ok(targets * transposed * dense::invert(&gram)?)
+    Ok(dense::invert(&gram)?.times(&regressors.times(targets.flipped())).transpose())
 }
 
 struct Recording<'a> {
@@ -157,9 +157,9 @@ pub(super) fn state_map(
 
     let mut known = explained.rows(0, outputs).into_owned().insert_row(outputs, 0.0);
     known[(outputs, 0)] = 1.0;
-    let rest = &explained - regress(&(&explained * past), &(&known * past), 1e-9 * count)? * &known;
-    let values = &rest * past;
-    let eigen = (&values * values.transpose() / count).symmetric_eigen();
+    let rest =
+        &explained - regress(&explained.times(past), &known.times(past), 1e-9 * count)? * &known;
+    let eigen = (rest.times(past).squared() / count).symmetric_eigen();
     let mut order: Vec<usize> =
         (0..eigen.eigenvalues.len()).filter(|&i| eigen.eigenvalues[i] > 1e-10).collect();
     order.sort_by(|&a, &b| eigen.eigenvalues[b].total_cmp(&eigen.eigenvalues[a]));

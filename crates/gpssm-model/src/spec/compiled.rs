@@ -161,6 +161,11 @@ impl CompiledSetup {
         plain.then_some(self.layout.unknowns.len())
     }
 
+    /// Whether φ is (x, u) itself.
+    pub(crate) fn sees_all(&self) -> bool {
+        self.features.outputs().iter().copied().eq(0..self.width())
+    }
+
     /// The same setup and scaling, under another form.
     pub(crate) fn reformed(&self, form: Form) -> Result<Self, Error> {
         Self::new(&self.setup, self.scaling.clone(), form)

@@ -19,13 +19,19 @@ pub(crate) struct InUserUnits<T> {
     to: Vec<Affine>,
     /// Of each result that is an angle.
     periods: Vec<Option<f64>>,
-    scaled: bool,
+    /// The factor on each entry of a Jacobian and of a noise covariance. `None` if the units are the same.
+    factors: Option<[Vec<f64>; 2]>,
 }
 
 impl<T> InUserUnits<T> {
     pub(crate) fn new(inner: T, from: Vec<Affine>, to: &[Affine], periods: &[Option<f64>]) -> Self {
         let scaled = from.iter().chain(to).any(|&affine| affine != Affine::IDENTITY);
-        Self { inner, from, to: to.to_vec(), periods: periods.to_vec(), scaled }
+        let column = |scale: f64| to.iter().map(move |to| scale * to.scale);
+        let factors = scaled.then(|| {
+            let jacobian = from.iter().flat_map(|from| column(1.0 / from.scale));
+            [jacobian.collect(), to.iter().flat_map(|to| column(to.scale)).collect()]
+        });
+        Self { inner, from, to: to.to_vec(), periods: periods.to_vec(), factors }
     }
 
     fn on_tensors(
@@ -33,7 +39,7 @@ impl<T> InUserUnits<T> {
         points: Tensor<2>,
         map: impl FnOnce(Tensor<2>) -> Linearization,
     ) -> Linearization {
-        if !self.scaled {
+        if self.factors.is_none() {
             return map(points);
         }
         let compute = Compute::of(&points);
@@ -57,7 +63,7 @@ impl<T> InUserUnits<T> {
         out: &mut HostLinearization,
         map: impl FnOnce(&[f64], &mut HostLinearization) -> R,
     ) -> R {
-        if !self.scaled {
+        if self.factors.is_none() {
             return map(point, out);
         }
         let mut inner = [0.0; 2 * MAX_WIDTH];
@@ -74,17 +80,8 @@ impl<T> InUserUnits<T> {
 
     /// Brings a Jacobian and a noise covariance to the user's units, times `factor`.
     fn rescale(&self, jacobian: &mut [f64], noise: &mut [f64], factor: f64) {
-        let by_column =
-            self.from.iter().map(|from| 1.0 / from.scale).chain(self.to.iter().map(|to| to.scale));
-        for (column, scale) in jacobian
-            .chunks_exact_mut(self.to.len())
-            .chain(noise.chunks_exact_mut(self.to.len()))
-            .zip(by_column)
-        {
-            column
-                .iter_mut()
-                .zip(&self.to)
-                .for_each(|(entry, to)| *entry *= factor * scale * to.scale);
+        for (entries, factors) in [jacobian, noise].into_iter().zip(self.factors.iter().flatten()) {
+            entries.iter_mut().zip(factors).for_each(|(entry, own)| *entry *= factor * own);
         }
     }
 }
@@ -92,6 +89,10 @@ impl<T> InUserUnits<T> {
 impl<T: HostMap> HostMap for InUserUnits<T> {
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
         self.on_host(point, out, |point, out| self.inner.linearize_into(point, out));
+    }
+
+    fn slope_into(&self, point: &[f64], out: &mut HostLinearization) {
+        self.on_host(point, out, |point, out| self.inner.slope_into(point, out));
     }
 
     fn curve_into(
@@ -107,7 +108,8 @@ impl<T: HostMap> HostMap for InUserUnits<T> {
         let columns = jacobians
             .chunks_exact_mut(out.jacobian.len())
             .zip(noises.chunks_exact_mut(out.noise.len()));
-        for ((jacobian, noise), from) in columns.zip(&self.from).filter(|_| self.scaled) {
+        for ((jacobian, noise), from) in columns.zip(&self.from).filter(|_| self.factors.is_some())
+        {
             self.rescale(jacobian, noise, 1.0 / from.scale);
         }
         exact

@@ -1,9 +1,13 @@
 //! The worker, on the caller's thread or on its own.
 
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use super::worker::{Job, Reply, Worker};
+
+/// The worker looks for a job after an eighth of the time that it has waited, within these limits.
+const NAP: (Duration, Duration) = (Duration::from_micros(50), Duration::from_millis(2));
 
 pub(super) struct Backstage<'a> {
     worker: Arc<Mutex<Worker<'a>>>,
@@ -16,6 +20,46 @@ pub(super) struct Backstage<'a> {
 
 fn lock<'g, 'a>(worker: &'g Mutex<Worker<'a>>) -> MutexGuard<'g, Worker<'a>> {
     worker.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The next job, unless the line is closed. Waking a thread would take the sender as long as all the
+/// rest of its step, so the worker wakes itself.
+fn next_job(jobs: &Receiver<Job>) -> Option<Job> {
+    let began = Instant::now();
+    loop {
+        match jobs.try_recv() {
+            Err(TryRecvError::Empty) => {
+                std::thread::sleep((began.elapsed() / 8).clamp(NAP.0, NAP.1))
+            }
+            result => return result.ok(),
+        }
+    }
+}
+
+/// Runs `work`, and all that it shares out, on threads that give way to the control loop, and that
+/// leave it a core where there are several.
+pub(super) fn politely<R: Send>(work: impl FnOnce() -> R + Send) -> R {
+    let threads = std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
+    match rayon::ThreadPoolBuilder::new().num_threads(threads).start_handler(|_| give_way()).build()
+    {
+        Ok(pool) => pool.install(work),
+        Err(_) => work(),
+    }
+}
+
+/// On Linux a batch thread keeps its share of the time, and never displaces another when it wakes. If
+/// the system refuses, steps are only less even.
+fn give_way() {
+    #[cfg(target_os = "linux")]
+    {
+        use thread_priority::{NormalThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy};
+        let policy = ThreadSchedulePolicy::Normal(NormalThreadSchedulePolicy::Batch);
+        // On this crate's scale, that is a niceness of zero.
+        if let Ok(usual) = 48_u8.try_into().map(ThreadPriority::Crossplatform) {
+            let thread = thread_priority::thread_native_id();
+            let _ = thread_priority::set_thread_priority_and_policy(thread, usual, policy);
+        }
+    }
 }
 
 impl<'a> Backstage<'a> {
@@ -40,12 +84,13 @@ impl<'a> Backstage<'a> {
         self.line = Some((jobs, Mutex::new(replies)));
         let worker = self.worker.clone();
         move || {
-            job_queue.into_iter().all(|job| reply_queue.send(lock(&worker).work(job)).is_ok());
+            let mut jobs = std::iter::from_fn(move || next_job(&job_queue));
+            politely(|| jobs.all(|job| reply_queue.send(lock(&worker).work(job)).is_ok()));
         }
     }
 
     pub(super) fn attach(&mut self) {
-        self.is_ready(true);
+        self.reply(true);
         self.line = None;
     }
 
@@ -56,14 +101,14 @@ impl<'a> Backstage<'a> {
         }
     }
 
-    /// Whether there is a reply, by luck or after a `wait`.
-    pub(super) fn is_ready(&mut self, wait: bool) -> bool {
+    /// The reply, if there is one, by luck or after a `wait`.
+    pub(super) fn reply(&mut self, wait: bool) -> Option<&mut Reply> {
         if let Some((_, replies)) = self.line.as_mut().filter(|_| self.is_working) {
             let replies = replies.get_mut().unwrap_or_else(PoisonError::into_inner);
             self.ready = if wait { replies.recv().ok() } else { replies.try_recv().ok() };
             self.is_working = self.ready.is_none() && !wait;
         }
-        self.ready.is_some()
+        self.ready.as_mut()
     }
 
     pub(super) fn take(&mut self) -> Option<Reply> {

@@ -6,7 +6,7 @@
 
 use gpssm_control::Plan;
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{HostQuadratic, Stage, dense};
+use gpssm_core::{HostQuadratic, Stage, dense, normal_quantile};
 
 use super::frame::Local;
 use super::objective::{Barrier, Reader};
@@ -20,14 +20,6 @@ const RESPONSE_ROWS: usize = 10;
 /// The spread is followed for this many steps after those that are executed, and then held. Later
 /// steps will be planned again.
 const FOLLOWED: usize = 8;
-
-/// The standard normal value that is exceeded with this chance, to within 0.0005 (Abramowitz and
-/// Stegun, 26.2.23).
-pub(super) fn quantile(risk: f64) -> f64 {
-    let t = (-2.0 * risk.ln()).sqrt();
-    t - (2.515517 + t * (0.802853 + t * 0.010328))
-        / (1.0 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
-}
 
 /// One side of a limit that has a risk.
 #[derive(Clone, Debug, Default)]
@@ -240,8 +232,8 @@ impl Chances {
                     .map(|(i, a)| slopes.clone().map(|(j, b)| a * b * spread[(i, j)]).sum::<f64>())
                     .sum();
                 let surprise = side.output.map_or(1.0, |output| observer.surprise[output]);
-                let margin =
-                    quantile(side.risk.unwrap_or(0.5)) * (variance * surprise).max(0.0).sqrt();
+                let margin = normal_quantile(side.risk.unwrap_or(0.5))
+                    * (variance * surprise).max(0.0).sqrt();
                 guard.margins[step + 1..].fill(if margin.is_finite() {
                     margin
                 } else {

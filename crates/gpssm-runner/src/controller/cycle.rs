@@ -1,9 +1,7 @@
 //! When the worker is asked for a plan, and what becomes of its reply.
 
-use std::sync::Arc;
-
 use super::Controller;
-use super::worker::Job;
+use super::worker::{Job, Retired};
 use crate::Error;
 use crate::signals::Outlook;
 
@@ -12,6 +10,8 @@ const HOPELESS: usize = 10;
 /// The rows of lost trust after which the model is fitted to those rows alone. It is again each time
 /// that they double.
 const CHANGED: usize = 150;
+/// The most rows that a late reply's filter takes in one step, which bounds the time of a step.
+const CATCH_UP: usize = 4;
 
 /// A job that has not been answered, or whose plan is not yet due.
 #[derive(Clone, Copy)]
@@ -33,6 +33,7 @@ pub(super) struct Schedule {
     pub(super) failures: usize,
     /// The rows for which trust has been lost, and that number when the learner last started over.
     doubted: (usize, usize),
+    retired: Retired,
 }
 
 impl Controller<'_> {
@@ -40,7 +41,18 @@ impl Controller<'_> {
     pub(super) fn collect(&mut self, outlook: &Outlook, wait: bool) -> Result<(), Error> {
         let (row, execute) = (self.history.rows().end, self.settings.control.execute);
         let Some(awaited) = &mut self.schedule.awaited else { return Ok(()) };
-        if !self.backstage.is_ready(wait) {
+        let is_current = self.backstage.reply(wait).is_some_and(|reply| {
+            let Some(Ok(observer)) = &mut reply.observer else { return true };
+            let from = reply.row.max(self.history.rows().start);
+            reply.row = if wait { row } else { row.min(from + CATCH_UP) };
+            if let Err(error) =
+                observer.catch_up(&self.history, outlook, from..reply.row, &self.settings.compute)
+            {
+                reply.observer = Some(Err(error));
+            }
+            reply.row == row
+        });
+        if !is_current {
             let is_late = row > awaited.row && (row - awaited.row).is_multiple_of(execute);
             self.record.late_plans += usize::from(is_late && self.course.is_some());
             return Ok(());
@@ -61,8 +73,8 @@ impl Controller<'_> {
         match reply.course {
             Some(Ok(course)) => {
                 self.first_plan.get_or_insert(reply.cycle.planning);
-                (self.course, self.schedule.failures, self.has_planned) =
-                    (Some(Arc::new(course)), 0, true);
+                self.schedule.retired.1 = self.course.replace(course);
+                (self.schedule.failures, self.has_planned) = (0, true);
             }
             Some(Err(error)) => self.fail(error, row)?,
             None => self.course = None,
@@ -71,10 +83,10 @@ impl Controller<'_> {
         let fits = |edition| {
             !is_wanted || self.course.as_ref().is_none_or(|course| course.frame.edition == edition)
         };
-        if let Some(mut observer) = reply.observer.filter(|observer| fits(observer.frame.edition)) {
-            let from = reply.row.max(self.history.rows().start);
-            let followed = observer.catch_up(&self.history, outlook, from, &self.settings.compute);
-            self.observer = followed.ok().map(|()| observer);
+        if let Some(observer) =
+            reply.observer.filter(|new| new.as_ref().map_or(true, |new| fits(new.frame.edition)))
+        {
+            self.schedule.retired.0 = std::mem::replace(&mut self.observer, observer.ok());
         }
         Ok(())
     }
@@ -144,6 +156,7 @@ impl Controller<'_> {
             is_executing: self.planned_rows > 0 || self.settings.fallback.is_none(),
             due: (self.trust.is_earned || self.settings.fallback.is_none()).then_some(due),
             changed,
+            retired: std::mem::take(&mut self.schedule.retired),
         });
         self.schedule.awaited = Some(Awaited { row, due, is_answered: false });
         (self.schedule.next, self.schedule.outlook) =
@@ -155,7 +168,7 @@ impl Controller<'_> {
         let outlook = self.schedule.outlook.clone().unwrap_or_default();
         // A plan for after the end is of no use, and so is its failure.
         if self.schedule.awaited.take().is_some()
-            && self.backstage.is_ready(true)
+            && self.backstage.reply(true).is_some()
             && let Some(reply) = self.backstage.take()
         {
             self.record.add_cycle(reply.cycle);

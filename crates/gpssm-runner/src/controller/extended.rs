@@ -42,6 +42,7 @@ impl<'a> Embedded<'a> {
         point: &[f64],
         out: &mut HostLinearization,
         curvature: Option<&mut HostCurvature>,
+        is_noisy: bool,
     ) -> bool {
         let (picked, inner, bends) = &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
         let (width, results, all) = (inner.jacobian.ncols(), inner.mean.len(), out.mean.len());
@@ -64,8 +65,10 @@ impl<'a> Embedded<'a> {
                     curvature.noise[(i + j * all, place(k))] = bends.noise[(i + j * results, k)];
                 }
             }
-        } else {
+        } else if is_noisy {
             self.inner.linearize_into(picked, inner);
+        } else {
+            self.inner.slope_into(picked, inner);
         }
         [out.mean.as_mut_slice(), out.jacobian.as_mut_slice(), out.noise.as_mut_slice()]
             .into_iter()
@@ -112,7 +115,11 @@ impl<'a> Embedded<'a> {
 
 impl HostMap for Embedded<'_> {
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
-        self.evaluate(point, out, None);
+        self.evaluate(point, out, None, true);
+    }
+
+    fn slope_into(&self, point: &[f64], out: &mut HostLinearization) {
+        self.evaluate(point, out, None, false);
     }
 
     fn curve_into(
@@ -121,7 +128,7 @@ impl HostMap for Embedded<'_> {
         out: &mut HostLinearization,
         curvature: &mut HostCurvature,
     ) -> bool {
-        self.evaluate(point, out, Some(curvature))
+        self.evaluate(point, out, Some(curvature), true)
     }
 }
 

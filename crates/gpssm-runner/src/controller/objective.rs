@@ -4,6 +4,7 @@ use std::sync::{Mutex, PoisonError};
 
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::copy;
 use gpssm_core::{
     Compute, Cost, HostCost, HostLinearization, HostMap, HostQuadratic, Quadratic, Stage, to_values,
 };
@@ -39,6 +40,9 @@ pub(super) struct Reading {
     pub(super) sensor: HostLinearization,
 }
 
+/// How a variable depends on an entry of the point: the variable, the entry and the slope.
+type Link = (usize, usize, f64);
+
 impl Reader<'_> {
     pub(super) fn blank(&self) -> Reading {
         Reading {
@@ -49,16 +53,28 @@ impl Reader<'_> {
 
     /// The controls are there only if `point` has inputs.
     pub(super) fn read(&self, row: usize, point: &[f64], reading: &mut Reading) {
+        self.read_some(row, point, reading, self.goal.variables.outputs > 0);
+    }
+
+    /// Without `outputs`, they and their slopes stay as they were.
+    #[inline(always)]
+    fn read_some(&self, row: usize, point: &[f64], reading: &mut Reading, outputs: bool) {
         let (variables, values) = (&self.goal.variables, &mut reading.values);
-        values.clear();
-        values.extend(&point[..self.own.min(variables.states)]);
-        values.resize(variables.states, 0.0);
-        if variables.outputs > 0 {
-            self.sensor.linearize_into(&point[..self.own], &mut reading.sensor);
-            values.extend(&reading.sensor.mean);
+        let controls = &point[self.states..];
+        values.resize(variables.first_control() + controls.len().min(variables.controls), 0.0);
+        let (states, rest) = values.split_at_mut(variables.states);
+        copy(states, &point[..self.own]);
+        if outputs {
+            self.sensor.slope_into(&point[..self.own], &mut reading.sensor);
+            copy(rest, reading.sensor.mean.as_slice());
         }
-        values.extend(self.outlook.references(row).chain(self.outlook.disturbances(row)));
-        values.extend(point[self.states..].iter().take(variables.controls));
+        let (references, rest) = rest[variables.outputs..].split_at_mut(variables.references);
+        references
+            .iter_mut()
+            .zip(self.outlook.references(row))
+            .for_each(|(slot, value)| *slot = value);
+        rest.iter_mut().zip(self.outlook.disturbances(row)).for_each(|(slot, value)| *slot = value);
+        copy(&mut rest[variables.disturbances..], controls);
     }
 
     /// The entries of the point that a variable depends on, each with its slope.
@@ -85,7 +101,7 @@ pub(super) struct Objective<'a> {
     pub(super) curiosity: Option<Curiosity<'a>>,
     /// Whether the last states are the last controls.
     remembers: bool,
-    work: Mutex<(Reading, [HostQuadratic; 2])>,
+    work: Mutex<(Reading, [HostQuadratic; 2], Vec<Link>)>,
 }
 
 impl<'a> Objective<'a> {
@@ -93,7 +109,7 @@ impl<'a> Objective<'a> {
         let variables = reader.goal.variables;
         let inner = [variables.len(), variables.first_control()].map(HostQuadratic::new);
         Self {
-            work: Mutex::new((reader.blank(), inner)),
+            work: Mutex::new((reader.blank(), inner, Vec::new())),
             barriers: Vec::new(),
             curiosity: None,
             reader,
@@ -106,7 +122,7 @@ impl<'a> Objective<'a> {
     fn complete(
         &self,
         (row, point): (usize, &[f64]),
-        reading: &Reading,
+        (reading, links): (&Reading, &mut Vec<Link>),
         (mut value, inner): (f64, &mut HostQuadratic),
         mut out: Option<&mut HostQuadratic>,
     ) -> f64 {
@@ -121,17 +137,25 @@ impl<'a> Objective<'a> {
             }
         }
         if let Some(out) = out.as_deref_mut() {
-            out.gradient.fill(0.0);
-            out.hessian.fill(0.0);
-            for a in 0..inner.gradient.len() {
-                for (i, left) in self.reader.slopes(reading, a) {
-                    out.gradient[i] += left * inner.gradient[a];
-                    for b in (0..inner.gradient.len()).filter(|&b| inner.hessian[(a, b)] != 0.0) {
-                        for (j, right) in self.reader.slopes(reading, b) {
-                            out.hessian[(i, j)] += left * inner.hessian[(a, b)] * right;
-                        }
-                    }
+            // Only an output's slopes change from point to point.
+            if links.is_empty() || self.reader.goal.needs_outputs {
+                links.clear();
+                for variable in 0..self.reader.goal.variables.len() {
+                    self.reader
+                        .slopes(reading, variable)
+                        .for_each(|(at, slope)| links.push((variable, at, slope)));
                 }
+            }
+            let (count, size) = (inner.gradient.len(), out.gradient.len());
+            let links = &links[..links.partition_point(|link| link.0 < count)];
+            let (gradient, hessian) = (out.gradient.as_mut_slice(), out.hessian.as_mut_slice());
+            gradient.fill(0.0);
+            hessian.fill(0.0);
+            for &(b, j, right) in links {
+                gradient[j] += right * inner.gradient[b];
+                let (column, bends) =
+                    (&mut hessian[j * size..], &inner.hessian.as_slice()[b * count..]);
+                links.iter().for_each(|&(a, i, left)| column[i] += left * bends[a] * right);
             }
         }
         let (weights, states) = (&self.reader.goal.move_weights, self.reader.states);
@@ -190,7 +214,7 @@ impl<'a> Objective<'a> {
             );
             *value = self.complete(
                 (rows[k], &points[k * size..][..size]),
-                reading,
+                (reading, &mut Vec::new()),
                 (*value, &mut inner),
                 Some(&mut out),
             );
@@ -249,13 +273,14 @@ impl HostCost for Objective<'_> {
         derivatives: Option<&mut HostQuadratic>,
         scratch: &mut Vec<f64>,
     ) -> f64 {
-        let (reading, inner) = &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
+        let (reading, inner, links) =
+            &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
         let inner = &mut inner[stage as usize];
-        self.reader.read(row, point, reading);
+        self.reader.read_some(row, point, reading, self.reader.goal.needs_outputs);
         let wanted = derivatives.is_some().then_some(&mut *inner);
         let host = self.reader.goal.cost().host();
         let value = host
             .map_or(f64::NAN, |host| host.evaluate(stage, row, &reading.values, wanted, scratch));
-        self.complete((row, point), reading, (value, inner), derivatives)
+        self.complete((row, point), (reading, links), (value, inner), derivatives)
     }
 }

@@ -169,12 +169,8 @@ impl Observer {
     ) -> Result<Sighting, Error> {
         let (step, sensor) = self.frame.maps(0)?;
         rows.push(input, output)?;
-        let mut filtered = Ekf::new(&step, &sensor, compute).filter(prior, &rows)?;
-        let last = rows.len() - 1;
-        Ok(Sighting {
-            expected: filtered.outputs.remove(last),
-            updated: filtered.updated.remove(last),
-        })
+        let (expected, updated) = Ekf::new(&step, &sensor, compute).last(prior, &rows)?;
+        Ok(Sighting { expected, updated })
     }
 
     /// Takes the row that `sighting` is of. Its inputs must follow, by [`drive`](Self::drive).
@@ -211,15 +207,15 @@ impl Observer {
         self.pending.as_deref()
     }
 
-    /// Takes the rows of `history` from `from` on.
+    /// Takes these rows of `history`.
     pub(super) fn catch_up(
         &mut self,
         history: &History,
         outlook: &Outlook,
-        from: usize,
+        mut rows: std::ops::Range<usize>,
         compute: &Compute,
     ) -> Result<(), Error> {
-        (from..history.rows().end).try_for_each(|row| {
+        rows.try_for_each(|row| {
             let input = history.all_acting(outlook, row, &self.frame.delays);
             self.follow(input, history.output(row), compute)
         })

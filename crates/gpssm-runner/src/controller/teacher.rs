@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use gpssm_model::{Error, Learner};
 
+use super::backstage::politely;
 use super::rest::{Rest, Row};
 
 /// The time between two saves.
@@ -116,7 +117,9 @@ impl Teacher {
             && let Some(revision) = self.learner.revision()
         {
             self.ranges.iter_mut().for_each(|ranges| ranges[1] = EMPTY);
-            self.revising = Some((std::thread::spawn(|| revision.fit()), Vec::new()));
+            let waits = self.waits;
+            let fit = move || if waits { revision.fit() } else { politely(|| revision.fit()) };
+            self.revising = Some((std::thread::spawn(fit), Vec::new()));
         }
         if let Some((thread, since)) =
             self.revising.take_if(|(thread, _)| self.waits || thread.is_finished())

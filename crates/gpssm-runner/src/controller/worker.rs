@@ -37,13 +37,17 @@ pub(super) struct Job {
     pub(super) due: Option<usize>,
     /// If the plant seems to have changed, the rows since.
     pub(super) changed: Option<usize>,
+    /// The filter and the plan that the last reply replaced, for the worker's thread to free.
+    pub(super) retired: Retired,
 }
 
+pub(super) type Retired = (Option<Observer>, Option<Arc<Course>>);
+
 pub(super) struct Reply {
-    /// The job's row, and the filter as it was before that row's readings. It is `None` during start-up.
+    /// A row, and the filter as it was before that row's readings. It is `None` during start-up.
     pub(super) row: usize,
-    pub(super) observer: Option<Observer>,
-    pub(super) course: Option<Result<Course, Error>>,
+    pub(super) observer: Option<Result<Observer, Error>>,
+    pub(super) course: Option<Result<Arc<Course>, Error>>,
     pub(super) failed_updates: Vec<gpssm_model::Error>,
     pub(super) failed_saves: Vec<gpssm_model::Error>,
     pub(super) cycle: Cycle,
@@ -105,6 +109,7 @@ impl<'a> Worker<'a> {
 
     pub(super) fn work(&mut self, mut job: Job) -> Reply {
         let (began, from) = (Instant::now(), self.history.rows().end);
+        drop(std::mem::take(&mut job.retired));
         self.learn(std::mem::take(&mut job.rows), &job.outlook);
         if let Some(rows) = job.changed {
             self.teacher.learner.start_over(rows);
@@ -136,7 +141,7 @@ impl<'a> Worker<'a> {
         let course = match observer {
             Some(Ok(observer)) => {
                 self.observer = Some(observer.clone());
-                job.due.map(|due| self.plan(observer, &job, due, &mut cycle))
+                job.due.map(|due| self.plan(observer, &job, due, &mut cycle).map(Arc::new))
             }
             Some(Err(error)) => Some(Err(error)),
             None => None,
@@ -145,7 +150,14 @@ impl<'a> Worker<'a> {
         let Teacher { failed_updates, failed_saves, .. } = &mut self.teacher;
         let (failed_updates, failed_saves) =
             (std::mem::take(failed_updates), std::mem::take(failed_saves));
-        Reply { row, observer: self.observer.clone(), course, failed_updates, failed_saves, cycle }
+        Reply {
+            row,
+            observer: self.observer.clone().map(Ok),
+            course,
+            failed_updates,
+            failed_saves,
+            cycle,
+        }
     }
 
     /// The filter under the latest model. The last one had taken the rows before `from`.
@@ -174,7 +186,7 @@ impl<'a> Worker<'a> {
                 (Observer::new(Arc::new(frame), belief), rows.end)
             }
         };
-        observer.catch_up(&self.history, outlook, from, &settings.compute)?;
+        observer.catch_up(&self.history, outlook, from..rows.end, &settings.compute)?;
         Ok(observer)
     }
 

@@ -144,8 +144,11 @@ impl<'a> Scope<'a> {
             config.move_weight.as_ref().map_or(Ok(vec![0.0; variables.controls]), |given| {
                 given.not_negative("cost.move_weight", self.controls)
             })?;
+        let is_needed =
+            |output| cost.reads(output) || sides.iter().any(|side| side.variable == output);
+        let needs_outputs = (variables.states..variables.states + variables.outputs).any(is_needed);
         let (price, marks) = (Price::Written(Box::new(cost)), Some(Marks { bounds, set_points }));
-        Ok(Goal { price, variables, move_weights, sides, tracked, marks })
+        Ok(Goal { price, variables, needs_outputs, move_weights, sides, tracked, marks })
     }
 
     /// The variable that equations mean by an output's name.

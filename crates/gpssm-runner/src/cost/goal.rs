@@ -53,6 +53,8 @@ pub(crate) enum Price<'a> {
 pub(crate) struct Goal<'a> {
     pub(crate) price: Price<'a>,
     pub(crate) variables: Variables,
+    /// Whether the cost or a limit depends on an output that is not simply a state.
+    pub(crate) needs_outputs: bool,
     pub(crate) move_weights: Vec<f64>,
     pub(crate) sides: Vec<Side>,
     /// The outputs that the cost is a parabola in.
@@ -66,6 +68,7 @@ impl<'a> Goal<'a> {
         Self {
             price: Price::Given(cost),
             variables: Variables { states, controls, ..Variables::default() },
+            needs_outputs: false,
             move_weights: vec![0.0; controls],
             sides: Vec::new(),
             tracked: Vec::new(),

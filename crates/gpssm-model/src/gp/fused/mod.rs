@@ -2,10 +2,10 @@
 //!
 //! The equations are those of [`gp`](crate::gp), and tests hold the two equal.
 
-mod lanes;
 mod rollout;
 
 use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::simd::{Times, View, add_product};
 use gpssm_core::{Compute, dense, fused, to_values};
 
 use crate::gp::basis::{Basis, Gram, scaled};
@@ -34,10 +34,12 @@ impl Factors {
         let basis = Basis::new(compiled, parameters)?;
         let (q_factor, output_factor) =
             (factor(&parameters.q_factor), factor(&parameters.output_factor));
+        let mut shrunk = DMatrix::identity(basis.len(), basis.len());
+        add(&mut shrunk, -1.0, &q_factor, q_factor.flipped());
         Ok(Self {
             whiten_transposed: basis.whiten.transpose(),
-            signal: &parameters.q_mean * output_factor.transpose(),
-            shrunk: DMatrix::identity(basis.len(), basis.len()) - &q_factor * q_factor.transpose(),
+            signal: parameters.q_mean.times(output_factor.flipped()),
+            shrunk,
             basis,
             q_factor,
             output_factor,
@@ -46,13 +48,18 @@ impl Factors {
 
     /// α = L⁻ᵀ Ŵ, so that the GP's mean is αᵀ k.
     pub(crate) fn weights(&self) -> DMatrix<f64> {
-        &self.whiten_transposed * &self.signal
+        self.whiten_transposed.times(&self.signal)
     }
 
     /// E = L⁻ᵀ B L⁻¹, so that the GP's variance is 1 − kᵀ E k.
     pub(crate) fn explained(&self) -> DMatrix<f64> {
-        &self.whiten_transposed * &self.shrunk * &self.basis.whiten
+        self.whiten_transposed.times(&self.shrunk).times(&self.basis.whiten)
     }
+}
+
+/// `sum` += `scale` · A B.
+fn add<'a>(sum: &mut DMatrix<f64>, scale: f64, a: impl Into<View<'a>>, b: impl Into<View<'a>>) {
+    add_product(sum.as_mut_slice(), scale, a.into(), b.into());
 }
 
 /// A value, and its gradient on the way back to the parameters.
@@ -137,25 +144,25 @@ impl Adjoint {
         let old_points = scaled(&old.inducing, &basis.scales);
         let within = Gram::new(basis.kind, &old_points, &old_points);
         let between = Gram::new(basis.kind, &old_points, &basis.points);
-        let cross = &old.whiten * &between.values * &factors.whiten_transposed;
-        let (cross_transposed, gained_cross) = (cross.transpose(), &old.gained * &cross);
-        let gained_here = &cross_transposed * &gained_cross;
+        let cross = old.whiten.times(&between.values).times(&factors.whiten_transposed);
+        let (cross_transposed, gained_cross) = (cross.transpose(), old.gained.times(&cross));
+        let gained_here = cross_transposed.times(&gained_cross);
         let trace = old.gained_unwhitened.dot(&within.values) - gained_here.dot(&factors.shrunk);
-        let ratio = &old.whiten_outputs * &factors.output_factor;
+        let ratio = old.whiten_outputs.times(&factors.output_factor);
         let size = ratio.norm_squared();
-        let mean = &cross * &factors.signal * old.whiten_outputs.transpose();
+        let mean = cross.times(&factors.signal).times(old.whiten_outputs.flipped());
         let shift = &mean - &old.mean;
-        let pull = &old.gained * &shift + &shift;
+        let pull = old.gained.times(&shift) + &shift;
         self.value +=
             0.5 * (size * trace + shift.dot(&pull) - mean.norm_squared()) + old.log_det_term;
 
-        let for_product = (pull - mean) * &old.whiten_outputs;
-        self.signal += cross_transposed * &for_product;
+        let for_product = (pull - mean).times(&old.whiten_outputs);
+        add(&mut self.signal, 1.0, &cross_transposed, &for_product);
         self.shrunk -= gained_here * (0.5 * size);
         self.parameters.output_factor += old.whiten_outputs.tr_mul(&ratio) * trace;
-        let for_cross =
-            for_product * factors.signal.transpose() - gained_cross * &factors.shrunk * size;
-        let for_between = old.whiten.transpose() * for_cross * &basis.whiten;
+        let mut for_cross = for_product.times(factors.signal.flipped());
+        add(&mut for_cross, -size, &gained_cross, &factors.shrunk);
+        let for_between = old.whiten.flipped().times(&for_cross).times(&basis.whiten);
         let for_scales = self.parameters.log_lengthscale.as_mut_slice();
         self.points += between.adjoint(&for_between, &old_points, &basis.points, for_scales);
         within.adjoint(
@@ -169,18 +176,18 @@ impl Adjoint {
     /// Every term sees L only through L⁻ᵀ Ŵ and L⁻ᵀ B L⁻¹, so Lᵀ L̄ = −Ŵ Ŵ̄ᵀ − 2 B B̄.
     fn finish(self, parameters: &ModuleParameters, factors: &Factors) -> (f64, ModuleParameters) {
         let (basis, mut gradient) = (&factors.basis, self.parameters);
-        let local =
-            &factors.signal * self.signal.transpose() + &factors.shrunk * &self.shrunk * 2.0;
-        let for_gram = dense::cholesky_adjoint(&basis.whiten, -local);
+        let mut local = -factors.signal.times(self.signal.flipped());
+        add(&mut local, -2.0, &factors.shrunk, &self.shrunk);
+        let for_gram = dense::cholesky_adjoint(&basis.whiten, local);
         let for_scales = gradient.log_lengthscale.as_mut_slice();
         let points = self.points
             + basis.gram.adjoint(&for_gram, &basis.points, &basis.points, for_scales) * 2.0;
         gradient.inducing =
             DMatrix::from_fn(basis.len(), points.nrows(), |m, f| points[(f, m)] * basis.scales[f]);
 
-        gradient.q_mean += &self.signal * &factors.output_factor;
-        gradient.output_factor += self.signal.tr_mul(&parameters.q_mean);
-        gradient.q_factor -= self.shrunk * &factors.q_factor * 2.0;
+        add(&mut gradient.q_mean, 1.0, &self.signal, &factors.output_factor);
+        add(&mut gradient.output_factor, 1.0, self.signal.flipped(), &parameters.q_mean);
+        add(&mut gradient.q_factor, -2.0, &self.shrunk, &factors.q_factor);
         for (block, factor) in [
             (&mut gradient.q_factor, &factors.q_factor),
             (&mut gradient.output_factor, &factors.output_factor),

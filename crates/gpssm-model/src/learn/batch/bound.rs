@@ -6,7 +6,7 @@ use gpssm_core::Series;
 use rayon::prelude::*;
 
 use super::Fitted;
-use super::candidate::Candidate;
+use super::candidate::{Candidate, Watcher};
 use super::contest::{self, Ground, Score};
 use super::windows::{Data, FILTERED_ROWS};
 use crate::Error;
@@ -21,7 +21,7 @@ const HORIZONS: [usize; 4] = [10, 5, 20, 14];
 /// The GP is kept if its held-out error is below this share of the linear model's.
 const GP_MARGIN: f64 = 0.95;
 /// The most steps of a restart on up to 1,000 rows. It grows with the root of the rows, up to fourfold.
-const MOST_STEPS: f64 = 1500.0;
+pub(super) const MOST_STEPS: f64 = 1500.0;
 /// The factor on the longer windows: of the whole model, and of the linear mean, which is stable.
 const STRETCH: (usize, usize) = (2, 25);
 /// The steps over which the loss is averaged to judge convergence.
@@ -31,6 +31,10 @@ const FINAL_SHARE: f64 = 0.4;
 /// On a short log, a second-order GP fit can learn the rows by heart in a way that the noise in the
 /// bound's rollouts prevents. It must then beat the bound's fit by this factor.
 pub(super) const SHORT_LOG_MARGIN: f64 = 2.0;
+/// A restart is dropped if, after one of these numbers of steps, its errors are this many times those
+/// that it must beat. One that went on to win has been seen at three times.
+const LOOKS: [usize; 2] = [200, 600];
+const HOPELESS: f64 = 4.5;
 /// The steps that refine a second-order fit, and their pace.
 const REFINEMENT: (usize, f64) = (150, 0.1);
 
@@ -52,7 +56,7 @@ fn restart(
     index: usize,
     values: Option<&Estimate>,
     with_linear: bool,
-    report: &dyn Fn(f64),
+    report: Watcher,
 ) -> Result<Vec<Candidate>, Error> {
     let (compiled, learn) = (&*context.compiled, &context.compiled.setup.learn);
     let data = Data::new(series, learn.window);
@@ -76,6 +80,14 @@ fn restart(
     Ok(candidates)
 }
 
+/// A watcher that only reports how far a descent has come.
+fn telling(report: &dyn Fn(f64)) -> impl Fn(&Schedule, &Estimate) -> bool {
+    |schedule, _| {
+        report(schedule.fraction());
+        true
+    }
+}
+
 /// One descent on all of `series`, with no rows held out.
 pub(crate) fn single(
     context: &Context,
@@ -84,7 +96,7 @@ pub(crate) fn single(
     report: &dyn Fn(f64),
 ) -> Result<Fitted, Error> {
     let Candidate { mut estimate, training, .. } =
-        restart(context, series, 0, values, false, report)?.remove(0);
+        restart(context, series, 0, values, false, &telling(report))?.remove(0);
     conclude(context, &mut estimate, series)?;
     Ok(Fitted { context: context.clone(), estimate, training })
 }
@@ -103,9 +115,18 @@ pub(super) fn refine(
         &Data::new(series, learn.window),
         schedule,
         REFINEMENT.1,
-        &|_| (),
+        &|_, _| true,
     )?;
     Ok(candidate)
+}
+
+/// What restarts are for.
+#[derive(Clone, Copy)]
+pub(super) enum Aim {
+    /// A fit, whatever its score. The linear mean alone is a candidate too, `with_linear`.
+    Fit { with_linear: bool },
+    /// A better score than this. One that stays far from it is dropped.
+    Beat(Score),
 }
 
 /// The restarts' candidates, with their scores.
@@ -130,7 +151,7 @@ impl Restarts {
         context: &Context,
         ground: &Ground,
         values: Option<&Estimate>,
-        with_linear: bool,
+        aim: Aim,
         progress: &(dyn Fn(f64) + Sync),
     ) -> Result<Self, Error> {
         let restarts = context.compiled.setup.learn.restarts;
@@ -142,7 +163,16 @@ impl Restarts {
                     progress(done.iter().sum::<f64>() / restarts as f64);
                 }
             };
-            let candidates = restart(context, &ground.kept, index, values, with_linear, &report)?;
+            let watch = |schedule: &Schedule, estimate: &Estimate| {
+                report(schedule.fraction());
+                let Aim::Beat(rival) = aim else { return true };
+                let is_near = |own: Score| {
+                    own.held * own.fitted < HOPELESS.powi(2) * rival.held * rival.fitted
+                };
+                !LOOKS.contains(&schedule.losses.len()) || is_near(ground.score(context, estimate))
+            };
+            let with_linear = matches!(aim, Aim::Fit { with_linear: true });
+            let candidates = restart(context, &ground.kept, index, values, with_linear, &watch)?;
             report(1.0);
             let scores: Vec<Score> =
                 candidates.iter().map(|one| ground.score(context, &one.estimate)).collect();
@@ -204,7 +234,7 @@ pub(super) fn finish(
     let schedule = Schedule::fixed((candidate.training.losses.len() as f64 * FINAL_SHARE) as usize);
     let (data, pace) =
         (Data::new(&ground.all, context.compiled.setup.learn.window), 0.5 * candidate.pace);
-    candidate.descend(&context, &data, schedule, pace, report)?;
+    candidate.descend(&context, &data, schedule, pace, &telling(report))?;
     let Candidate { mut estimate, training, .. } = candidate;
     conclude(&context, &mut estimate, &ground.all)?;
     Ok(Fitted { context, estimate, training })

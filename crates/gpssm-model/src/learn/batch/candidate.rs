@@ -17,13 +17,17 @@ use crate::random::{self, Generator};
 use crate::{Error, Objective};
 
 /// The rollouts of one step, and of one step of the linear mean alone, whose gradient is less noisy.
-const ROLLOUTS: usize = 64;
+pub(super) const ROLLOUTS: usize = 64;
 const LINEAR_ROLLOUTS: usize = 16;
 const LINEAR_STEPS: usize = 500;
 /// The steps between two runs of the filter that gives windows their first state.
 const REFRESH: usize = 50;
 /// The GP could memorise a log of up to about this many rows.
 const SHORT_LOG: usize = 4000;
+
+/// Is shown a descent after each step, and says whether it is to go on.
+pub(super) type Watcher<'a> = &'a dyn Fn(&Schedule, &Estimate) -> bool;
+
 /// An estimate on its way to being the fit.
 #[derive(Clone)]
 pub(super) struct Candidate {
@@ -37,14 +41,14 @@ pub(super) struct Candidate {
 }
 
 impl Candidate {
-    /// Descends the bound at `pace` times the learning rate until `schedule` ends.
+    /// Descends the bound at `pace` times the learning rate until `schedule` ends, or `watch` gives it up.
     pub(super) fn descend(
         &mut self,
         context: &Context,
         data: &Data,
         mut schedule: Schedule,
         pace: f64,
-        report: &dyn Fn(f64),
+        watch: Watcher,
     ) -> Result<(), Error> {
         let (compiled, learn) = (&context.compiled, &context.compiled.setup.learn);
         self.pace = pace;
@@ -81,7 +85,9 @@ impl Candidate {
             if schedule.losses.len().is_multiple_of(REFRESH) {
                 // The last pool still serves if the filter fails on a passing state of the fit.
                 pool = self.pool(context, data).unwrap_or(pool);
-                report(schedule.fraction());
+            }
+            if !watch(&schedule, &self.estimate) {
+                return Ok(());
             }
         }
         optimizer.finish(&self.estimate.parameters)?;
@@ -155,7 +161,7 @@ impl Candidate {
         stretch: usize,
     ) -> Result<Self, Error> {
         (self.training.linear_only, self.window) = (true, self.window * stretch);
-        self.descend(context, data, Schedule::fixed(LINEAR_STEPS), 1.0, &|_| ())?;
+        self.descend(context, data, Schedule::fixed(LINEAR_STEPS), 1.0, &|_, _| true)?;
         Ok(self)
     }
 }

@@ -2,7 +2,7 @@
 
 use gpssm_core::Series;
 
-use super::bound::{self, Restarts};
+use super::bound::{self, Aim, Restarts};
 use super::contest::{self, Ground, Score, remembering, tolerate};
 use super::physics::Grey;
 use super::{Fitted, aligned};
@@ -82,10 +82,13 @@ pub(super) fn fit(
         .reduce(better);
     report(0.5);
 
-    let restarts =
-        Restarts::new(bound_context, &ground, values, compiled.layout.is_linear(), &|done| {
-            report(0.5 + 0.4 * done)
-        });
+    let restarts = Restarts::new(
+        bound_context,
+        &ground,
+        values,
+        Aim::Fit { with_linear: compiled.layout.is_linear() },
+        &|done| report(0.5 + 0.4 * done),
+    );
     let restarts = if best.is_some() { tolerate(context, restarts)? } else { Some(restarts?) };
     let linear =
         restarts.as_ref().and_then(Restarts::linear).map(|candidate| candidate.estimate.clone());

@@ -7,6 +7,7 @@ pub(crate) mod bound;
 mod candidate;
 mod contest;
 mod convert;
+pub(crate) mod effort;
 mod given;
 mod noise;
 mod physics;
@@ -46,6 +47,16 @@ pub(crate) fn fit(
     series: &[Series],
     progress: &(dyn Fn(Progress) + Sync),
 ) -> Result<Fitted, Error> {
+    effort::check(&context.compiled, series)?;
+    // From inside the pool, sharing work out wakes no thread that is awake already.
+    rayon::scope(|_| choose(context, series, progress))
+}
+
+fn choose(
+    context: &Context,
+    series: &[Series],
+    progress: &(dyn Fn(Progress) + Sync),
+) -> Result<Fitted, Error> {
     let (compiled, learn) = (&*context.compiled, &context.compiled.setup.learn);
     let report = |fraction: f64| progress(Progress { fraction });
     let is_black =
@@ -53,9 +64,8 @@ pub(crate) fn fit(
     let survey = Survey::new(series, learn.hold_out);
     let mut context = context.clone();
     if let Some(survey) = survey.as_ref().filter(|_| is_black && !compiled.form.is_held) {
-        let search = Search::new(compiled, survey)?;
+        let search = Search::new(compiled, survey, &report)?;
         if let Some(verdict) = search.linear() {
-            report(0.3);
             let delays = search.clear_delays(&verdict);
             if compiled.layout.is_open(&compiled.setup)
                 && (learn.iterations.is_none() || search.is_told())

@@ -1,8 +1,9 @@
 //! `batch` for a model whose structure the rows decide.
 
 use gpssm_core::Series;
+use rayon::prelude::*;
 
-use super::bound::{self, Restarts, SHORT_LOG_MARGIN};
+use super::bound::{self, Aim, Restarts, SHORT_LOG_MARGIN};
 use super::contest::{self, Ground, Score, remembering, tolerate};
 use super::convert::{LOST, blank, context_of, estimate_of};
 use super::{Fitted, aligned, noise};
@@ -73,15 +74,30 @@ pub(super) fn fit(
     let judged = verdict.by_free_run;
     if base.compiled.form.under_control {
         let others = verdict.entries.iter().map(|entry| (entry.words(), entry.error(true)));
-        let finished =
-            |entry| finish(base, series, search, (entry, judged), None, others.clone().collect());
+        let finished = |entry| {
+            named(
+                finish(base, series, search, (entry, judged), None)?,
+                entry,
+                others.clone().collect(),
+            )
+        };
         let curved = verdict.curved.as_ref().and_then(|entry| finished(entry).ok());
         return curved.map_or_else(|| finished(&verdict.linear), Ok);
     }
     let is_exact = base.compiled.setup.learn.iterations.is_some();
     let finalist =
         |entry| if is_exact { None } else { Finalist::new(base, series, search, entry, judged) };
-    let (linear, curved) = (finalist(&verdict.linear), verdict.curved.as_ref().and_then(finalist));
+    let entries = [Some(&verdict.linear), verdict.curved.as_ref(), verdict.smaller.as_ref()];
+    let mut finalists = entries
+        .into_par_iter()
+        .map(|entry| entry.and_then(finalist))
+        .collect::<Vec<_>>()
+        .into_iter();
+    let linear = finalists.next().flatten();
+    // Cross-validation starts each fit from one that has seen all the rows, which flatters many states.
+    let curved = finalists
+        .flatten()
+        .reduce(|old, new| if new.score.beats(old.score, 1.0) { new } else { old });
     // Modes at the edge of stability can pass on short blocks, and run away over a whole log.
     let runs_away = |linear: &Finalist| judged && linear.score.fitted > 1.0;
     let simplest =
@@ -110,7 +126,7 @@ pub(super) fn fit(
         // No rows are held out, so cross-validation is the only judge.
         let entry = verdict.curved.as_ref().unwrap_or(&verdict.linear);
         return polished(
-            finish(base, series, search, (entry, judged), None, others)?,
+            named(finish(base, series, search, (entry, judged), None)?, entry, others)?,
             series,
             is_exact,
         );
@@ -123,9 +139,25 @@ pub(super) fn fit(
         && best.score.overall() > WELL.max(2.0 * noise)
         && !(verdict.is_sound && curved.is_none());
     let plain = base.reformed(Form { delays: search.clear_delays(&verdict), ..Form::default() })?;
-    if let Some(ground) = Ground::new(&plain, series).filter(|_| afresh) {
-        let restarts =
-            Restarts::new(&plain, &ground, None, false, &|fraction| report(0.7 + 0.2 * fraction));
+    let (context, estimate) = best.model.parts();
+    let restart = |ground: Ground| {
+        let progress = |fraction| report(0.7 + 0.2 * fraction);
+        (Restarts::new(&plain, &ground, None, Aim::Beat(best.score), &progress), ground)
+    };
+    let refine = || {
+        let candidate =
+            judged.then(|| bound::refine(context, estimate, &best.ground.kept)).transpose()?;
+        Ok(candidate.map(|candidate| (best.ground.score(context, &candidate.estimate), candidate)))
+    };
+    let finished = |finalist: &Finalist| {
+        finish(base, series, search, (finalist.entry, judged), Some(finalist))
+    };
+    // The second-order fit usually stands, so it is finished beside its rivals.
+    let (restarts, (refined, standing)) = rayon::join(
+        || afresh.then(|| Ground::new(&plain, series).map(restart)).flatten(),
+        || rayon::join(refine, || finished(best)),
+    );
+    if let Some((restarts, ground)) = restarts {
         let restarts = tolerate(base, restarts)?;
         // The second-order GP fit is the best of several on these rows, so it meets the best restart.
         let least = restarts.as_ref().map_or(f64::INFINITY, Restarts::least_error);
@@ -150,23 +182,19 @@ pub(super) fn fit(
             others.push(words);
         }
     }
-    let (context, estimate) = best.model.parts();
-    if let Some(candidate) = tolerate(base, bound::refine(context, estimate, &best.ground.kept))? {
-        let score = best.ground.score(context, &candidate.estimate);
+    if let Some((score, candidate)) = tolerate(base, refined)?.flatten() {
         let words = (format!("{}, then to the rollout bound", best.entry.words()), score.held);
-        if judged && score.beats(best.score, MARGIN) && score.fitted < best.score.fitted {
+        if score.beats(best.score, MARGIN) && score.fitted < best.score.fitted {
             let context = remembering(context, words, others)?;
             return bound::finish(context, candidate, &best.ground, linear_parts, &|_| ());
         }
     }
-    let finished = |finalist: &Finalist| {
-        finish(base, series, search, (finalist.entry, judged), Some(finalist), others.clone())
-    };
     // A GP can be lost on rows that it had not seen. The linear model then stands.
-    let (mut fitted, best) = match (finished(best), &linear) {
+    let (fitted, best) = match (standing, &linear) {
         (Err(_), Some(linear)) => (finished(linear)?, linear),
         (fitted, _) => (fitted?, best),
     };
+    let mut fitted = named(fitted, best.entry, others)?;
     fitted.training.holdout = Some(contest::holdout(best.model.parts(), linear_parts)?);
     Ok(fitted)
 }
@@ -197,7 +225,6 @@ fn finish(
     search: &Search,
     (entry, judged): (&Entry, bool),
     finalist: Option<&Finalist>,
-    others: Vec<(String, f64)>,
 ) -> Result<Fitted, Error> {
     let fit = search.on_all_rows(entry).ok_or(LOST)?;
     let Converted { context, mut estimate } = Converted::new(base, &fit, entry, judged)?;
@@ -214,9 +241,11 @@ fn finish(
     }
     bound::settle(&context, &mut estimate, &rows)?;
     let training = contest::training_of(&fit.losses, fit.predictor.gp.is_none());
-    Ok(Fitted {
-        context: remembering(&context, (entry.words(), entry.error(true)), others)?,
-        estimate,
-        training,
-    })
+    Ok(Fitted { context, estimate, training })
+}
+
+/// `fitted`, remembering that it is `entry`, and the `others` that it beat.
+fn named(fitted: Fitted, entry: &Entry, others: Vec<(String, f64)>) -> Result<Fitted, Error> {
+    let context = remembering(&fitted.context, (entry.words(), entry.error(true)), others)?;
+    Ok(Fitted { context, ..fitted })
 }

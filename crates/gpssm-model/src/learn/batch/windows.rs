@@ -15,6 +15,11 @@ pub(super) const FILTERED_ROWS: usize = 4096;
 /// No window starts this early in a piece, while the filter still settles, except at its first row.
 const SETTLING: usize = 8;
 
+/// The windows of this `length` that one step takes.
+pub(super) fn windows_per_step(length: usize) -> usize {
+    (ROWS_PER_STEP / length).clamp(4, 32)
+}
+
 pub(super) struct Piece {
     pub(super) rows: Series,
     /// The recording that this piece starts, if it does.
@@ -66,7 +71,7 @@ pub(super) struct Pool<'a> {
 impl Pool<'_> {
     /// Every piece whole, if each fits in a window; otherwise windows at random.
     pub(super) fn windows(&self, generator: &mut Generator) -> Result<Vec<Window>, Error> {
-        let count = (ROWS_PER_STEP / self.length).clamp(4, 32);
+        let count = windows_per_step(self.length);
         let rows: usize = self.pieces.iter().map(|(piece, _)| piece.rows.len()).sum();
         let whole = self.pieces.len() <= count
             && self.pieces.iter().all(|(piece, _)| piece.rows.len() <= self.length);

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::Times;
 use gpssm_core::{Gaussian, Series, dense};
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
@@ -190,7 +191,8 @@ impl Online {
         let constant_pull = &unscale * &precision * &unscale;
         let anchor = (self.seen as f64 * 0.1).clamp(1.0, ANCHOR);
         let penalty = |now: &ModuleParameters, gradient: &mut ModuleParameters| {
-            gradient.constants += (&now.constants - &before.constants) * &constant_pull;
+            gradient.constants +=
+                constant_pull.times((&now.constants - &before.constants).flipped()).transpose();
             gradient.log_lengthscale += (&now.log_lengthscale - &before.log_lengthscale) * anchor;
             gradient.log_process_sd += (&now.log_process_sd - &before.log_process_sd) * anchor;
             gradient.log_measurement_sd +=

@@ -1,8 +1,8 @@
 //! One Gaussian over θ, the whitened inducing outputs and the state.
 
-use fearless_simd::{Level, dispatch};
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Error, Gaussian, dense};
+use gpssm_core::simd::{Times, View};
+use gpssm_core::{Error, Gaussian, dense, vectorized};
 use serde::{Deserialize, Serialize};
 
 /// One entry of a sparse row: a position in the joint, and its coefficient.
@@ -40,11 +40,12 @@ impl Joint {
 
     /// The mean of W.
     pub(super) fn q_mean(&self) -> DMatrix<f64> {
-        DMatrix::from_row_slice(
-            self.points(),
-            self.driven,
-            &self.belief.mean.as_slice()[self.constants..self.first_state()],
-        )
+        let values = &self.belief.mean.as_slice()[self.constants..self.first_state()];
+        DMatrix::from_row_slice(self.points(), self.driven, values)
+    }
+
+    pub(super) fn q_mean_transposed(&self) -> View<'_> {
+        View::new(&self.belief.mean.as_slice()[self.constants..], self.driven, self.points())
     }
 
     /// The covariance between the rows of W, averaged over its columns.
@@ -78,7 +79,7 @@ impl Joint {
     pub(super) fn times(&self, terms: &[Term], out: &mut [f64]) {
         let covariance = self.belief.covariance.as_slice();
         let size = out.len();
-        dispatch!(Level::new(), _ => {
+        vectorized!(_ => {
             out.fill(0.0);
             let column = |&(at, _): &Term| &covariance[at * size..][..size];
             let (fours, rest) = terms.as_chunks::<4>();
@@ -99,7 +100,7 @@ impl Joint {
     /// μ += `white` · d and P −= d dᵀ, where d = P h / √s is a scalar measurement's `spread`.
     pub(super) fn condition(&mut self, spread: &[f64], white: f64) {
         let Gaussian { mean, covariance, .. } = &mut self.belief;
-        dispatch!(Level::new(), _ => {
+        vectorized!(_ => {
             for ((column, mean), weight) in covariance.as_mut_slice().chunks_exact_mut(spread.len()).zip(mean.as_mut_slice()).zip(spread) {
                 *mean += white * weight;
                 for (entry, value) in column.iter_mut().zip(spread) {
@@ -199,18 +200,15 @@ impl Joint {
         let old = dense::cholesky(&self.belief.covariance)?;
         let new = self.map_outputs(&old, rows, columns);
         let new_mean = self.map_outputs(&self.mean_matrix(), rows, columns);
-        let (old_v, new_v) = (old.view((0, 0), (size, size)), new.view((0, 0), (size, size)));
-        let (old_t, new_t) = (old_v.transpose(), new_v.transpose());
+        let [old_t, new_t] =
+            [&old, &new].map(|factor| factor.view((0, 0), (size, size)).transpose());
         let precision =
-            &new_t * new_v + (DMatrix::identity(size, size) - &old_t * old_v) * retention;
+            new_t.squared() + (DMatrix::identity(size, size) - old_t.squared()) * retention;
         let pull =
             old_t * self.belief.mean.rows(0, size) * retention - new_t * new_mean.rows(0, size);
         let whiten = dense::invert_lower(&dense::cholesky(&precision)?)?;
-        let spread = new.columns(0, size) * whiten.transpose();
-        let rest = new.columns(size, self.states);
-        let mut covariance = &spread * spread.transpose() + rest * rest.transpose();
-        let order = covariance.nrows();
-        dense::symmetrize(covariance.as_mut_slice(), order);
+        let spread = View::from(&new).first(self.len(), size).times(whiten.flipped());
+        let covariance = spread.squared() + View::from(&new).skip(0, size).squared();
         self.belief =
             Gaussian::new((new_mean + spread * (whiten * pull)).column(0).into(), covariance)?;
         Ok(())

@@ -9,7 +9,8 @@ mod loads;
 mod upkeep;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Gaussian, HostLinearization, HostMap, Series, dense, wrap};
+use gpssm_core::simd::{Times, View, dot, product, product_within};
+use gpssm_core::{Gaussian, HostLinearization, HostMap, Series, dense, vectorized, wrap};
 use gpssm_expr::Order;
 use joint::{Joint, Term};
 use serde::{Deserialize, Serialize};
@@ -17,9 +18,10 @@ use serde::{Deserialize, Serialize};
 use super::start::Start;
 use super::{Context, check_outlier, revise};
 use crate::Error;
-use crate::fitted::dynamics::{HostTransition, dot, sensor};
+use crate::fitted::dynamics::sensor;
 use crate::fitted::estimate::{Estimate, check_belief};
 use crate::fitted::locate::locate;
+use crate::fitted::transition::HostTransition;
 use crate::gp::basis::{Basis, Placement, appended};
 use crate::gp::parameters::{factor, stored};
 use crate::spec::compiled::CompiledSetup;
@@ -58,8 +60,10 @@ pub(crate) struct Recursive {
 /// What follows from the stored state, and memory that rows reuse.
 #[derive(Clone, Debug)]
 struct Work {
-    /// Its variance is only what the inducing outputs leave unexplained.
     transition: HostTransition,
+    /// L⁻ᵀ, and a = L⁻¹ k at the last linearisation.
+    unwhiten: DMatrix<f64>,
+    projection: Vec<f64>,
     constant_sds: Vec<f64>,
     step: HostLinearization,
     registers: Vec<f64>,
@@ -258,10 +262,11 @@ impl Recursive {
             shared.iter_mut().for_each(|shared| *shared *= QUIET);
         }
         let mut transition =
-            HostTransition::new(compiled, &parameters)?.with_shared(shared.as_ref());
+            HostTransition::new(compiled, &parameters)?.with_shared(shared.as_ref()).for_learning();
         self.write_constants(&compiled.constant_sds(), &mut transition.constants);
-        transition.explained = transition.basis.whiten.transpose() * &transition.basis.whiten;
         Ok(Box::new(Work {
+            unwhiten: transition.basis.whiten.transpose(),
+            projection: vec![0.0; transition.basis.len()],
             transition,
             constant_sds: compiled.constant_sds(),
             step: HostLinearization::new(compiled.width(), compiled.states()),
@@ -342,36 +347,30 @@ impl Recursive {
     fn linearize(&self, work: &mut Work, input: &[f64]) -> Result<(), Error> {
         let transition = &mut work.transition;
         self.write_constants(&work.constant_sds, &mut transition.constants);
-        let signal = self.joint.q_mean() * transition.output_factor.transpose();
-        let points = signal.nrows();
-        for (weights, signal) in transition
-            .weights
-            .as_mut_slice()
-            .chunks_exact_mut(points)
-            .zip(signal.as_slice().chunks_exact(points))
-        {
-            for (weight, column) in
-                weights.iter_mut().zip(transition.basis.whiten.as_slice().chunks_exact(points))
-            {
-                *weight = dot(column, signal);
-            }
-        }
+        let signal = transition.output_factor.times(self.joint.q_mean_transposed());
+        let height = transition.height();
+        product_within(
+            &mut transition.weights,
+            height,
+            View::from(&work.unwhiten),
+            signal.flipped(),
+        );
         work.point.clear();
         work.point.extend(
             self.joint.belief.mean.as_slice()[self.joint.first_state()..].iter().chain(input),
         );
         transition.linearize_into(&work.point, &mut work.step);
+        let kernel = View::new(
+            transition.workings(&mut work.step.scratch).kernel.as_flattened(),
+            signal.ncols(),
+            1,
+        );
+        product(&mut work.projection, View::from(&transition.basis.whiten), kernel);
         gpssm_core::Error::check_finite("the next state", work.step.mean.as_slice())?;
         Ok(gpssm_core::Error::check_finite(
             "the transition's slope",
             work.step.jacobian.as_slice(),
         )?)
-    }
-
-    /// a = L⁻¹ k at the last linearisation.
-    fn projection(work: &mut Work) -> DVector<f64> {
-        &work.transition.basis.whiten
-            * DVector::from_column_slice(work.transition.workings(&mut work.step.scratch).kernel)
     }
 
     /// Adds an inducing point at the current input if it is new, or drops one that is over the
@@ -382,7 +381,7 @@ impl Recursive {
         work: &mut Work,
         input: &[f64],
     ) -> Result<bool, Error> {
-        let novelty = 1.0 - Self::projection(work).norm_squared();
+        let novelty = 1.0 - work.projection.iter().map(|a| a * a).sum::<f64>();
         let (basis, budget, q_mean) =
             (&work.transition.basis, compiled.setup.model.inducing_points, self.joint.q_mean());
         let (dropped, add) = match basis.placement(novelty, &q_mean, budget) {
@@ -408,7 +407,6 @@ impl Recursive {
     /// x′ = m(x, u, θ) + S L_V Wᵀ a, linearised in all of x, θ and W.
     fn predict(&mut self, compiled: &CompiledSetup, work: &mut Work) -> Result<(), Error> {
         let (first, size) = (self.joint.first_state(), self.joint.len());
-        let projection = Self::projection(work);
         for (i, row) in work.rows.iter_mut().enumerate() {
             row.clear();
             row.extend((0..compiled.states()).map(|j| (first + j, work.step.jacobian[(i, j)])));
@@ -430,7 +428,7 @@ impl Recursive {
                 .filter(|(_, mix)| **mix != 0.0)
             {
                 work.rows[link.state].extend(
-                    projection
+                    work.projection
                         .iter()
                         .enumerate()
                         .map(|(m, a)| (self.joint.at(m, h), link.weight * mix * a)),
@@ -442,7 +440,7 @@ impl Recursive {
         }
         gpssm_core::Error::check_finite(
             "the next state's covariance",
-            &[dot(&work.cross, &work.cross)],
+            &[vectorized!(simd => dot(simd, &work.cross, &work.cross))],
         )?;
         self.joint.advance(&work.step.mean, &work.rows, &work.cross, &work.step.noise);
         Ok(())

@@ -34,6 +34,8 @@ pub(crate) struct Verdict {
     pub(crate) is_sound: bool,
     /// The best model with a GP, if it is clearly better.
     pub(crate) curved: Option<Entry>,
+    /// The best of fewer states, if that is clearly better than the linear model too.
+    pub(crate) smaller: Option<Entry>,
     /// Every candidate that was validated.
     pub(crate) entries: Vec<Entry>,
     /// Whether free runs are a fair judge. Under feedback they are not: the inputs then carry the noise.

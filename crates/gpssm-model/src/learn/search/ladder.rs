@@ -134,6 +134,7 @@ impl Search<'_> {
                 .and_then(|fit| observed(fit.reshaped(|shape| shape.growing = growing), 1e-4));
             let (free, filtered) =
                 (crossed(free, freed(filtered.clone())), crossed(filtered, watched));
+            self.tick();
             let Some(filtered) = filtered else { continue };
             let gains = |new: &Fit, old: &Fit| {
                 advantage(new, old) > 0.0

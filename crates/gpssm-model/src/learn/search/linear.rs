@@ -115,6 +115,7 @@ impl Search<'_> {
     }
 
     pub(super) fn entry(&self, fit: Fit, delays: &Delays) -> Option<Entry> {
+        self.tick();
         let entry = Entry {
             validation: fit.validate(
                 &self.survey.record(delays, true)?,
@@ -206,6 +207,7 @@ impl Search<'_> {
             is_sound: judge::leaves_noise(&best.fit),
             linear: best.clone(),
             curved: None,
+            smaller: None,
             by_free_run,
             entries,
         })

@@ -10,6 +10,7 @@ mod starts;
 mod survey;
 
 use std::ops::{Range, RangeInclusive};
+use std::sync::atomic::{AtomicU32, Ordering};
 
 pub(crate) use judge::{Entry, Verdict, excess};
 pub(crate) use nonlinear::{focused, rounds};
@@ -28,6 +29,9 @@ use crate::{Error, KernelKind};
 const CLEARLY: f64 = 1.4;
 /// The most inducing points of a GP that is searched for.
 const MOST_POINTS: usize = 100;
+/// The search's share of a fit's progress, and about how many candidates it tries.
+const SHARE: f64 = 0.6;
+const USUAL_CANDIDATES: f64 = 40.0;
 /// The steps that take a fit to other rows.
 const REFIT_STEPS: usize = 15;
 
@@ -47,10 +51,17 @@ pub(crate) struct Search<'a> {
     kernel: KernelKind,
     points: usize,
     seed: u64,
+    /// Is told the share of the whole fit that is done, from the count of candidates so far.
+    report: &'a (dyn Fn(f64) + Sync),
+    tried: AtomicU32,
 }
 
 impl<'a> Search<'a> {
-    pub(crate) fn new(compiled: &CompiledSetup, survey: &'a Survey) -> Result<Self, Error> {
+    pub(crate) fn new(
+        compiled: &CompiledSetup,
+        survey: &'a Survey,
+        report: &'a (dyn Fn(f64) + Sync),
+    ) -> Result<Self, Error> {
         let (setup, model) = (&compiled.setup, &compiled.setup.model);
         let place = |name: &String| setup.outputs.iter().position(|output| output == name);
         let given = model.states.as_ref().map(|_| compiled.states()..=compiled.states());
@@ -72,8 +83,16 @@ impl<'a> Search<'a> {
             kernel: model.kernel,
             points: model.inducing_points.min(MOST_POINTS),
             seed: setup.seed,
+            tried: AtomicU32::new(0),
             survey,
+            report,
         })
+    }
+
+    /// Counts a candidate. How many there will be is not known, so the share only nears the search's.
+    fn tick(&self) {
+        let tried = f64::from(self.tried.fetch_add(1, Ordering::Relaxed));
+        (self.report)(SHARE * (1.0 - (-tried / USUAL_CANDIDATES).exp()));
     }
 
     /// Whether the config sets a part of the structure that only a second-order fit can have.

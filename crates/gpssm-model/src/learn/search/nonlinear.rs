@@ -24,6 +24,8 @@ const RANDOM_DIRECTIONS: usize = 6;
 const TRIAL_POINTS: usize = 8;
 /// A GP on all states is tried unasked only up to this many weights.
 const MOST_WEIGHTS: usize = 160;
+/// The starts of each kind that are fitted to the end.
+const KEPT_SEEDS: usize = 2;
 /// The steps of a round. Between two rounds the inducing points and the GP's size are set afresh.
 const ROUND: usize = 8;
 /// The share of a steadied run's sensor noise that its observer takes each state's noise to be.
@@ -159,14 +161,19 @@ impl Search<'_> {
         self.with_gp(&fit, Span::Directions, map, mix, self.points)?.descend(ROUND / 2)
     }
 
-    /// The narrow GPs on one base: along each input and output, and at random.
+    /// The narrow GPs on one base: along each input and output, along each output's rate of change,
+    /// which friction and drag depend on, and at random.
     fn narrows(&self, base: &Fit, salt: u64) -> Vec<Fit> {
         let Some(shape) = base.predictor.shape() else { return Vec::new() };
         let (width, mut generator) = (shape.stride() - 1, random::stream(self.seed, salt));
         let axes = (0..shape.outputs).chain(shape.states..width).take(6);
         let mut directions: Vec<_> =
             axes.map(|axis| RowDVector::from_fn(width, |_, j| f64::from(j == axis))).collect();
-        let hidden = shape.order() - shape.outputs;
+        let (hidden, weights) =
+            (shape.order() - shape.outputs, shape.weights(&base.predictor.constants));
+        let rate =
+            |o: usize| RowDVector::from_fn(width, |_, j| weights[(o, j)] - f64::from(j == o));
+        directions.extend((0..shape.outputs.min(hidden).min(2)).map(rate));
         for _ in 0..RANDOM_DIRECTIONS.min(2 * hidden + 1) {
             let draw = |_, j: usize| -> f64 {
                 let value: f64 = StandardNormal.sample(&mut generator);
@@ -288,6 +295,7 @@ impl Search<'_> {
             narrows.into_iter().min_by(|a, b| a.log_error().total_cmp(&b.log_error()))
         };
         let (wide, narrow) = rayon::join(wide, narrow);
+        self.tick();
         let is_worth = |fit: &Fit| {
             let gain = evidence(fit, base).unwrap_or(-1.0);
             self.insists_on_gp() || gain > 0.0
@@ -295,11 +303,8 @@ impl Search<'_> {
         wide.into_iter().chain(narrow).filter(is_worth).collect()
     }
 
-    /// A narrow GP's fit with more states, for as long as each clearly helps, and with the further
-    /// directions that the config asks for.
-    fn grown(&self, mut fit: Fit) -> Option<Fit> {
-        let is_narrow =
-            |fit: &Fit| fit.predictor.gp.as_ref().is_some_and(|gp| gp.span == Span::Directions);
+    /// A narrow GP's fit with the further directions that the config asks for.
+    fn widened(&self, mut fit: Fit) -> Option<Fit> {
         for extra in 1..self.directions.unwrap_or(1) {
             let (mut generator, pace) =
                 (random::stream(self.seed, 1000 + extra as u64), pace(&fit)?);
@@ -312,28 +317,25 @@ impl Search<'_> {
                 .add_direction(&look, &(&pace * DVector::from_fn(pace.ncols(), draw)));
             fit = rounds(fit.regridded(self.points, |_| ())?.descend(ROUND)?, self.points, 3)?;
         }
-        let mut idle = 0;
-        while is_narrow(&fit) && idle < 1 && !self.survey.is_short() && !self.under_control {
-            let states = fit.predictor.states() + 1;
-            if !self.states.contains(&states)
-                || !self.affords(states)
-                || states > self.survey.outputs.len() + 8
-            {
-                break;
-            }
-            let tried = [0.0, 0.7].into_par_iter().filter_map(|pole| {
-                rounds(with_lag(&fit, pole)?.descend(2 * ROUND)?, self.points, 2)
-            });
-            match tried.min_by(|a, b| a.log_error().total_cmp(&b.log_error())) {
-                Some(new)
-                    if new.log_error() < fit.log_error() - 0.08 && advantage(&new, &fit) > 0.0 =>
-                {
-                    fit = new
-                }
-                _ => idle += 1,
-            }
-        }
         Some(fit)
+    }
+
+    /// A narrow GP's fit with more states, for as long as each clearly helps, if one does.
+    fn grown(&self, start: &Fit) -> Option<Fit> {
+        let is_narrow = start.predictor.gp.as_ref().is_some_and(|gp| gp.span == Span::Directions);
+        let larger = |fit: &Fit| {
+            let states = fit.predictor.states() + 1;
+            let has_room = self.states.contains(&states)
+                && self.affords(states)
+                && states <= self.survey.outputs.len() + 8;
+            let tried = [0.0, 0.7].into_par_iter().filter(|_| has_room).filter_map(|pole| {
+                rounds(with_lag(fit, pole)?.descend(2 * ROUND)?, self.points, 2)
+            });
+            let new = tried.min_by(|a, b| a.log_error().total_cmp(&b.log_error()))?;
+            (new.log_error() < fit.log_error() - 0.08 && advantage(&new, fit) > 0.0).then_some(new)
+        };
+        let may_grow = is_narrow && !self.survey.is_short() && !self.under_control;
+        std::iter::successors(may_grow.then(|| larger(start)).flatten(), larger).last()
     }
 
     /// Adds candidates with a GP to `verdict`, and names the best of them if it is clearly better than
@@ -361,27 +363,31 @@ impl Search<'_> {
             )
         };
         let errors: Vec<_> = seeds.iter().map(|(fit, _)| (kind(fit), fit.log_error())).collect();
-        let kept = if self.survey.is_short() { 2 } else { 1 };
         seeds.retain(|(fit, _)| {
             errors
                 .iter()
                 .filter(|(other, error)| *other == kind(fit) && *error < fit.log_error())
                 .count()
-                < kept
+                < KEPT_SEEDS
         });
+        let polished = |fit: Fit| rounds(focused(fit, self.points), self.points, 4);
+        let validated = |fit: Option<Fit>, delays: &Delays| -> Vec<Entry> {
+            let has_gain =
+                |fit: &&Fit| !matches!(fit.predictor.gain, Gain::None) && !self.under_control;
+            let freed = fit.as_ref().filter(has_gain).and_then(|fit| {
+                rounds(fit.clone().with_gain(Gain::None).descend(ROUND)?, self.points, 3)
+            });
+            fit.into_iter().chain(freed).filter_map(|fit| self.entry(fit, delays)).collect()
+        };
+        // More states can stand in for a sharper GP, and forecast worse. So the GP is sharpened first, and
+        // the fit that has not grown stays a candidate.
         let finish = |(fit, delays): Seed| {
-            let fit = self.grown(rounds(fit, self.points, 3)?)?;
-            let fit = rounds(focused(fit, self.points), self.points, 4)?;
-            let has_gain = !matches!(fit.predictor.gain, Gain::None) && !self.under_control;
-            let freed = has_gain
-                .then(|| rounds(fit.clone().with_gain(Gain::None).descend(ROUND)?, self.points, 3));
-            Some(
-                [Some(fit), freed.flatten()]
-                    .into_iter()
-                    .flatten()
-                    .filter_map(|fit| self.entry(fit, &delays))
-                    .collect::<Vec<_>>(),
-            )
+            let fit = polished(self.widened(rounds(fit, self.points, 3)?)?)?;
+            let (own, grown) = rayon::join(
+                || validated(Some(fit.clone()), &delays),
+                || validated(self.grown(&fit).and_then(polished), &delays),
+            );
+            Some([own, grown].concat())
         };
         let entries: Vec<Entry> = seeds.into_par_iter().filter_map(finish).flatten().collect();
         let free = verdict.by_free_run;
@@ -392,18 +398,25 @@ impl Search<'_> {
         };
         // Nothing keeps the filter of a fit with a GP stable. One that is not does worse than no filter.
         let is_steady = |entry: &&Entry| entry.error(false) <= 1.2 * entry.error(true);
-        if let Some(best) =
-            entries.iter().filter(is_steady).min_by(|a, b| score(a).total_cmp(&score(b)))
-        {
-            let (worse, doubt) = best.against(&verdict.linear, free);
+        let is_better = |entry: &&Entry| {
+            let (worse, doubt) = entry.against(&verdict.linear, free);
             let room = (excess(verdict.linear.error(free), verdict.noise())
                 / verdict.linear.error(free))
             .powi(2);
             // A planner makes use of every wrinkle, so its GP must be plainly right.
             let gain = if self.under_control { 0.1 + 0.5 * doubt } else { 0.02 * room };
-            verdict.curved =
-                (self.insists_on_gp() || worse + 0.5 * doubt < -gain).then(|| best.clone());
-        }
+            self.insists_on_gp() || worse + 0.5 * doubt < -gain
+        };
+        let best_below = |states: usize| {
+            let steady = entries
+                .iter()
+                .filter(is_steady)
+                .filter(|entry| entry.fit.predictor.states() < states);
+            steady.min_by(|a, b| score(a).total_cmp(&score(b))).filter(is_better).cloned()
+        };
+        let curved = best_below(usize::MAX);
+        let smaller = curved.as_ref().and_then(|best| best_below(best.fit.predictor.states()));
+        (verdict.curved, verdict.smaller) = (curved, smaller);
         verdict.entries.extend(entries);
     }
 }

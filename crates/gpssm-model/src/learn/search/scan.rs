@@ -5,6 +5,7 @@
 
 use gpssm_core::dense;
 use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::simd::Times;
 use rayon::prelude::*;
 
 use super::survey::Survey;
@@ -49,16 +50,16 @@ struct Span(DMatrix<f64>);
 
 impl Span {
     fn of(regressors: DMatrix<f64>) -> Option<Self> {
-        let mut gram = regressors.transpose() * &regressors;
+        let mut gram = regressors.flipped().squared();
         gram.set_diagonal(&gram.diagonal().add_scalar(1e-10 * regressors.nrows() as f64));
         Some(Self(
-            regressors * dense::invert_lower(&dense::cholesky(&gram).ok()?).ok()?.transpose(),
+            regressors.times(dense::invert_lower(&dense::cholesky(&gram).ok()?).ok()?.flipped()),
         ))
     }
 
     /// What they leave of each column.
     fn rest(&self, columns: DMatrix<f64>) -> DMatrix<f64> {
-        let explained = &self.0 * (columns.transpose() * &self.0).transpose();
+        let explained = self.0.times(columns.flipped().times(&self.0).flipped());
         columns - explained
     }
 
@@ -137,12 +138,12 @@ impl Scan {
     fn past(&self, signal: &[Vec<f64>], delay: isize, lags: usize) -> Vec<f64> {
         let lags = (1..=lags as isize).map(|lag| self.at(&signal[0], delay + lag));
         lags.chain(signal[1..].iter().map(|average| self.at(average, delay + 1)))
-            .flatten()
-            .collect()
+            .collect::<Vec<_>>()
+            .concat()
     }
 
     fn matrix(&self, columns: impl IntoIterator<Item = Vec<f64>>) -> DMatrix<f64> {
-        let values: Vec<f64> = columns.into_iter().flatten().collect();
+        let values: Vec<f64> = columns.into_iter().collect::<Vec<_>>().concat();
         DMatrix::from_vec(self.rows.len(), values.len() / self.rows.len().max(1), values)
     }
 

@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{Gaussian, dense};
+use gpssm_core::simd::{Times, View, add_product, dot};
+use gpssm_core::{Gaussian, dense, vectorized};
+use gpssm_expr::Order;
 use rayon::prelude::*;
 
-use super::pass::{Sweep, run};
+use super::pass::Sweep;
 use super::predictor::{Gain, Mean, Predictor, Prior};
 use super::record::Record;
+use super::stepper::{Stepper, blocks};
 
 /// Errors count as no smaller than this share of their output's size, so that a log with no noise
 /// has a finite likelihood.
@@ -74,48 +77,61 @@ impl Fit {
         }
     }
 
-    /// Tells `visit` each row with its state and its errors. `None` if the run is not finite.
-    pub(crate) fn run(&self, mut visit: impl FnMut(usize, &[f64], &[f64])) -> Option<()> {
-        let mut pieces = self.record.pieces.iter().zip(&self.starts);
-        pieces
-            .all(|(piece, start)| {
-                run(&self.predictor, &self.record.rows, piece.clone(), start.as_slice(), &mut visit)
-            })
-            .then_some(())
+    /// Each output's errors, at the rows where it is measured. Any `states` get the state at each row,
+    /// as far as the run is finite.
+    fn run(&self, mut states: Option<&mut Vec<f64>>) -> Option<Vec<Vec<f64>>> {
+        let (mut stepper, rows) =
+            (Stepper::new(&self.predictor, Order::Values), &*self.record.rows);
+        let is_scaled = matches!(self.predictor.gain, Gain::Filtered(_));
+        let mut errors: Vec<_> =
+            self.sizes.iter().map(|_| Vec::with_capacity(self.record.len())).collect();
+        for (piece, start) in self.record.pieces.iter().zip(&self.starts) {
+            stepper.state.copy_from_slice(start.as_slice());
+            for block in blocks(piece.clone()) {
+                stepper.run(rows, block.clone(), true).then_some(())?;
+                let (points, stride) = (&*stepper.points.values, stepper.points.stride);
+                for (o, (errors, at)) in errors.iter_mut().zip(stepper.errors.clone()).enumerate() {
+                    for (t, row) in
+                        block.clone().enumerate().filter(|&(_, row)| rows.output(row)[o].is_some())
+                    {
+                        let scale = if is_scaled { self.predictor.gain_at(row).1[o] } else { 1.0 };
+                        errors.push(points[t * stride + at] * scale);
+                    }
+                }
+                if let Some(states) = &mut states {
+                    (0..block.len())
+                        .for_each(|t| states.extend(&points[t * stride..][..start.len()]));
+                }
+            }
+        }
+        Some(errors)
     }
 
     /// The state at each row of each piece, one in each column.
     pub(crate) fn states(&self) -> Option<DMatrix<f64>> {
         let mut states = Vec::with_capacity(self.record.len() * self.predictor.states());
-        self.run(|_, state, _| states.extend_from_slice(state))?;
+        self.run(Some(&mut states))?;
         Some(DMatrix::from_vec(self.predictor.states(), self.record.len(), states))
     }
 
-    /// Each output's errors, at the rows where it is measured.
+    /// Each output's errors, at the rows where it is measured. `None` if the run is not finite.
     pub(crate) fn errors(&self) -> Option<Vec<Vec<f64>>> {
-        let mut errors = vec![Vec::new(); self.sizes.len()];
-        self.run(|row, _, found| {
-            for ((errors, error), y) in
-                errors.iter_mut().zip(found).zip(self.record.rows.output(row))
-            {
-                errors.extend(y.map(|_| error));
-            }
-        })?;
-        Some(errors)
+        self.run(None)
     }
 
     /// The same predictor on other pieces. Each starts where this run passes its first row, if it does.
     pub(crate) fn moved_to(&self, record: Record) -> Self {
         let mut starts = vec![self.start_prior.mean.clone(); record.pieces.len()];
-        let mut next = 0;
-        self.run(|row, state, _| {
+        let (mut states, mut next) = (Vec::new(), 0);
+        self.run(Some(&mut states));
+        for (row, state) in self.record.each().zip(states.chunks_exact(self.predictor.states())) {
             while let Some(piece) = record.pieces.get(next).filter(|piece| piece.start <= row) {
                 if piece.contains(&row) {
                     starts[next].copy_from_slice(state);
                 }
                 next += 1;
             }
-        });
+        }
         Self { record, starts, ..self.clone() }
     }
 
@@ -127,21 +143,16 @@ impl Fit {
         (0..self.sizes.len()).map(|o| count(o).max(1) as f64).collect()
     }
 
-    /// Each output's sum of squared errors.
-    fn squares(&self) -> Option<Vec<f64>> {
-        let mut sums = vec![0.0; self.sizes.len()];
-        self.run(|_, _, errors| sums.iter_mut().zip(errors).for_each(|(sum, e)| *sum += e * e))?;
-        Some(sums)
+    /// Measures the errors' size and memory.
+    fn note(&mut self, errors: &[Vec<f64>]) {
+        self.note_sizes(errors);
+        self.memory = errors.iter().map(|errors| correlation_time(errors)).collect();
     }
 
-    /// Measures the errors' size and memory.
-    pub(crate) fn assess(&mut self) -> Option<()> {
-        for (o, errors) in self.errors()?.iter().enumerate() {
-            let squares = errors.iter().map(|error| error * error).sum::<f64>();
-            self.variances[o] = self.floored(o, squares / errors.len().max(1) as f64);
-            self.memory[o] = correlation_time(errors);
+    fn note_sizes(&mut self, errors: &[Vec<f64>]) {
+        for (o, errors) in errors.iter().enumerate() {
+            self.variances[o] = self.floored(o, lagged(errors, 0) / errors.len().max(1) as f64);
         }
-        Some(())
     }
 
     fn floored(&self, output: usize, variance: f64) -> f64 {
@@ -171,15 +182,12 @@ impl Fit {
     pub(super) fn normal(&mut self, priors: &[Prior]) -> Option<Normal> {
         let free: Vec<usize> = (0..priors.len()).filter(|&k| priors[k].1 > 0.0).collect();
         let (size, states) = (free.len(), self.predictor.states());
-        let mut columns = vec![size + states + 1; priors.len()];
-        free.iter().enumerate().for_each(|(column, &k)| columns[k] = column);
         let values: Vec<f64> = self.predictor.values_mut().map(|value| *value).collect();
         let (weights, rows) = (&self.weights(), &*self.record.rows);
-        let sweep =
-            Sweep { predictor: &self.predictor, rows, columns: &columns, free: size, weights };
         let pull = self.start_prior.covariance.diagonal().map(f64::recip);
         let share = |pieces: &[usize]| {
-            let mut part = Normal::empty(size);
+            let (mut part, mut sweep) =
+                (Normal::empty(size), Sweep::new(&self.predictor, rows, &free, weights));
             for &index in pieces {
                 let start = &self.starts[index];
                 let gram = sweep.gram(self.record.pieces[index].clone(), start.as_slice());
@@ -190,7 +198,11 @@ impl Fit {
                     (dense::cholesky(&own).ok()?, gram.view((size, 0), (states, size)));
                 let cross = own.solve_lower_triangular(&cross)?;
                 let downhill = own.solve_lower_triangular(&downhill)?;
-                part.hessian += gram.view((0, 0), (size, size)) - cross.transpose() * &cross;
+                let columns = part.hessian.as_mut_slice().chunks_exact_mut(size.max(1));
+                for (sums, column) in columns.zip(gram.as_slice().chunks_exact(gram.nrows())) {
+                    sums.iter_mut().zip(column).for_each(|(sum, entry)| *sum += entry);
+                }
+                add_product(part.hessian.as_mut_slice(), -1.0, cross.flipped(), View::from(&cross));
                 part.downhill += gram.view((0, size + states), (size, 1)) - cross.tr_mul(&downhill);
                 part.starts.push((
                     own.tr_solve_lower_triangular(&downhill)?.column(0).into(),
@@ -205,7 +217,8 @@ impl Fit {
             .par_chunks(pieces.len().div_ceil(shares).max(1))
             .map(share)
             .collect::<Option<_>>()?;
-        let mut normal = Normal::empty(size);
+        let mut parts = parts.into_iter();
+        let mut normal = parts.next().unwrap_or_else(|| Normal::empty(size));
         for part in parts {
             normal.hessian += part.hessian;
             normal.downhill += part.downhill;
@@ -218,14 +231,16 @@ impl Fit {
             normal.downhill[column] -= (values[k] - mean) / (sd * sd);
         }
         normal.free = free;
-        normal.hessian.iter().all(|entry| entry.is_finite()).then_some(normal)
+        normal.hessian.as_slice().iter().all(|entry| entry.is_finite()).then_some(normal)
     }
 
     /// This fit after one step with this `damping`.
     fn stepped(&self, normal: &Normal, damping: f64) -> Option<Self> {
         let mut damped = normal.hessian.clone();
         damped.set_diagonal(&(damped.diagonal() * (1.0 + damping)));
-        let step = damped.cholesky()?.solve(&normal.downhill);
+        let factor = dense::exact_cholesky(damped)?;
+        let step =
+            factor.tr_solve_lower_triangular(&factor.solve_lower_triangular(&normal.downhill)?)?;
         let mut trial = self.clone();
         let mut values: Vec<&mut f64> = trial.predictor.values_mut().collect();
         normal.free.iter().zip(&step).for_each(|(&k, change)| *values[k] += change);
@@ -268,22 +283,22 @@ impl Fit {
     }
 
     fn descend_under(mut self, priors: Vec<Prior>, steps: usize) -> Option<Self> {
-        self.assess()?;
-        let counts = self.counts();
+        let mut errors = self.errors()?;
+        self.note(&errors);
+        let counts: Vec<f64> = errors.iter().map(|errors| errors.len().max(1) as f64).collect();
         let (mut damping, mut small) = (DAMPING.0, 0);
-        let mut squares = self.squares()?;
         for _ in 0..steps {
             let weights = self.weights();
-            let misfit = |squares: &[f64]| -> f64 {
-                squares.iter().zip(&weights).map(|(sum, weight)| sum * weight * weight).sum()
+            let misfit = |errors: &[Vec<f64>]| -> f64 {
+                errors.iter().zip(&weights).map(|(e, weight)| lagged(e, 0) * weight * weight).sum()
             };
-            let before = misfit(&squares) + self.penalty(&priors);
+            let before = misfit(&errors) + self.penalty(&priors);
             let Some(normal) = self.normal(&priors) else { break };
             let (after, mut tries) = (
                 |mut trial: Self| {
-                    let squares = trial.squares()?;
-                    let after = misfit(&squares) + trial.penalty(&priors);
-                    (after < before).then_some((trial, squares, after))
+                    let errors = trial.errors()?;
+                    let after = misfit(&errors) + trial.penalty(&priors);
+                    (after < before).then_some((trial, errors, after))
                 },
                 0,
             );
@@ -293,11 +308,10 @@ impl Fit {
                     result => break result,
                 }
             };
-            let Some((trial, new_squares, after)) = accepted else { break };
-            (self, squares) = (trial, new_squares);
+            let Some((trial, new_errors, after)) = accepted else { break };
+            (self, errors) = (trial, new_errors);
             damping = (damping / if tries == 0 { 10.0 } else { 2.0 }).max(1e-14);
-            self.variances =
-                (0..counts.len()).map(|o| self.floored(o, squares[o] / counts[o])).collect();
+            self.note_sizes(&errors);
             self.losses.push(self.log_error());
             let rows: f64 =
                 counts.iter().zip(&self.memory).map(|(count, memory)| count / memory).sum();
@@ -306,7 +320,7 @@ impl Fit {
                 break;
             }
         }
-        self.assess()?;
+        self.note(&errors);
         Some(self)
     }
 
@@ -346,14 +360,18 @@ impl Normal {
     }
 }
 
+/// The sum of each value's product with the one `lag` later.
+fn lagged(values: &[f64], lag: usize) -> f64 {
+    vectorized!(simd => dot(simd, &values[lag..], values))
+}
+
 /// 1 + 2 Σ ρ, over the lags before the autocorrelation ρ first falls to chance. Far lags are
 /// sampled more thinly.
 pub(crate) fn correlation_time(values: &[f64]) -> f64 {
-    let product = |lag: usize| values.iter().zip(&values[lag..]).map(|(a, b)| a * b).sum::<f64>();
-    let (whole, chance) = (product(0), 1.0 / (values.len() as f64).sqrt());
+    let (whole, chance) = (lagged(values, 0), 1.0 / (values.len() as f64).sqrt());
     let (mut time, mut lag) = (1.0, 1);
     while lag < values.len() / 4 && whole > 0.0 {
-        let (correlation, width) = (product(lag) / whole, 1 + lag / 4);
+        let (correlation, width) = (lagged(values, lag) / whole, 1 + lag / 4);
         if correlation < 2.0 * chance {
             break;
         }

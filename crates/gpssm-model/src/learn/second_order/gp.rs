@@ -2,12 +2,12 @@
 
 use gpssm_core::dense;
 use gpssm_core::nalgebra::{DMatrix, DVector, RowDVector};
-use gpssm_expr::Function;
+use gpssm_core::simd::Times;
 
 use super::descent::Fit;
-use super::predictor::{Prior, order};
+use super::predictor::Prior;
 use crate::KernelKind;
-use crate::gp::basis::{Gram, exponent};
+use crate::gp::basis::{Gram, between, exponent};
 
 /// The rows that the inducing points are chosen among.
 const SAMPLES: usize = 1500;
@@ -38,26 +38,9 @@ pub(crate) struct Gp {
     /// η in units of lengthscales, one in each row.
     pub(crate) points: DMatrix<f64>,
     /// L⁻¹.
-    whiten: DMatrix<f64>,
+    pub(super) whiten: DMatrix<f64>,
     /// The states that it may move.
     pub(crate) reach: usize,
-}
-
-#[derive(Default)]
-pub(super) struct GpWork {
-    registers: Vec<f64>,
-    features: Vec<f64>,
-    /// ξ = P φ.
-    scaled: Vec<f64>,
-    kernel: Vec<f64>,
-    slopes: Vec<f64>,
-    /// L⁻¹ k.
-    white: Vec<f64>,
-    /// α = L⁻ᵀ W.
-    alpha: DMatrix<f64>,
-    /// ∂x′/∂ξ and ∂x′/∂φ.
-    by_scaled: DMatrix<f64>,
-    by_features: Vec<f64>,
 }
 
 impl Gp {
@@ -110,122 +93,10 @@ impl Gp {
         self.weights.iter().map(|_| (0.0, 1.0)).chain(mix).chain(map).collect()
     }
 
-    pub(super) fn work(&self) -> GpWork {
-        let per_point = vec![0.0; self.points.nrows()];
-        GpWork {
-            registers: Vec::new(),
-            features: vec![0.0; self.map.ncols()],
-            scaled: vec![0.0; self.map.nrows()],
-            kernel: per_point.clone(),
-            slopes: per_point.clone(),
-            white: per_point,
-            alpha: self.whiten.tr_mul(&self.weights),
-            by_scaled: DMatrix::zeros(self.mix.nrows(), self.map.nrows()),
-            by_features: vec![0.0; self.mix.nrows() * self.map.ncols()],
-        }
-    }
-
-    /// Adds f at `point` to `next`. With `SLOPES` it adds ∂f/∂x to `a`, and tells `direct` each
-    /// (state, value, slope).
-    #[inline(always)]
-    pub(super) fn add<const SLOPES: bool>(
-        &self,
-        features: Option<&Function>,
-        point: &[f64],
-        work: &mut GpWork,
-        next: &mut [f64],
-        a: &mut DMatrix<f64>,
-        mut direct: impl FnMut(usize, usize, f64),
-    ) {
-        let ((count, size), states) = (self.points.shape(), next.len());
-        match features {
-            None => work.features.copy_from_slice(point),
-            Some(function) => {
-                function.run_on(&[point], &mut work.registers, order(SLOPES));
-                let outputs = work.features.iter_mut().zip(function.outputs());
-                outputs.for_each(|(value, &at)| *value = work.registers[at]);
-            }
-        }
-        work.scaled.fill(0.0);
-        for (column, &value) in self.map.as_slice().chunks_exact(size).zip(&work.features) {
-            add_scaled(&mut work.scaled, value, column);
-        }
-        work.kernel.fill(0.0);
-        for (column, here) in self.points.as_slice().chunks_exact(count).zip(&work.scaled) {
-            work.kernel
-                .iter_mut()
-                .zip(column)
-                .for_each(|(s, there)| *s -= 0.5 * (there - here).powi(2));
-        }
-        for (k, slope) in work.kernel.iter_mut().zip(&mut work.slopes) {
-            (*k, *slope) = self.kind.profile(k.max(-100.0));
-        }
-        if SLOPES {
-            work.white.fill(0.0);
-            for (column, &k) in self.whiten.as_slice().chunks_exact(count).zip(&work.kernel) {
-                add_scaled(&mut work.white, k, column);
-            }
-            work.by_scaled.fill(0.0);
-        }
-        let outputs =
-            work.alpha.as_slice().chunks_exact(count).zip(self.mix.as_slice().chunks_exact(states));
-        for (g, (alpha, mix)) in outputs.enumerate() {
-            let value = crate::fitted::dynamics::dot(alpha, &work.kernel);
-            add_scaled(next, value, mix);
-            if !SLOPES {
-                continue;
-            }
-            for (i, &share) in mix.iter().enumerate() {
-                direct(i, self.weights.len() + g * states + i, value);
-                if share != 0.0 {
-                    work.white
-                        .iter()
-                        .enumerate()
-                        .for_each(|(m, a)| direct(i, g * count + m, share * a));
-                }
-            }
-            for (r, column) in self.points.as_slice().chunks_exact(count).enumerate() {
-                let terms = alpha.iter().zip(&work.slopes).zip(column);
-                let slope = terms.map(|((w, k), there)| w * k * (there - work.scaled[r])).sum();
-                add_scaled(&mut work.by_scaled.as_mut_slice()[r * states..][..states], slope, mix);
-            }
-        }
-        if !SLOPES {
-            return;
-        }
-        work.by_features.fill(0.0);
-        for (k, &entry) in self.map.iter().enumerate() {
-            if entry != 0.0 || self.span == Span::Directions {
-                let (column, f) =
-                    (&work.by_scaled.as_slice()[k % size * states..][..states], k / size);
-                add_scaled(&mut work.by_features[f * states..][..states], entry, column);
-                let value = self.weights.len() + self.mix.len() + k;
-                column
-                    .iter()
-                    .enumerate()
-                    .for_each(|(i, slope)| direct(i, value, slope * work.features[f]));
-            }
-        }
-        let Some(function) = features else {
-            return add_scaled(a.as_mut_slice(), 1.0, &work.by_features);
-        };
-        for partial in function.partials().iter().take_while(|partial| partial.input < states) {
-            let column = &mut a.as_mut_slice()[partial.input * states..][..states];
-            add_scaled(
-                column,
-                work.registers[partial.register],
-                &work.by_features[partial.output * states..],
-            );
-        }
-    }
-
     /// L⁻¹ k at each column of `scaled`.
     fn project(&self, scaled: &DMatrix<f64>) -> DMatrix<f64> {
-        let points = self.points.transpose();
-        let entry = |m: usize, i: usize| {
-            self.kind.profile(exponent(points.column(m).as_slice(), scaled.column(i).as_slice())).0
-        };
-        &self.whiten * DMatrix::from_fn(points.ncols(), scaled.ncols(), entry)
+        let [kernel, _] = between(self.kind, &self.points.transpose(), scaled);
+        self.whiten.times(&DMatrix::from_vec(self.points.nrows(), scaled.ncols(), kernel))
     }
 
     /// For the states z = `map` · x + `shift`.
@@ -260,23 +131,22 @@ impl Gp {
     }
 }
 
-#[inline(always)]
-fn add_scaled(out: &mut [f64], scale: f64, source: &[f64]) {
-    out.iter_mut().zip(source).for_each(|(entry, value)| *entry += scale * value);
-}
-
 impl Fit {
     /// φ at up to [`SAMPLES`] of its rows, one in each column.
     pub(crate) fn features(&self) -> Option<DMatrix<f64>> {
-        let (mut values, mut count) = (Vec::new(), 0_usize);
-        let every = self.record.len().div_ceil(SAMPLES);
-        self.run(|row, state, _| {
+        let (mut values, mut count, mut point) = (Vec::new(), 0_usize, Vec::new());
+        let (every, states) = (self.record.len().div_ceil(SAMPLES), self.states()?);
+        for (row, state) in self.record.each().zip(states.as_slice().chunks_exact(states.nrows())) {
             if row % every == 0 {
-                let point = [state, self.record.rows.input(row)].concat();
-                values.extend(self.predictor.features().map_or(point.clone(), |f| f.call(&point)));
+                point.clear();
+                point.extend(state.iter().chain(self.record.rows.input(row)));
+                match self.predictor.features() {
+                    Some(function) => values.extend(function.call(&point)),
+                    None => values.extend(&point),
+                }
                 count += 1;
             }
-        })?;
+        }
         let finite = count > 0 && values.iter().all(|value| value.is_finite());
         finite.then(|| DMatrix::from_vec(values.len() / count, count, values))
     }
@@ -289,15 +159,16 @@ impl Fit {
         change: impl FnOnce(&mut DMatrix<f64>),
     ) -> Option<Self> {
         let (old, features) = (self.predictor.gp.as_ref()?, self.features()?);
-        let targets = old.project(&(&old.map * &features)).tr_mul(&old.weights);
+        let targets = old.weights.flipped().times(&old.project(&old.map.times(&features)));
         let mut new = old.clone();
         change(&mut new.map);
-        let scaled = &new.map * features;
+        let scaled = new.map.times(&features);
         let mut new = new.with_points(spread_out(&scaled, count), DMatrix::zeros(0, 0))?;
         let design = new.project(&scaled);
         let ridge = DMatrix::identity(count, count) * (1e-9 * scaled.ncols() as f64);
-        new.weights =
-            dense::invert(&(&design * design.transpose() + ridge)).ok()? * (design * targets);
+        new.weights = dense::invert(&(design.squared() + ridge))
+            .ok()?
+            .times(&design.times(targets.flipped()));
         let mut fit = self.clone();
         fit.predictor.gp = Some(new);
         Some(fit)
@@ -348,8 +219,8 @@ fn spread_out(samples: &DMatrix<f64>, count: usize) -> DMatrix<f64> {
         let furthest = (0..nearest.len()).min_by(|&a, &b| nearest[a].total_cmp(&nearest[b]));
         let chosen = samples.column(furthest.unwrap_or(0));
         point.tr_copy_from(&chosen);
-        for (s, at) in nearest.iter_mut().zip(samples.column_iter()) {
-            *s = s.max(exponent(at.as_slice(), chosen.as_slice()));
+        for (s, at) in nearest.iter_mut().zip(samples.as_slice().chunks_exact(samples.nrows())) {
+            *s = s.max(exponent(at, chosen.as_slice()));
         }
     }
     points

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::Times;
 use gpssm_core::{Gaussian, dense};
 
 use super::descent::Fit;
@@ -185,7 +186,7 @@ impl Fit {
         let (shape, mut states) = (self.predictor.shape()?, self.states()?);
         let mean = states.column_mean();
         states.column_iter_mut().for_each(|mut state| state -= &mean);
-        let covariance = &states * states.transpose() / states.ncols() as f64;
+        let covariance = states.squared() / states.ncols() as f64;
         let moving = shape.moving(&self.predictor.constants).1;
         let mut among = covariance.select_rows(&moving).select_columns(&moving);
         among.set_diagonal(&among.diagonal().map(|variance| variance * (1.0 + 1e-8) + 1e-12));

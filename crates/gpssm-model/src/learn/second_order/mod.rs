@@ -6,11 +6,13 @@
 
 mod descent;
 mod gp;
-mod kernels;
 mod linear;
 mod pass;
 mod predictor;
 mod record;
+mod slopes;
+mod sources;
+mod stepper;
 #[cfg(test)]
 mod tests;
 mod validate;

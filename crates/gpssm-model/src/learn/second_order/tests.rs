@@ -79,16 +79,31 @@ fn predictors() -> Vec<Predictor> {
             gp: gp(KernelKind::SquaredExponential, Span::Held, 2, 2),
             gain: Gain::Filtered(Arc::new(table.data.into())),
         },
+        linear(
+            Gp::new(
+                KernelKind::Matern32,
+                Span::Directions,
+                uniform(2, 1, 4, 0.8),
+                uniform(3, 3, 1, 0.2),
+            )
+            .with_points(uniform(4, 11, 1, 1.5), uniform(5, 11, 1, 1.0)),
+            Gain::Learned(uniform(8, 3, 2, 0.2)),
+        ),
     ]
+    .into_iter()
+    .chain([2, 4, 5, 6, 7, 8, 9].map(|states| Predictor {
+        mean: Mean::Linear(shape(states, 2)),
+        constants: uniform(6, states * (states + 2), 1, 0.3).data.into(),
+        gp: None,
+        gain: Gain::Fixed(uniform(9, states, 2, 0.1)),
+    }))
+    .collect()
 }
 
 fn fit(predictor: Predictor) -> Fit {
-    Fit::new(
-        predictor,
-        record(),
-        Gaussian::diagonal(&[0.1, -0.2, 0.3], &[1.0; 3]).unwrap(),
-        vec![1.0; 2],
-    )
+    let mean = uniform(11, predictor.states(), 1, 0.3);
+    let prior = Gaussian::diagonal(mean.as_slice(), &vec![1.0; mean.len()]).unwrap();
+    Fit::new(predictor, record(), prior, vec![1.0; 2])
 }
 
 fn errors(fit: &Fit) -> DVector<f64> {
@@ -108,22 +123,24 @@ fn the_gauss_newton_matrix_matches_finite_differences() {
             };
             (moved(-1e-6) - moved(1e-6)) / 2e-6
         };
-        let columns: Vec<_> = (0..count + 3).map(slope).chain([errors(&fit)]).collect();
-        let expected = DMatrix::from_columns(&columns).tr_mul(&DMatrix::from_columns(&columns));
-        let places: Vec<usize> = (0..count).collect();
-        let sweep = Sweep {
-            predictor: &predictor,
-            rows: &fit.record.rows,
-            columns: &places,
-            free: count,
-            weights: &[1.0; 2],
-        };
-        let found = sweep.gram(0..ROWS, fit.starts[0].as_slice());
-        assert!(
-            (&found - &expected).amax() < 1e-6 * expected.amax(),
-            "{}",
-            (found - expected).amax()
-        );
+        // All the values, then scattered ones, then none. W is free or held as a whole.
+        let first = predictor.constants.len();
+        let weights = first..first + predictor.gp.as_ref().map_or(0, |gp| gp.weights.len());
+        for every in [1, 3, count] {
+            let free: Vec<usize> = (0..count)
+                .filter(|k| (k % every == 0 || weights.contains(k)) && every < count)
+                .collect();
+            let columns = free.iter().copied().chain(count..count + predictor.states()).map(slope);
+            let columns = DMatrix::from_columns(&columns.chain([errors(&fit)]).collect::<Vec<_>>());
+            let expected = columns.tr_mul(&columns);
+            let found = Sweep::new(&predictor, &fit.record.rows, &free, &[1.0; 2])
+                .gram(0..ROWS, fit.starts[0].as_slice());
+            assert!(
+                (&found - &expected).amax() < 1e-6 * expected.amax(),
+                "{}",
+                (found - expected).amax()
+            );
+        }
     }
 }
 

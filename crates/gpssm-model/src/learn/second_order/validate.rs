@@ -3,12 +3,16 @@
 use std::ops::Range;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::{Times, View, add_product, product};
 use gpssm_core::{Gaussian, Series};
+use gpssm_expr::Order;
 use rayon::prelude::*;
 
 use super::descent::Fit;
-use super::predictor::{Gain, Predictor};
+use super::predictor::Predictor;
 use super::record::Record;
+use super::slopes::{Slopes, sensor_slopes};
+use super::stepper::{Stepper, blocks};
 
 /// The rows that come before a forecast. The first of them only fill the dead time, as in a new log,
 /// so that a delay does not gain inputs that other models are not shown. The rest set the state.
@@ -42,7 +46,7 @@ impl Fit {
         let mut states = self.states()?;
         let mean = states.column_mean();
         states.column_iter_mut().for_each(|mut state| state -= &mean);
-        let mut covariance = &states * states.transpose() * (4.0 / states.ncols() as f64);
+        let mut covariance = states.squared() * (4.0 / states.ncols() as f64);
         covariance.set_diagonal(&covariance.diagonal().map(|variance| variance * 1.0001 + 1e-10));
         Gaussian::new(mean, covariance).ok()
     }
@@ -94,6 +98,7 @@ impl Fit {
         let power = if reach.is_some_and(|rows| rows > 1) { 1 } else { 2 };
         let (predictor, rows) = (&self.predictor, &*record.rows);
         let mut sums = vec![(0.0, 0.0); self.sizes.len()];
+        let [mut free, mut filter] = [(); 2].map(|()| Stepper::new(predictor, Order::Values));
         for piece in &record.pieces {
             let end = piece.end.min(block.end);
             let first = LEAD.min((end + delay).saturating_sub(piece.start) / 2);
@@ -105,24 +110,24 @@ impl Fit {
                 .saturating_sub(LEAD.saturating_sub(delay).max(LEAD / 4))
                 .max(piece.start)..from;
             let start = settle(predictor, &self.variances, prior, rows, lead);
-            let [mut work, mut filter] = [(); 2].map(|()| predictor.work(start.as_slice()));
-            for row in from..end {
-                predictor.measure::<false>(&mut work, rows.output(row), |_, _, _| ());
-                for (o, (sum, count)) in sums.iter_mut().enumerate() {
-                    *sum += (work.errors[o] / self.sizes[o]).abs().powi(power);
-                    *count += f64::from(rows.output(row)[o].is_some());
-                }
-                predictor.step::<false>(&mut work, rows.input(row), &[], |_, _, _| ());
-                let Some(reach) = reach else { continue };
-                predictor.measure::<false>(&mut filter, rows.output(row), |_, _, _| ());
-                predictor.step::<false>(
-                    &mut filter,
-                    rows.input(row),
-                    predictor.gain_at(row).0,
-                    |_, _, _| (),
-                );
-                if (row + 1 - from).is_multiple_of(reach) {
-                    work.point.copy_from_slice(&filter.point);
+            filter.state.copy_from_slice(start.as_slice());
+            // One row ahead, the filter's own errors are the forecast's.
+            let length = reach.filter(|&rows| rows > 1).unwrap_or(end - from);
+            for first in (from..end).step_by(length) {
+                free.state.copy_from_slice(&filter.state);
+                for block in blocks(first..end.min(first + length)) {
+                    free.run(rows, block.clone(), reach == Some(1));
+                    for (t, row) in block.clone().enumerate() {
+                        for (o, (sum, count)) in sums.iter_mut().enumerate() {
+                            let error =
+                                (free.points.row(t)[free.errors.start + o] / self.sizes[o]).abs();
+                            *sum += if power == 1 { error } else { error * error };
+                            *count += f64::from(rows.output(row)[o].is_some());
+                        }
+                    }
+                    if first + length < end {
+                        filter.run(rows, block, true);
+                    }
                 }
             }
         }
@@ -141,26 +146,39 @@ fn settle(
     rows: &Series,
     lead: Range<usize>,
 ) -> DVector<f64> {
-    let (mut work, mut covariance) =
-        (predictor.work(prior.mean.as_slice()), prior.covariance.clone());
-    let states = prior.mean.len();
+    let (mut stepper, mut covariance) =
+        (Stepper::new(predictor, Order::First), prior.covariance.clone());
+    let (mut slopes, mut state) = (Slopes::new(predictor), prior.mean.clone());
+    let (states, mut sensor) = (state.len(), DMatrix::zeros(variances.len(), state.len()));
+    let (mut cross, mut half) = (vec![0.0; states], covariance.clone());
     for row in lead {
-        let (output, (gain, scales)) = (rows.output(row), predictor.gain_at(row));
+        let (output, scales) = (rows.output(row), predictor.gain_at(row).1);
         for o in (0..output.len()).filter(|&o| output[o].is_some()) {
-            predictor.measure::<true>(&mut work, output, |_, _, _| ());
+            stepper.state.copy_from_slice(state.as_slice());
+            stepper.run(rows, row..row + 1, false);
+            sensor_slopes(&stepper, 0, &mut sensor);
             let noise = variances[o] / scales.get(o).map_or(1.0, |scale| scale * scale);
-            let cross = &covariance * work.c.row(o).transpose();
-            let spread = work.c.row(o).tr_dot(&cross).max(0.0) + noise;
-            (0..states).for_each(|i| work.point[i] += cross[i] * work.errors[o] / spread);
-            covariance.ger(-1.0 / spread, &cross, &cross, 1.0);
+            product(
+                &mut cross,
+                View::from(&covariance),
+                sensor.flipped().skip(0, o).first(states, 1),
+            );
+            let spread =
+                cross.iter().enumerate().map(|(j, c)| c * sensor[(o, j)]).sum::<f64>().max(0.0)
+                    + noise;
+            let (pull, column) = (
+                stepper.points.row(0)[stepper.errors.start + o] / spread,
+                View::new(&cross, states, 1),
+            );
+            state.as_mut_slice().iter_mut().zip(&cross).for_each(|(x, c)| *x += c * pull);
+            add_product(covariance.as_mut_slice(), -1.0 / spread, column, column.t());
         }
-        predictor.measure::<true>(&mut work, output, |_, _, _| ());
-        predictor.step::<true>(&mut work, rows.input(row), gain, |_, _, _| ());
-        if !matches!(predictor.gain, Gain::None) {
-            let measured = |i: usize, o: usize| output[o].map_or(0.0, |_| gain[i + o * states]);
-            work.a -= DMatrix::from_fn(states, output.len(), measured) * &work.c;
-        }
-        covariance = &work.a * covariance * work.a.transpose();
+        stepper.state.copy_from_slice(state.as_slice());
+        stepper.run(rows, row..row + 1, true);
+        slopes.find(&stepper, rows, row..row + 1);
+        state.copy_from_slice(&stepper.state);
+        product(half.as_mut_slice(), slopes.at(0), View::from(&covariance));
+        product(covariance.as_mut_slice(), View::from(&half), slopes.at(0).t());
     }
-    DVector::from_column_slice(&work.point[..states])
+    state
 }

@@ -6,62 +6,20 @@
 use std::f64::consts::TAU;
 use std::ops::Range;
 
-use fearless_simd::Simd;
-use fearless_simd::prelude::*;
-use gpssm_expr::{Function, Order};
+use gpssm_core::simd::fearless_simd::Simd;
+use gpssm_expr::Order;
 
+use super::record::{Record, Tape};
 use super::{Plan, Totals};
-use crate::gp::fused::lanes::{Lanes, OuterSum, padded, profile};
+use crate::gp::LANES;
+use crate::gp::lanes::{Evaluator, Lanes, deviation, profile};
+use crate::gp::packed::{BLOCK, OuterSum, padded};
 use crate::gp::parameters::ModuleParameters;
-use crate::gp::{JITTER, LANES, draws};
+use crate::random::Draws;
 use crate::{KernelKind, Window};
 
 /// Steps whose outer products are summed together, while their records are still in the cache.
-const STEPS_PER_SUM: usize = 16;
-
-/// A [`Function`] with its registers.
-struct Evaluator<'a> {
-    function: &'a Function,
-    registers: Vec<[f64; LANES]>,
-}
-
-impl<'a> Evaluator<'a> {
-    /// `constants` are the function's last inputs.
-    fn new(function: &'a Function, constants: &[f64]) -> Self {
-        let mut registers = vec![[0.0; LANES]; function.registers()];
-        for (register, &value) in
-            registers[function.inputs() - constants.len()..].iter_mut().zip(constants)
-        {
-            *register = [value; LANES];
-        }
-        Self { function, registers }
-    }
-
-    #[inline(always)]
-    fn run<S: Simd>(&mut self, point: &[Lanes<S>]) {
-        for (register, value) in self.registers.iter_mut().zip(point) {
-            *register = value.to_array();
-        }
-        self.function.run(&mut self.registers, Order::First);
-    }
-
-    #[inline(always)]
-    fn read<S: Simd>(&self, simd: S, register: usize) -> Lanes<S> {
-        Lanes::load_array_ref(simd, &self.registers[register])
-    }
-
-    #[inline(always)]
-    fn output<S: Simd>(&self, simd: S, output: usize) -> Lanes<S> {
-        self.read(simd, self.function.outputs()[output])
-    }
-
-    #[inline(always)]
-    fn store_partials<S: Simd>(&self, simd: S, out: &mut [Lanes<S>]) {
-        for (slot, partial) in out.iter_mut().zip(self.function.partials()) {
-            *slot = self.read(simd, partial.register);
-        }
-    }
-}
+const STEPS_PER_SUM: usize = 8;
 
 /// The gradient, summed per lane.
 struct Sums<S: Simd> {
@@ -90,99 +48,79 @@ struct Worker<'a, S: Simd> {
     sums: Sums<S>,
 }
 
-/// The window of each lane, and its weight, which is zero in a lane that only pads.
-struct Group<'a> {
-    windows: [&'a Window; LANES],
-    weights: [f64; LANES],
-    /// Whether all lanes have one window, so that its values can be broadcast.
-    uniform: bool,
-}
+/// The windows of a group. Each has a one in its own lanes, and their weights, which are zero in a
+/// lane that only pads.
+struct Group<'a, S: Simd>(Vec<(&'a Window, Lanes<S>, Lanes<S>)>);
 
-impl Group<'_> {
+impl<S: Simd> Group<'_, S> {
     #[inline(always)]
-    fn input<S: Simd>(&self, simd: S, row: usize, column: usize) -> Lanes<S> {
-        if self.uniform {
-            return Lanes::splat(simd, self.windows[0].input(row, column));
+    fn input(&self, zero: Lanes<S>, row: usize, column: usize) -> Lanes<S> {
+        let mut values = zero;
+        for (window, lanes, _) in &self.0 {
+            values = lanes.mul_add(window.input(row, column), values);
         }
-        let mut values = [0.0; LANES];
-        for lane in 0..LANES {
-            values[lane] = self.windows[lane].input(row, column);
-        }
-        Lanes::load_array(simd, values)
+        values
     }
 
     /// The measurement and its weight, both zero where it is missing.
     #[inline(always)]
-    fn measured<S: Simd>(&self, simd: S, row: usize, column: usize) -> (Lanes<S>, Lanes<S>) {
-        if self.uniform {
-            let value = self.windows[0].output(row, column);
-            return (
-                Lanes::splat(simd, value.unwrap_or(0.0)),
-                Lanes::load_array(simd, self.weights) * f64::from(value.is_some()),
-            );
-        }
-        let (mut values, mut weights) = ([0.0; LANES], [0.0; LANES]);
-        for lane in 0..LANES {
-            if let Some(value) = self.windows[lane].output(row, column) {
-                (values[lane], weights[lane]) = (value, self.weights[lane]);
+    fn measured(&self, zero: Lanes<S>, row: usize, column: usize) -> (Lanes<S>, Lanes<S>) {
+        let (mut values, mut weights) = (zero, zero);
+        for (window, lanes, weight) in &self.0 {
+            if let Some(value) = window.output(row, column) {
+                (values, weights) = (lanes.mul_add(value, values), weights + *weight);
             }
         }
-        (Lanes::load_array(simd, values), Lanes::load_array(simd, weights))
+        (values, weights)
     }
 }
 
 #[inline(always)]
 pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals {
-    let (objective, compiled, stride) = (plan.objective, plan.compiled, plan.record.stride);
+    let (objective, compiled, (at, stride)) = (plan.objective, plan.compiled, plan.sizes.places());
     let mut worker = Worker::new(simd, plan);
     let mut gradient = plan.parameters.zeros_like();
-    let mut tape = vec![worker.zero; objective.longest() * stride];
-    let draws_per_step = compiled.layout.driven.len() + compiled.states();
-    let mut noise = Vec::new();
+    let tape = &mut Tape::new(objective.longest() * stride, worker.zero).0;
+    let mut start_noise = vec![[0.0; LANES]; compiled.states()];
     for index in groups {
-        let rollouts: [usize; LANES] = std::array::from_fn(|lane| index * LANES + lane);
-        let windows =
-            rollouts.map(|rollout| objective.window(rollout.min(objective.rollouts() - 1)));
-        let share = |lane: usize| {
-            f64::from(rollouts[lane] < objective.rollouts()) / objective.particles as f64
-        };
-        let group = Group {
-            weights: std::array::from_fn(|lane| windows[lane].weight * share(lane)),
-            uniform: std::ptr::eq(windows[0], windows[LANES - 1]),
-            windows,
-        };
+        let rollout = |lane: usize| index * LANES + lane;
+        let windows: [&Window; LANES] = std::array::from_fn(|lane| {
+            objective.window(rollout(lane).min(objective.rollouts() - 1))
+        });
+        let share =
+            |lane| f64::from(rollout(lane) < objective.rollouts()) / objective.particles as f64;
+        let (mut group, shares) =
+            (Group(Vec::new()), Lanes::load(simd, &std::array::from_fn(share)));
+        for same in windows.chunk_by(|a, b| std::ptr::eq(*a, *b)) {
+            let lanes =
+                Lanes::load(simd, &windows.map(|own| f64::from(std::ptr::eq(own, same[0]))));
+            group.0.push((same[0], lanes, lanes * shares * same[0].weight));
+        }
         let steps = windows.iter().map(|window| window.rows.len() - 1).max().unwrap_or(0);
 
-        noise.clear();
-        noise.extend(
-            std::iter::repeat_with(draws(objective.seed, index))
-                .take(compiled.states() + steps * draws_per_step),
-        );
-        let (start_noise, step_noise) = noise.split_at_mut(compiled.states());
-        worker.start(&group, start_noise);
+        let mut draws = objective.draws(index);
+        start_noise.fill_with(|| draws.next());
+        worker.start(&windows, &mut start_noise);
         for (row, record) in tape.chunks_exact_mut(stride).take(steps + 1).enumerate() {
-            worker.measure(&group, row, record);
+            let record = plan.sizes.split(record);
+            worker.measure(&group, row, record.for_state);
             if row < steps {
-                worker.advance(
-                    &group,
-                    row,
-                    record,
-                    &step_noise[row * draws_per_step..][..draws_per_step],
-                );
+                worker.advance(&group, row, record, &mut draws);
             }
         }
-        worker.carried.copy_from_slice(&tape[steps * stride..][plan.record.for_state.clone()]);
+        worker.carried.copy_from_slice(&tape[steps * stride..][at.for_state..at.for_next]);
         for records in tape[..steps * stride].rchunks_mut(STEPS_PER_SUM * stride) {
             for record in records.rchunks_exact_mut(stride) {
-                worker.retreat(record);
+                worker.retreat(plan.sizes.split(record));
             }
-            worker.add_outer_products(records);
+            worker.add_outer_products(records, &at, stride);
         }
+        let slopes: Vec<_> = worker.carried.iter().map(|lanes| lanes.to_array()).collect();
         for (lane, window) in windows.iter().enumerate() {
             let Some(start) = window.start else { continue };
             for j in 0..compiled.states() {
                 let pull: f64 = (j..compiled.states())
-                    .map(|i| window.prior_factor[(i, j)] * worker.carried[i][lane])
+                    .map(|i| window.prior_factor[(i, j)] * slopes[i][lane])
                     .sum();
                 gradient.start_mean[(start, j)] += pull;
                 gradient.start_log_sd[(start, j)] += pull * start_noise[j][lane];
@@ -203,9 +141,9 @@ impl<'a, S: Simd> Worker<'a, S> {
             simd,
             zero,
             plan,
-            mean: Evaluator::new(&compiled.mean, constants),
-            features: Evaluator::new(&compiled.features, &[]),
-            measurement: Evaluator::new(&compiled.measurement, constants),
+            mean: Evaluator::new(&compiled.mean, constants, Order::First),
+            features: Evaluator::new(&compiled.features, &[], Order::First),
+            measurement: Evaluator::new(&compiled.measurement, constants, Order::First),
             carried: vec![zero; padded(states)],
             scratch: vec![
                 zero;
@@ -228,44 +166,65 @@ impl<'a, S: Simd> Worker<'a, S> {
 
     /// x₀ = μ + C (δ + s ε). Leaves s ε in `noise`.
     #[inline(always)]
-    fn start(&mut self, group: &Group, noise: &mut [[f64; LANES]]) {
-        let parameters = self.plan.parameters;
-        for (lane, window) in group.windows.iter().enumerate() {
-            for i in 0..noise.len() {
-                self.carried[i][lane] = window.prior_mean[i];
-            }
+    fn start(&mut self, windows: &[&Window; LANES], noise: &mut [[f64; LANES]]) {
+        let (parameters, mut first) = (self.plan.parameters, 0);
+        let mut states = vec![[0.0; LANES]; noise.len()];
+        for same in windows.chunk_by(|a, b| std::ptr::eq(*a, *b)) {
+            let (window, lanes) = (same[0], first..first + same.len());
             for j in 0..noise.len() {
-                noise[j][lane] *=
-                    window.start.map_or(1.0, |start| parameters.start_log_sd[(start, j)].exp());
-                let white = noise[j][lane]
-                    + window.start.map_or(0.0, |start| parameters.start_mean[(start, j)]);
-                for i in j..noise.len() {
-                    self.carried[i][lane] += window.prior_factor[(i, j)] * white;
+                let learned = |at: (usize, usize)| {
+                    (parameters.start_mean[at], parameters.start_log_sd[at].exp())
+                };
+                let (mean, sd) = window.start.map_or((0.0, 1.0), |start| learned((start, j)));
+                for lane in lanes.clone() {
+                    noise[j][lane] *= sd;
+                    states[j][lane] += window.prior_mean[j];
+                    for i in j..noise.len() {
+                        states[i][lane] += window.prior_factor[(i, j)] * (noise[j][lane] + mean);
+                    }
                 }
             }
+            first = lanes.end;
+        }
+        for (carried, state) in self.carried.iter_mut().zip(&states) {
+            *carried = Lanes::load(self.simd, state);
         }
     }
 
     /// Adds −log N(y; g(x), σ_g²), and records its gradient for x.
     #[inline(always)]
-    fn measure(&mut self, group: &Group, row: usize, record: &mut [Lanes<S>]) {
+    fn measure(&mut self, group: &Group<S>, row: usize, for_state: &mut [Lanes<S>]) {
         let (simd, plan, states) = (self.simd, self.plan, self.plan.compiled.states());
-        self.measurement.run(&self.carried[..states]);
-        for (output, period) in plan.compiled.periods.iter().enumerate() {
-            let (measured, weight) = group.measured(simd, row, output);
-            let mut error = self.measurement.output(simd, output) - measured;
+        let g = &plan.compiled.measurement;
+        let is_plain = g.outputs().iter().all(|&register| register < states);
+        if !is_plain {
+            self.measurement.run(&self.carried[..states]);
+        }
+        for_state.as_chunks_mut().0.fill([self.zero; BLOCK]);
+        for (output, (period, &register)) in
+            plan.compiled.periods.iter().zip(g.outputs()).enumerate()
+        {
+            let (measured, weight) = group.measured(self.zero, row, output);
+            let expected = if is_plain {
+                self.carried[register]
+            } else {
+                self.measurement.read(simd, register)
+            };
+            let mut error = expected - measured;
             if let Some(period) = *period {
-                error -= (error / period).round_ties_even() * period;
+                error -= (error / period).round() * period;
             }
             let pull = weight * error * plan.measurement_precision[output];
             let normaliser = plan.parameters.log_measurement_sd[output] + 0.5 * TAU.ln();
             self.sums.value += (pull * error).mul_add(0.5, weight * normaliser);
             self.sums.log_measurement_sd[output] += weight - pull * error;
-            self.scratch[output] = pull;
+            if is_plain {
+                for_state[register] += pull;
+            } else {
+                self.scratch[output] = pull;
+            }
         }
-        let for_state = &mut record[plan.record.for_state.clone()];
-        for_state.fill(self.zero);
-        for partial in plan.compiled.measurement.partials() {
+        for partial in if is_plain { &[] } else { g.partials() } {
             let sum = match partial.input.checked_sub(states) {
                 None => &mut for_state[partial.input],
                 Some(constant) => &mut self.sums.constants[constant],
@@ -281,110 +240,105 @@ impl<'a, S: Simd> Worker<'a, S> {
     #[inline(always)]
     fn advance(
         &mut self,
-        group: &Group,
+        group: &Group<S>,
         row: usize,
-        record: &mut [Lanes<S>],
-        noise: &[[f64; LANES]],
+        record: Record<&mut [Lanes<S>]>,
+        draws: &mut Draws,
     ) {
-        let (simd, plan, at) = (self.simd, self.plan, &self.plan.record);
-        let (compiled, basis) = (plan.compiled, &plan.factors.basis);
-        let (states, width, count) = (compiled.states(), compiled.width(), basis.scales.len());
-        let (point, rest) = record.split_at_mut(at.point.end);
-        let (features, rest) =
-            rest[at.features.start - at.point.end..].split_at_mut(at.features.len());
-        let (kernel, rest) = rest.split_at_mut(at.kernel.len());
-        let (slope, rest) = rest.split_at_mut(at.slope.len());
-        let (explained, rest) = rest.split_at_mut(at.explained.len());
-        let (signal, rest) = rest.split_at_mut(at.signal.len());
-        let (signal_noise, rest) = rest.split_at_mut(at.signal_noise.len());
-        let (process_noise, rest) = rest.split_at_mut(at.process_noise.len());
-        let (variance_slope, rest) = rest.split_at_mut(at.variance_slope.len());
-        let partials = &mut rest[..at.partials.len()];
-
-        point[..states].copy_from_slice(&self.carried[..states]);
-        for i in states..width {
-            point[i] = group.input(simd, row, i - states);
+        let Record {
+            point, kernel, explained, signal, signal_noise, variance_slope, partials, ..
+        } = record;
+        let (simd, plan, compiled) = (self.simd, self.plan, self.plan.compiled);
+        let (states, width, driven) =
+            (compiled.states(), compiled.width(), compiled.layout.driven.len());
+        for (to, from) in
+            point.as_chunks_mut::<BLOCK>().0.iter_mut().zip(self.carried.as_chunks().0)
+        {
+            *to = *from;
+        }
+        for (column, entry) in point[states..width].iter_mut().enumerate() {
+            *entry = group.input(self.zero, row, column);
         }
         point[width] = Lanes::splat(simd, 1.0);
 
-        self.features.run(&point[..width]);
-        self.features.store_partials(simd, partials);
-        let mut square = self.zero;
-        for f in 0..count {
-            features[f] = self.features.output(simd, f).mul_add(basis.scales[f], -plan.centre[f]);
-            square = features[f].mul_add(features[f], square);
+        if !plan.sees_all {
+            self.features.run(&point[..width]);
+            self.features.store_partials(simd, partials);
+            self.features.store_outputs(simd, &mut self.scratch);
         }
-        (features[count], features[count + 1]) = (point[width], square * -0.5);
-        plan.to_exponents.apply(simd, features, kernel);
-        profile(basis.kind, kernel, slope);
+        plan.exponents.apply(
+            simd,
+            if plan.sees_all { point } else { &self.scratch },
+            record.features,
+            kernel,
+        );
+        profile(plan.factors.basis.kind, kernel, record.slope);
         plan.explained.apply(simd, kernel, explained);
-        plan.to_signal.apply(simd, kernel, signal);
-        let mut halves = [self.zero; 2];
-        for (k, e) in kernel.as_chunks::<2>().0.iter().zip(explained.as_chunks::<2>().0) {
-            halves = [k[0].mul_add(e[0], halves[0]), k[1].mul_add(e[1], halves[1])];
-        }
-        let sd = (-(halves[0] + halves[1]) + (1.0 + JITTER)).max(0.5 * JITTER).sqrt();
+        let sd = deviation(simd, kernel, explained);
         let half_reciprocal = Lanes::splat(simd, 0.5) / sd;
-
+        plan.to_signal.apply(simd, kernel, signal);
         if let Some((weights, _)) = &plan.linear {
             weights.apply(simd, point, &mut self.carried);
         } else {
             self.mean.run(&point[..width]);
-            self.mean.store_partials(simd, &mut partials[compiled.features.partials().len()..]);
-            for i in 0..states {
-                self.carried[i] = self.mean.output(simd, i);
+            self.mean.store_partials(simd, &mut partials[plan.feature_partials..]);
+            self.mean.store_outputs(simd, &mut self.carried);
+        }
+
+        for noise in &mut signal_noise[..driven] {
+            *noise = draws.lanes(simd);
+        }
+        let process = self.carried.iter_mut().zip(record.process_noise).zip(&plan.process_sd);
+        for ((state, noise), &sd) in process {
+            *noise = draws.lanes(simd) * sd;
+            *state += *noise;
+        }
+        plan.mixing.apply_lower(simd, signal_noise, variance_slope);
+        let signal = &mut signal[..driven];
+        for ((signal, noise), mixed) in signal.iter_mut().zip(signal_noise).zip(variance_slope) {
+            (*signal, *noise, *mixed) =
+                (sd.mul_add(*mixed, *signal), sd * *noise, *mixed * half_reciprocal);
+        }
+        if plan.is_direct {
+            for (state, signal) in self.carried.iter_mut().zip(signal) {
+                *state += *signal;
             }
-        }
-        for g in 0..compiled.layout.driven.len() {
-            self.scratch[g] = Lanes::load_array_ref(simd, &noise[g]);
-            let mut mixed = self.zero;
-            for h in 0..=g {
-                mixed = self.scratch[h].mul_add(plan.factors.output_factor[(g, h)], mixed);
+        } else {
+            for link in &compiled.links {
+                self.carried[link.state] =
+                    signal[link.output].mul_add(link.weight, self.carried[link.state]);
             }
-            (signal_noise[g], variance_slope[g]) = (sd * self.scratch[g], mixed * half_reciprocal);
-            signal[g] = sd.mul_add(mixed, signal[g]);
-        }
-        for link in &compiled.links {
-            self.carried[link.state] =
-                signal[link.output].mul_add(link.weight, self.carried[link.state]);
-        }
-        for (i, draw) in noise[compiled.layout.driven.len()..].iter().enumerate() {
-            process_noise[i] = Lanes::load_array_ref(simd, draw) * plan.process_sd[i];
-            self.carried[i] += process_noise[i];
         }
     }
 
     /// The adjoint of [`advance`](Self::advance): from the next state's gradient to this one's.
     #[inline(always)]
-    fn retreat(&mut self, record: &mut [Lanes<S>]) {
-        let (simd, plan, at) = (self.simd, self.plan, &self.plan.record);
-        let (compiled, scales) = (plan.compiled, &plan.factors.basis.scales);
-        let (states, width) = (compiled.states(), compiled.width());
-        let (for_state, rest) = record[at.for_state.start..].split_at_mut(at.for_state.len());
-        let (for_next, rest) = rest.split_at_mut(at.for_next.len());
-        let (features, rest) = rest.split_at_mut(at.features.len());
-        let (kernel, rest) = rest.split_at_mut(at.kernel.len());
-        let (slope, rest) = rest.split_at_mut(at.slope.len());
-        let (explained, rest) = rest.split_at_mut(at.explained.len());
-        let (signal, rest) = rest.split_at_mut(at.signal.len());
-        let (process_noise, rest) =
-            rest[at.signal_noise.len()..].split_at_mut(at.process_noise.len());
-        let (variance_slope, partials) = rest.split_at_mut(at.variance_slope.len());
-        let (feature_partials, mean_partials) =
-            partials.split_at(compiled.features.partials().len());
+    fn retreat(&mut self, record: Record<&mut [Lanes<S>]>) {
+        let Record { for_state, for_next, kernel, slope, explained, signal, partials, .. } = record;
+        let (simd, plan, compiled) = (self.simd, self.plan, self.plan.compiled);
+        let (states, width, scales) =
+            (compiled.states(), compiled.width(), &plan.factors.basis.scales);
+        let (feature_partials, mean_partials) = partials.split_at(plan.feature_partials);
+        let noises = self.sums.log_process_sd.iter_mut().zip(record.process_noise);
+        for ((sum, noise), (kept, carried)) in noises.zip(for_next.iter_mut().zip(&self.carried)) {
+            (*kept, *sum) = (*carried, carried.mul_add(*noise, *sum));
+        }
 
-        for i in 0..states {
-            for_next[i] = self.carried[i];
-            self.sums.log_process_sd[i] =
-                for_next[i].mul_add(process_noise[i], self.sums.log_process_sd[i]);
+        let signal = &mut signal[..compiled.layout.driven.len()];
+        if plan.is_direct {
+            for (signal, carried) in signal.iter_mut().zip(&self.carried) {
+                *signal = *carried;
+            }
+        } else {
+            signal.fill(self.zero);
+            for link in &compiled.links {
+                signal[link.output] =
+                    for_next[link.state].mul_add(link.weight, signal[link.output]);
+            }
         }
         let mut for_explained = self.zero;
-        signal.fill(self.zero);
-        for link in &compiled.links {
-            signal[link.output] = for_next[link.state].mul_add(link.weight, signal[link.output]);
-        }
-        for g in 0..compiled.layout.driven.len() {
-            for_explained -= signal[g] * variance_slope[g];
+        for (signal, slope) in signal.iter().zip(record.variance_slope) {
+            for_explained -= *signal * *slope;
         }
         let twice = for_explained + for_explained;
         let own_slope = plan.factors.basis.kind == KernelKind::SquaredExponential;
@@ -397,12 +351,19 @@ impl<'a, S: Simd> Worker<'a, S> {
             *explained = *kernel * for_explained;
         }
         plan.from_exponents.apply(simd, slope, &mut self.scratch);
-        for f in 0..scales.len() {
-            let pull = self.scratch[f] - features[f] * self.scratch[scales.len()];
-            self.sums.log_lengthscale[f] -= pull * features[f];
-            self.scratch[f] = pull * scales[f];
+        let (total, sums) = (self.scratch[scales.len()], self.sums.log_lengthscale.iter_mut());
+        for ((entry, feature), (sum, &scale)) in
+            self.scratch.iter_mut().zip(record.features).zip(sums.zip(scales))
+        {
+            let pull = *entry - *feature * total;
+            (*sum, *entry) = (*sum - pull * *feature, pull * scale);
         }
-        for (partial, value) in compiled.features.partials().iter().zip(feature_partials) {
+        if plan.sees_all {
+            for (sum, entry) in for_state[..states].iter_mut().zip(&self.scratch) {
+                *sum += *entry;
+            }
+        }
+        for (value, partial) in feature_partials.iter().zip(compiled.features.partials()) {
             if partial.input < states {
                 for_state[partial.input] =
                     value.mul_add(self.scratch[partial.output], for_state[partial.input]);
@@ -422,20 +383,20 @@ impl<'a, S: Simd> Worker<'a, S> {
                 *sum = value.mul_add(for_next[partial.output], *sum);
             }
         }
-        for i in 0..states {
-            self.carried[i] += for_state[i];
+        for (carried, own) in self.carried.iter_mut().zip(for_state) {
+            *carried += *own;
         }
     }
 
     #[inline(always)]
-    fn add_outer_products(&mut self, records: &[Lanes<S>]) {
-        let (at, sums) = (&self.plan.record, &mut self.sums);
-        sums.explained.add(records, at.stride, at.explained.start, at.kernel.start);
-        sums.weights.add(records, at.stride, at.kernel.start, at.signal.start);
-        sums.exponents.add(records, at.stride, at.slope.start, at.features.start);
-        sums.output_factor.add(records, at.stride, at.signal.start, at.signal_noise.start);
+    fn add_outer_products(&mut self, records: &[Lanes<S>], at: &Record<usize>, stride: usize) {
+        let sums = &mut self.sums;
+        sums.explained.add(records, stride, [at.explained, at.kernel]);
+        sums.weights.add(records, stride, [at.kernel, at.signal]);
+        sums.exponents.add(records, stride, [at.slope, at.features]);
+        sums.output_factor.add(records, stride, [at.signal, at.signal_noise]);
         if self.plan.linear.is_some() {
-            sums.linear.add(records, at.stride, at.for_next.start, at.point.start);
+            sums.linear.add(records, stride, [at.for_next, at.point]);
         }
     }
 
@@ -450,19 +411,19 @@ impl<'a, S: Simd> Worker<'a, S> {
             (&mut parameters.log_measurement_sd, &sums.log_measurement_sd),
         ] {
             for (entry, lanes) in block.as_mut_slice().iter_mut().zip(lanes) {
-                *entry = lanes.reduce_sum();
+                *entry = lanes.sum();
             }
         }
         if let Some(first) = compiled.plain_linear() {
-            let weights = sums.linear.total(compiled.states(), compiled.width() + 1).transpose();
+            let weights = sums.linear.total(compiled.states()).transpose();
             parameters.constants.as_mut_slice()[first..].copy_from_slice(weights.as_slice());
         }
-        parameters.output_factor = sums.output_factor.total(driven, driven);
+        parameters.output_factor = sums.output_factor.total(driven);
         Totals {
-            value: sums.value.reduce_sum(),
-            weights: sums.weights.total(points, driven),
-            explained: sums.explained.total(points, points),
-            exponents: sums.exponents.total(points, sums.log_lengthscale.len() + 1),
+            value: sums.value.sum(),
+            weights: sums.weights.total(points),
+            explained: sums.explained.total(points),
+            exponents: sums.exponents.total(points),
             parameters,
         }
     }

@@ -1,53 +1,29 @@
 //! The rollouts and their adjoint, with particles in SIMD lanes.
 
 mod group;
+mod record;
 
 use std::ops::Range;
 
-use fearless_simd::{Level, dispatch};
 use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::simd::Times;
+use gpssm_core::vectorized;
 use rayon::prelude::*;
+use record::Record;
 
-use super::lanes::{Packed, padded};
 use super::{Adjoint, Factors};
 use crate::Objective;
 use crate::gp::LANES;
+use crate::gp::lanes::Exponents;
+use crate::gp::packed::{Packed, padded};
 use crate::gp::parameters::ModuleParameters;
 use crate::spec::compiled::CompiledSetup;
+use crate::spec::equations::Link;
 
 /// Groups × rows × inducing points in a share of the work that is worth waking a thread for.
-const WORTH_A_THREAD: usize = 8000;
+const WORTH_A_THREAD: usize = 6000;
 /// The shares are set by the work alone, so the sum is the same on any number of cores.
 const MOST_SHARES: usize = 8;
-
-/// Where each quantity of one step lies in its record on the tape. Each range is whole blocks.
-struct Record {
-    /// (x, u, 1).
-    point: Range<usize>,
-    /// The gradient for x: first of this row's misfit alone, then of all the later ones too.
-    for_state: Range<usize>,
-    /// The gradient for the next state.
-    for_next: Range<usize>,
-    /// The scaled features ξ, then 1, then −½ |ξ|².
-    features: Range<usize>,
-    /// k.
-    kernel: Range<usize>,
-    /// dk/ds; the backward pass turns it into the gradient for s.
-    slope: Range<usize>,
-    /// E k; the backward pass turns it into −k times the gradient for the variance.
-    explained: Range<usize>,
-    /// The GP's draw; the backward pass turns it into its gradient.
-    signal: Range<usize>,
-    /// √v ε₁.
-    signal_noise: Range<usize>,
-    /// σ_f ε₂.
-    process_noise: Range<usize>,
-    /// ½ L_V ε₁ / √v: the GP's draw's derivative by v.
-    variance_slope: Range<usize>,
-    /// The Jacobian entries of φ, then those of m.
-    partials: Range<usize>,
-    stride: usize,
-}
 
 /// What every group of particles shares.
 struct Plan<'a> {
@@ -55,11 +31,15 @@ struct Plan<'a> {
     parameters: &'a ModuleParameters,
     factors: &'a Factors,
     objective: &'a Objective<'a>,
-    record: Record,
-    /// The mean of the scaled inducing points, taken off both sides of the expanded square.
-    centre: Vec<f64>,
-    /// Rows (η, −½ |η|², 1), so that its product with the features is s.
-    to_exponents: Packed,
+    sizes: Record<usize>,
+    /// Whether φ is (x, u) itself, and how many entries of its Jacobian are recorded.
+    sees_all: bool,
+    feature_partials: usize,
+    /// Whether each of the GP's outputs adds to the state of its own number, and to no other.
+    is_direct: bool,
+    /// L_V.
+    mixing: Packed,
+    exponents: Exponents,
     /// Rows ηᵀ, then a row of ones.
     from_exponents: Packed,
     explained: Packed,
@@ -92,9 +72,7 @@ impl<'a> Plan<'a> {
         let (features, count) = factors.basis.points.shape();
         let (states, width, driven) =
             (compiled.states(), compiled.width(), compiled.layout.driven.len());
-        let centre = factors.basis.points.column_mean();
-        let points =
-            DMatrix::from_fn(features, count, |f, m| factors.basis.points[(f, m)] - centre[f]);
+        let exponents = Exponents::new(&factors.basis);
         let linear = compiled.plain_linear().map(|first| {
             let weight = |i: usize, j: usize| parameters.constants[first + i * (width + 1) + j];
             (
@@ -103,35 +81,27 @@ impl<'a> Plan<'a> {
             )
         });
         let mean_partials = if linear.is_some() { 0 } else { compiled.mean.partials().len() };
-        let mut end = 0;
-        let mut take = |size: usize| {
-            end += padded(size);
-            end - padded(size)..end
+        let sees_all = compiled.sees_all();
+        let feature_partials = if sees_all { 0 } else { compiled.features.partials().len() };
+        let sizes = Record {
+            point: padded(width + 1),
+            for_state: padded(states),
+            for_next: padded(states),
+            features: padded(features + 2),
+            kernel: padded(count),
+            slope: padded(count),
+            explained: padded(count),
+            signal: padded(driven),
+            signal_noise: padded(driven),
+            process_noise: padded(states),
+            variance_slope: padded(driven),
+            partials: padded(feature_partials + mean_partials),
         };
-        let record = Record {
-            point: take(width + 1),
-            for_state: take(states),
-            for_next: take(states),
-            features: take(features + 2),
-            kernel: take(count),
-            slope: take(count),
-            explained: take(count),
-            signal: take(driven),
-            signal_noise: take(driven),
-            process_noise: take(states),
-            variance_slope: take(driven),
-            partials: take(compiled.features.partials().len() + mean_partials),
-            stride: end,
-        };
+        let own = |(i, link): (usize, &Link)| (link.state, link.output, link.weight) == (i, i, 1.0);
         let weights = factors.weights();
         Self {
-            to_exponents: Packed::new(count, features + 2, |m, f| match f.checked_sub(features) {
-                None => points[(f, m)],
-                Some(0) => -0.5 * points.column(m).norm_squared(),
-                Some(_) => 1.0,
-            }),
             from_exponents: Packed::new(features + 1, count, |f, m| {
-                if f < features { points[(f, m)] } else { 1.0 }
+                exponents.centre.get(f).map_or(1.0, |centre| factors.basis.points[(f, m)] - centre)
             }),
             explained: Packed::of(&factors.explained()),
             to_signal: Packed::new(driven, count, |g, m| weights[(m, g)]),
@@ -142,18 +112,22 @@ impl<'a> Plan<'a> {
                 .iter()
                 .map(|log| (-2.0 * log).exp())
                 .collect(),
-            centre: centre.data.into(),
+            is_direct: compiled.links.iter().enumerate().all(own),
+            mixing: Packed::of(&factors.output_factor),
+            sees_all,
+            feature_partials,
+            exponents,
             compiled,
             parameters,
             factors,
             objective,
-            record,
+            sizes,
             linear,
         }
     }
 
     fn run(&self, groups: Range<usize>) -> Totals {
-        dispatch!(Level::new(), simd => group::run(simd, self, groups))
+        vectorized!(simd => group::run(simd, self, groups))
     }
 }
 
@@ -179,9 +153,9 @@ pub(super) fn expected_misfit(
     };
 
     // s = −½ |ξ − η|², so η̄ = Σ s̄ (ξ − η), and a lengthscale shrinks η as it does ξ.
-    let (mut gradient, features) = (totals.parameters, plan.centre.len());
+    let (mut gradient, features) = (totals.parameters, plan.exponents.centre.len());
     let points = DMatrix::from_fn(features, basis.len(), |f, m| {
-        let point = basis.points[(f, m)] - plan.centre[f];
+        let point = basis.points[(f, m)] - plan.exponents.centre[f];
         let pull = totals.exponents[(m, f)] - point * totals.exponents[(m, features)];
         gradient.log_lengthscale[f] -= pull * point;
         pull
@@ -189,8 +163,8 @@ pub(super) fn expected_misfit(
     Adjoint {
         value: totals.value,
         parameters: gradient,
-        signal: &basis.whiten * totals.weights,
-        shrunk: &basis.whiten * totals.explained * &factors.whiten_transposed,
+        signal: basis.whiten.times(&totals.weights),
+        shrunk: basis.whiten.times(&totals.explained).times(&factors.whiten_transposed),
         points,
     }
 }

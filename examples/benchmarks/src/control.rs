@@ -1,0 +1,117 @@
+//! The planner's and the controller's work, as the shipped configs set it.
+
+use std::time::{Duration, Instant};
+
+use gpssm_control::{Plan, Planner, Start};
+use gpssm_core::{Compute, Cost};
+use gpssm_model::{Learner, Model, Setup};
+use gpssm_runner::{
+    ControlConfig, Controller, CostConfig, Plant, RunConfig, Runner, Signals, SimulatedPlant,
+};
+
+use crate::Result;
+use crate::workloads::{repeats, time};
+
+/// The rows of the heater's run, and the pause after each.
+const HEATER: (usize, Duration) = (10_000, Duration::from_millis(1));
+
+fn config(name: &str) -> Result<toml::Table> {
+    let path = format!("{}/../../configs/{name}.toml", env!("CARGO_MANIFEST_DIR"));
+    Ok(std::fs::read_to_string(path)?.parse()?)
+}
+
+/// The UAV, once it has learned the wind for a minute.
+pub(crate) struct Flight {
+    pub(crate) learner: Learner,
+    cost: Box<dyn Cost>,
+}
+
+impl Flight {
+    pub(crate) const ITERATIONS: usize = 5;
+
+    /// More than four states add decaying ones that the aircraft ignores.
+    pub(crate) fn new(compute: &Compute, states: usize) -> Result<Self> {
+        let mut config = config("uav")?;
+        for extra in 4..states {
+            let model = &mut config["model"];
+            model["next"]
+                .as_table_mut()
+                .ok_or("no table")?
+                .insert(format!("s{extra}"), format!("0.9*s{extra} + 0.01*bank").into());
+            for (table, key) in
+                [("process_noise", "variance"), ("initial", "mean"), ("initial", "variance")]
+            {
+                model[table][key].as_array_mut().ok_or("no list")?.push(0.01.into());
+            }
+        }
+        let (mut control, mut run) =
+            (config["control"].clone().try_into::<ControlConfig>()?, RunConfig::default());
+        (run.rows, control.starts, control.horizon, control.iterations) =
+            (repeats(compute, 600), 1, 60, 3);
+        let mut setup = Setup::new(&["bank_rate"], &["gps_east", "gps_north"]);
+        (setup.model, setup.learn) =
+            (config["model"].clone().try_into()?, config["learn"].clone().try_into()?);
+        // Short enough for a minute's flight to use every inducing point.
+        setup.model.lengthscale = Some(gpssm_model::Numbers::All(10.0));
+        let mut plant = SimulatedPlant::new(
+            &config["plant"].clone().try_into()?,
+            &setup.inputs,
+            &setup.outputs,
+        )?;
+        let learner = Learner::new(setup, compute)?;
+        let cost = config["cost"].clone().try_into::<CostConfig>()?.compile(&learner)?;
+        let mut runner = Runner::new(learner, &cost, control, run)?;
+        runner.run(&mut plant, &mut |_| true)?;
+
+        let learner = runner.learner().clone();
+        drop(runner);
+        Ok(Self { learner, cost: Box::new(cost) })
+    }
+
+    /// From the flight's first belief, and no control.
+    pub(crate) fn plan(&self, model: &Model, horizon: usize, iterations: usize) -> Result<Plan> {
+        let compute = self.learner.compute();
+        let planner =
+            Planner::new(model.transition(), model.measurement(), &*self.cost, horizon, compute);
+        let planner =
+            planner.with_limits(vec![(-1.0, 1.0)]).with_tolerance(0.0).with_iterations(iterations);
+        Ok(planner.plan(&model.initial_belief()?, 0, Start::Zero)?)
+    }
+
+    /// The milliseconds of one iteration, with every trial of its line search.
+    pub(crate) fn iteration(&self, horizon: usize) -> Result<f64> {
+        let (model, count) =
+            (self.learner.model()?, repeats(self.learner.compute(), 3000 / horizon));
+        let plans = |most: usize| {
+            time(|| {
+                (0..count)
+                    .try_for_each(|_| self.plan(&model, horizon, most).map(drop))
+                    .map(|()| count)
+            })
+        };
+        // The difference leaves out the first rollout and sweep.
+        let iterations = self.plan(&model, horizon, Self::ITERATIONS)?.iterations();
+        Ok((plans(Self::ITERATIONS)? - plans(0)?) / iterations as f64)
+    }
+}
+
+/// The microseconds of each step of the heater's controller, from its first row on, while it learns and
+/// plans in the background. Also returns its cycles of that work.
+pub(crate) fn controller_steps(compute: &Compute) -> Result<(Vec<f64>, usize)> {
+    let (config, setup) = (config("heater")?, Setup::new(&["power", "room"], &["temperature"]));
+    let mut plant =
+        SimulatedPlant::new(&config["plant"].clone().try_into()?, &setup.inputs, &setup.outputs)?;
+    let (cost, control) =
+        (config["cost"].clone().try_into()?, config["control"].clone().try_into()?);
+    let (learner, signals) = (Learner::new(setup, compute)?, Signals::new(&["room"], &["goal"]));
+    let mut controller = Controller::new(learner, &cost, control, signals)?.in_background();
+    let (mut seen, mut steps) = (plant.reset(0).map_err(|error| error.to_string())?, Vec::new());
+    for _ in 0..HEATER.0 {
+        let began = Instant::now();
+        let action = controller.step(&seen)?;
+        steps.push(1e6 * began.elapsed().as_secs_f64());
+        seen = plant.step(&action.control).map_err(|error| error.to_string())?;
+        std::thread::sleep(HEATER.1);
+    }
+    Ok((steps, controller.record().cycle_count))
+}
