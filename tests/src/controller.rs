@@ -295,14 +295,16 @@ fn curiosity_finds_a_goal_that_no_plan_can_see() {
     let found = |exploration: &str, seed: u64| {
         let config = format!(
             r#"
-            seed = {seed}
             model = {{ next.y = "y", gp_inputs = ["y", "u"], lengthscale = [1, 3], signal_sd = 0.1, inducing_points = 40 }}
             learn.warm_up = 30
             cost = {{ state = "1 - exp(-(abs(y) - goal)^2 / 0.1)", control_weight = 1e-3 }}
             control = {{ horizon = 10, min = -1, max = 1{exploration} }}
             "#
         );
-        let (mut controller, mut plant) = (controller(&config), Lag::new(0.985, 0.1, 0));
+        let mut setup = setup(&config);
+        setup.seed = seed;
+        let mut controller = build(&config, setup, Signals::new(&[], &["goal"])).unwrap();
+        let mut plant = Lag::new(0.985, 0.1, 0);
         plant.run(&mut controller, 500, 4.0);
         (plant.level.abs() - 4.0).abs() < 0.2
     };
