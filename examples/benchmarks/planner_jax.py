@@ -118,21 +118,40 @@ def backward(value: Parts, at: Parts) -> tuple[Parts, Parts]:
     return (slope, (new + new.T) / 2, UNCERTAINTY + times(a.T, pushed), damping), found
 
 
-def iterate(state: tuple[Parts, Array], _: None) -> tuple[tuple[Parts, Array], None]:
-    nominal, damping = state
+def convexify(matrix: Array) -> Array:
+    """With its diagonal raised until it has no negative curvature."""
+    rest, raised = matrix, []
+    while len(rest):
+        corner, below, rest = rest[0, 0], rest[1:, 0], rest[1:, 1:]
+        needed = below**2 / jnp.maximum(jnp.maximum(jnp.diag(rest), jnp.abs(below)), 1e-300)
+        pivot = jnp.maximum(corner, needed.max(initial=0.0))
+        raised.append(pivot - corner)
+        rest -= jnp.outer(below, below) / jnp.maximum(pivot, 1e-300)
+    return matrix + jnp.diag(jnp.stack(raised))
+
+
+# The path, whether the cost is made convex, the damping, and the first length to try.
+State = tuple[Parts, Array, Array, Array]
+
+
+def iterate(state: State, _: None) -> tuple[State, None]:
+    nominal, is_convex, damping, first = state
     points = nominal[2]
     maps = [jax.grad(cost), jax.hessian(cost), jax.jacfwd(slope_and_variance)]
     gradients, hessians, bends = (jax.vmap(f)(points) for f in maps)
     end = jax.grad(banked)(nominal[1]), jax.hessian(banked)(nominal[1]), jnp.asarray(UNCERTAINTY)
 
-    def sweep(damping: Array) -> tuple[Array, Parts]:
-        along = (*nominal[2:], gradients, hessians, *bends)
-        return damping, jax.lax.scan(backward, (*end, damping), along, reverse=True)[1]
+    def sweep(is_convex: Array, damping: Array) -> tuple[Array, Array, Parts]:
+        used = jax.lax.cond(is_convex, jax.vmap(convexify), lambda same: same, hessians)
+        along = (*nominal[2:], gradients, used, *bends)
+        return is_convex, damping, jax.lax.scan(backward, (*end, damping), along, reverse=True)[1]
 
-    damping, (changes, gains, curvatures, slopes, bent, _) = jax.lax.while_loop(
-        lambda tried: tried[1][-1].min() <= 0,
-        lambda tried: sweep(jnp.maximum(10 * tried[0], 1e-4)),
-        sweep(damping),
+    def retry(tried: tuple[Array, Array, Parts]) -> tuple[Array, Array, Parts]:
+        raised = jnp.maximum(10 * tried[1], 1e-4)
+        return sweep(jnp.asarray(True), jnp.where(tried[0], raised, tried[1]))
+
+    is_convex, damping, (changes, gains, curvatures, slopes, bent, _) = jax.lax.while_loop(
+        lambda tried: tried[2][-1].min() <= 0, retry, sweep(is_convex, damping)
     )
 
     def expected(path: Parts) -> Array:
@@ -146,13 +165,14 @@ def iterate(state: tuple[Parts, Array], _: None) -> tuple[tuple[Parts, Array], N
     def halve(tried: tuple[Array, Parts]) -> tuple[Array, Parts]:
         return tried[0] / 2, roll(points, tried[0] / 2 * changes, gains)
 
-    _, moved = jax.lax.while_loop(is_short, halve, (jnp.asarray(1.0), roll(points, changes, gains)))
-    return (moved, jnp.where(damping > 1e-4, damping / 10, 0.0)), None
+    length, moved = jax.lax.while_loop(is_short, halve, halve((2 * first, nominal)))
+    damping = jnp.where(damping > 1e-4, damping / 10, 0.0)
+    return (moved, is_convex, damping, jnp.clip(2 * length, 1 / 8, 1)), None
 
 
 def main() -> None:
     count, zeros = int(sys.argv[2]), jnp.zeros((HORIZON, STATES + 1))
-    first = roll(zeros, zeros[:, 0], zeros[:, :STATES]), jnp.asarray(0.0)
+    first = roll(zeros, zeros[:, 0], zeros[:, :STATES]), *map(jnp.asarray, (False, 0.0, 1.0))
     run = jax.jit(lambda state: jax.lax.scan(iterate, state, length=count)[0][0])
     total, _, points, *_ = run(first)
     spans = []

@@ -68,9 +68,22 @@ Examples:
     #[command(after_help = "\
 Where the log's outputs are empty, the prediction is a free-run forecast.
 
-Example:
-  gpssm predict fit --data test.csv > forecast.csv")]
+Examples:
+  gpssm predict fit --data test.csv > forecast.csv
+  gpssm predict fit --data test.csv --ahead 10 --states")]
     Predict(Predict),
+    /// Score a model on other logs, and write a report
+    #[command(
+        after_help = "Example:\n  gpssm validate fit --data monday.csv --data tuesday.csv --ahead 20"
+    )]
+    Validate(Validate),
+    /// Print a linear model at an operating point as JSON, with its poles, gains and dead times
+    #[command(after_help = "\
+Example:
+  gpssm linearize fit --at valve=40 > plant.json
+
+In Python, that is control.ss(m[\"A\"], m[\"B\"], m[\"C\"], m[\"D\"], m[\"dt\"]).")]
+    Linearize(Linearize),
     /// Control a simulated or an external plant while learning it
     #[command(after_help = "\
 Examples:
@@ -146,6 +159,9 @@ pub(crate) struct Train {
     /// A column of seconds, or of dates and times, by which gaps are found
     #[arg(long, value_name = "COLUMN")]
     pub(crate) time: Option<String>,
+    /// Resample the log by its time column, to rows this many seconds apart
+    #[arg(long, value_name = "SECONDS")]
+    pub(crate) period: Option<f64>,
     /// How to learn [default: batch]
     #[arg(long, value_parser = ["batch", "online", "recursive", "none"])]
     pub(crate) method: Option<String>,
@@ -180,9 +196,52 @@ pub(crate) struct Predict {
     /// How to cross rows that have no measurements
     #[arg(long, default_value = "samples")]
     pub(crate) propagate: Propagate,
+    /// Predict each row from the outputs up to this many rows before it
+    #[arg(long, value_name = "K", default_value_t = 1, value_parser = rows_ahead)]
+    pub(crate) ahead: usize,
+    /// Add each state's mean and standard deviation
+    #[arg(long)]
+    pub(crate) states: bool,
     /// Override a data key, such as data.decimal
     #[arg(long = "set", value_name = "KEY=VALUE")]
     pub(crate) overrides: Vec<String>,
+}
+
+fn rows_ahead(text: &str) -> Result<usize, &'static str> {
+    text.parse().ok().filter(|&rows| rows > 0).ok_or("it must be a whole number of rows, 1 or more")
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Validate {
+    /// A model file, or the folder that holds one
+    pub(crate) model: PathBuf,
+    /// One or more logs that the model has not learned from
+    #[arg(long, value_name = "LOG", required = true, num_args = 1..)]
+    pub(crate) data: Vec<PathBuf>,
+    /// The horizon that is scored beside one row and the free run
+    #[arg(long, value_name = "K", default_value_t = 10, value_parser = rows_ahead)]
+    pub(crate) ahead: usize,
+    /// The folder for the report [default: `validation`, beside the model]
+    #[arg(long, value_name = "DIR")]
+    pub(crate) out: Option<PathBuf>,
+    /// Print the scores as JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// Override a data key, such as data.decimal
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub(crate) overrides: Vec<String>,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Linearize {
+    /// A model file, or the folder that holds one
+    pub(crate) model: PathBuf,
+    /// An input's value [default: its training mean], or a state's to seek the steady state from
+    #[arg(long, value_name = "NAME=VALUE")]
+    pub(crate) at: Vec<String>,
+    /// It always prints JSON
+    #[arg(long, hide = true)]
+    pub(crate) json: bool,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use gpssm_model::{LearnConfig, ModelConfig, Setup};
+use gpssm_model::{ConfigError, LearnConfig, ModelConfig, Setup};
 use gpssm_runner::{ControlConfig, CostConfig, PlantConfig, RunConfig};
 use serde::Deserialize;
 
@@ -33,7 +33,11 @@ pub(crate) struct DataConfig {
     pub(crate) references: Vec<String>,
     pub(crate) time: Option<String>,
     pub(crate) time_format: Option<String>,
+    /// The seconds between rows, to which a log is resampled.
+    pub(crate) period: Option<f64>,
     pub(crate) decimal: Option<crate::log::Decimal>,
+    pub(crate) missing: Vec<String>,
+    pub(crate) sheet: Option<String>,
     /// The rows to record from a simulated plant.
     pub(crate) rows: Option<usize>,
 }
@@ -60,14 +64,19 @@ impl Config {
         Ok(setup)
     }
 
-    pub(crate) fn format(&self) -> Format {
-        let DataConfig { outputs, time, time_format, decimal, .. } = &self.data;
-        Format {
+    pub(crate) fn format(&self) -> Result<Format, Failure> {
+        let DataConfig { outputs, time, time_format, period, decimal, missing, sheet, .. } =
+            &self.data;
+        period.map_or(Ok(()), |period| ConfigError::check_positive("data.period", period))?;
+        Ok(Format {
             inputs: self.data.all_inputs(),
             outputs: outputs.clone(),
             time: time.clone(),
             time_format: time_format.clone(),
+            period: *period,
             decimal: *decimal,
-        }
+            missing: missing.clone(),
+            sheet: sheet.clone(),
+        })
     }
 }

@@ -51,6 +51,8 @@ impl From<ModelError> for Failure {
                 Self::Other(error.to_string())
             }
             ModelError::TooFewRows { .. }
+            | ModelError::NoSteadyState
+            | ModelError::NothingToScore
             | ModelError::TooLarge { .. }
             | ModelError::File { .. } => Self::Input(error.to_string()),
             _ => Self::Other(error.to_string()),

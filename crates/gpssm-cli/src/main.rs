@@ -5,6 +5,8 @@ mod commands;
 mod config;
 mod device;
 mod failure;
+mod folder;
+mod lock;
 mod log;
 mod output;
 mod report;

@@ -1,8 +1,8 @@
-//! Standard output, standard error, and the files of an output folder.
+//! Standard output and standard error.
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -11,7 +11,6 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::failure::Failure;
 
-const MODEL_FILE: &str = "model.json";
 const BAR_STEPS: u64 = 1000;
 /// Where standard error is no terminal, a line stands in for the bar this often.
 const SECONDS_PER_LINE: u64 = 10;
@@ -25,57 +24,37 @@ pub(crate) fn warn(message: impl Display) {
     say(format_args!("warning: {message}"));
 }
 
-/// Writes to standard output.
+/// Rust's own handle takes a write to a descriptor that is not open for it as a success.
+#[cfg(unix)]
+fn standard_output() -> io::Result<impl Write> {
+    Ok(std::fs::File::from(std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned()?))
+}
+
+#[cfg(not(unix))]
+fn standard_output() -> io::Result<impl Write> {
+    Ok(io::stdout())
+}
+
+fn write_out(bytes: &[u8]) -> io::Result<()> {
+    standard_output().and_then(|mut out| out.write_all(bytes).and_then(|()| out.flush()))
+}
+
+/// Writes to standard output, whose reader may stop early, as `head` does.
 pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
-    let mut out = io::stdout().lock();
-    out.write_all(bytes.as_ref()).and_then(|()| out.flush()).map_err(|error| match error.kind() {
+    write_out(bytes.as_ref()).map_err(|error| match error.kind() {
         io::ErrorKind::BrokenPipe => Failure::Closed,
-        _ => Failure::Other(format!("cannot write to standard output: {error}")),
+        _ => unwritable(Path::new("standard output"), error),
     })
 }
 
+/// A part of a JSON document is of no use, so all of it must be taken.
 pub(crate) fn print_json(value: &serde_json::Value) -> Result<(), Failure> {
-    print(format!("{value:#}\n"))
+    write_out(format!("{value:#}\n").as_bytes())
+        .map_err(|error| unwritable(Path::new("standard output"), error))
 }
 
-/// Replaces a file atomically.
-pub(crate) fn write(path: &Path, bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
-    gpssm_model::write_atomically(path, bytes.as_ref())
-        .map_err(|error| Failure::Other(format!("{}: cannot write it: {error}", path.display())))
-}
-
-/// The model file of an output folder. Fails now, before any work, if it could never be written.
-pub(crate) fn model_in(folder: &Path) -> Result<PathBuf, Failure> {
-    match folder.ancestors().find(|path| path.exists()).filter(|path| !path.is_dir()) {
-        Some(file) => {
-            Err(Failure::Input(format!("--out needs a folder, but {} is a file", file.display())))
-        }
-        None => Ok(folder.join(MODEL_FILE)),
-    }
-}
-
-/// The model file that a `MODEL` argument names.
-pub(crate) fn model_at(path: &Path) -> PathBuf {
-    if path.is_dir() { path.join(MODEL_FILE) } else { path.to_owned() }
-}
-
-/// Fails now, before any work, unless these files of a folder can be written. It makes the folder.
-pub(crate) fn check_writable(folder: &Path, names: &[&str]) -> Result<(), Failure> {
-    let failed = |path: &Path, error: io::Error| {
-        Failure::Input(format!("--out: {} cannot be written: {error}", path.display()))
-    };
-    let trial = folder.join(format!(".gpssm-{}", std::process::id()));
-    std::fs::create_dir_all(folder)
-        .and_then(|()| std::fs::write(&trial, "\n"))
-        .and(std::fs::remove_file(&trial))
-        .map_err(|error| failed(folder, error))?;
-    names.iter().map(|name| folder.join(name)).filter(|path| path.exists()).try_for_each(|path| {
-        std::fs::File::options()
-            .append(true)
-            .open(&path)
-            .map(drop)
-            .map_err(|error| failed(&path, error))
-    })
+pub(crate) fn unwritable(path: &Path, error: impl Display) -> Failure {
+    Failure::Other(format!("{}: cannot write it: {error}", path.display()))
 }
 
 /// A column's name for a CSV file. A spreadsheet would run one that starts like a formula.

@@ -37,7 +37,10 @@ impl Source {
         let parsed =
             toml::from_str::<Config>(&source.text).and_then(|_| toml::from_str(&source.text));
         source.table = parsed.map_err(|error| {
-            source.point_at(error.span().unwrap_or(0..0), &explain(error.message()))
+            let span = error.span().unwrap_or(0..0);
+            let (span, message) =
+                source.lookalike_near(&span).unwrap_or_else(|| (span, explain(error.message())));
+            source.point_at(span, &message)
         })?;
         Ok(source)
     }
@@ -134,6 +137,38 @@ impl Source {
             Some(span) => self.point_at(span, &format!("{}: {}", error.key, error.message)),
             None => failure,
         }
+    }
+
+    /// A character of this line that passes for a plain one, as text from a web page or a word processor has.
+    fn lookalike_near(&self, span: &Range<usize>) -> Option<(Range<usize>, String)> {
+        let start = self.text[..self.text.floor_char_boundary(span.start)]
+            .rfind('\n')
+            .map_or(0, |end| end + 1);
+        let mut quote = None;
+        for (at, c) in self.text[start..].char_indices().take_while(|(_, c)| *c != '\n') {
+            let (name, plain) = match c {
+                '"' | '\'' if quote.is_none_or(|open| open == c) => {
+                    quote = quote.xor(Some(c));
+                    continue;
+                }
+                _ if quote.is_some() => continue,
+                '#' => return None,
+                '\u{a0}' | '\u{2007}' | '\u{202f}' => ("a no-break space", "an ordinary space"),
+                '\u{200b}'..='\u{200d}' | '\u{2060}' | '\u{feff}' => {
+                    ("an invisible character", "nothing")
+                }
+                '“' | '”' | '„' | '‘' | '’' => ("a curly quote", "a straight one"),
+                '−' | '–' | '—' => ("a dash", "a hyphen"),
+                _ if c.is_whitespace() && !c.is_ascii() => ("a special space", "an ordinary one"),
+                _ => continue,
+            };
+            let message = format!(
+                "this is {name} (U+{:04X}), which TOML does not allow; replace it with {plain}",
+                u32::from(c)
+            );
+            return Some((start + at..start + at + c.len_utf8(), message));
+        }
+        None
     }
 
     fn span_of(&self, error: &ConfigError) -> Option<Range<usize>> {

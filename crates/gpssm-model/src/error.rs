@@ -50,6 +50,16 @@ pub enum Error {
         /// The row, from 0.
         row: usize,
     },
+    /// The recordings to validate on have no readings to compare with.
+    #[error(
+        "there is nothing to score: no output is measured after the first rows, which only set the state"
+    )]
+    NothingToScore,
+    /// The state neither rests nor moves steadily under these inputs.
+    #[error(
+        "the model has no steady state that can be found at these inputs; try others, or name a state's value to search from"
+    )]
+    NoSteadyState,
     /// A row of a stream could not be learned from. The learner holds its last good model, has
     /// reset its belief about the state, and takes more rows.
     #[error("the update at row {row} failed: {source}")]

@@ -1,7 +1,7 @@
 //! Gaussian-process state-space models, learned in batch, online or row by row.
 //!
 //! A [`Learner`] takes rows and gives a [`Model`], which forecasts. [`GpSsm`] is the same model as
-//! a burn module, for training inside your own.
+//! a burn module, for training inside your own. A [`GpSsmConfig`] makes one, and takes it back.
 //!
 //! ```
 //! use burn::tensor::Device;
@@ -27,7 +27,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-// Each room uses only those listed before it: spec, gp, fitted, learn, diagnose, store, learner.
+// Each room uses only those listed before it: spec, gp, fitted, learn, diagnose, analysis, store, learner.
+mod analysis;
 mod diagnose;
 mod error;
 mod fitted;
@@ -38,18 +39,22 @@ mod random;
 mod spec;
 mod store;
 
-pub use diagnose::{Concern, Diagnosis, OutputCheck, Score, Warning};
+pub use analysis::{Curve, LinearModel, Pole, Response};
+pub use diagnose::{
+    Concern, Diagnosis, Horizon, OutputCheck, Residuals, Score, Validation, Warning,
+};
 pub use error::{Error, FileProblem};
 pub use fitted::description::{Description, Structure};
-pub use fitted::forecast::{Forecast, Propagation};
+pub use fitted::forecast::{Forecast, Prediction, Propagation};
 pub use fitted::model::Model;
+pub use fitted::own::OwnModel;
 pub use fitted::seen::{Fault, SetAside};
 pub use gp::{
     GpSsm, Kernel, MeanFunction, NoMean, Objective, OldPosterior, Posterior, Stationary, Window,
 };
 pub use gpssm_expr::{ConfigError, Equations, Numbers};
 pub use learn::{Holdout, Progress, Training};
-pub use learner::{Learner, Revision};
+pub use learner::{GpSsmConfig, Learner, Revision};
 pub use spec::config::{
     Constant, Delay, InitialConfig, KernelKind, LearnConfig, MeanKind, Method, ModelConfig,
     NoiseConfig, Setup, States,

@@ -56,10 +56,6 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
                 .map(|(name, &(value, sd))| format!("{name} {} ± {}", brief(value), brief(sd)))
                 .collect(),
         ),
-        (
-            "GP",
-            (!learned.uses_gp).then(|| "off; the mean alone predicts".into()).into_iter().collect(),
-        ),
         ("kernel", of_gp(word(json!(setup.model.kernel)).into_iter().collect())),
         ("inducing points", of_gp(vec![learned.inducing_points.to_string()])),
         ("lengthscales", of_gp(list(&mut learned.lengthscales.iter()))),

@@ -1,10 +1,13 @@
 //! One module for each command.
 
 mod inspect;
+mod later;
+mod linearize;
 mod predict;
 mod run;
 mod train;
 mod update;
+mod validate;
 
 use std::path::Path;
 
@@ -15,7 +18,8 @@ use gpssm_model::{Learner, Model};
 use crate::args::{Args, Command, Example};
 use crate::device;
 use crate::failure::Failure;
-use crate::output::{model_at, print};
+use crate::folder::model_at;
+use crate::output::print;
 
 pub(crate) fn execute(args: Args) -> Result<(), Failure> {
     if matches!(args.command, Command::Run(_) | Command::Update(_)) {
@@ -26,6 +30,8 @@ pub(crate) fn execute(args: Args) -> Result<(), Failure> {
         Command::Train(train) => train::execute(train, &device()?),
         Command::Update(update) => update::execute(update, &device()?),
         Command::Predict(predict) => predict::execute(predict, &device()?),
+        Command::Validate(validate) => validate::execute(validate, &device()?),
+        Command::Linearize(linearize) => linearize::execute(linearize, &device()?),
         Command::Run(run) => run::execute(run, &device()?),
         Command::Inspect(inspect) => inspect::execute(inspect, &device()?),
         Command::Example { name } => print(match name {

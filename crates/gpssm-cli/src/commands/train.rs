@@ -13,7 +13,8 @@ use crate::args::Train;
 use crate::config::Config;
 use crate::device::Chosen;
 use crate::failure::Failure;
-use crate::log::{self, Clock};
+use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
+use crate::log::{self, Clock, Purpose};
 use crate::output::{self, Bar, say, warn};
 use crate::report;
 use crate::source::Source;
@@ -25,6 +26,8 @@ struct Data {
     /// Each recording's file and lines. Empty for a simulated plant.
     origins: Vec<(PathBuf, Vec<Option<usize>>)>,
     clock: Clock,
+    /// What was mended in each log.
+    repairs: Vec<String>,
 }
 
 pub(super) fn execute(args: &Train, device: &Chosen) -> Result<(), Failure> {
@@ -42,6 +45,7 @@ pub(super) fn execute(args: &Train, device: &Chosen) -> Result<(), Failure> {
         ("data.inputs", args.inputs.as_ref().map(names)),
         ("data.outputs", args.outputs.as_ref().map(names)),
         ("data.time", args.time.clone().map(Into::into)),
+        ("data.period", args.period.map(Into::into)),
         ("learn.method", args.method.clone().map(Into::into)),
     ];
     for (key, value) in flags {
@@ -61,31 +65,44 @@ pub(super) fn execute(args: &Train, device: &Chosen) -> Result<(), Failure> {
 }
 
 fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> {
-    let (folder, began) = (args.common.folder(), Instant::now());
-    let path = output::model_in(&folder)?;
+    let began = Instant::now();
     let mut learner = Learner::new(config.setup()?, &device.compute)?;
+    let written: &[&str] =
+        if config.data.files.is_empty() { &[MODEL, REPORT, LOG] } else { &[MODEL, REPORT] };
     let data = Data::new(config)?;
-    config.format().store(&data.clock, &mut learner);
+    let folder = Folder::claim(
+        &args.common.folder(),
+        written,
+        config.data.files.iter().chain(&args.config),
+    )?;
+    let path = folder.file(MODEL);
+    config.format()?.store(&data.clock, &mut learner);
 
     let bar = Bar::new("training");
     let training = learner
         .train(&data.recordings, &|progress| bar.set(progress.fraction))
         .map_err(|error| data.blame(error))?;
     drop(bar);
+    // Asked first, since an older folder's log is told by the time of its model.
+    let stale = folder.stale(if written.contains(&LOG) { &[SUMMARY] } else { &[SUMMARY, LOG] });
     let model = learner.save(&path).map_err(|error| data.blame(error))?;
+    folder.remove(&stale);
     let description = model.describe()?;
     let seconds = began.elapsed().as_secs_f64();
     if let ([], [log]) = (&data.origins[..], &data.recordings[..]) {
         let rows = log.iter().map(|(input, output)| {
             input.iter().copied().map(Some).chain(output.iter().copied()).collect()
         });
-        output::write(
-            &folder.join("log.csv"),
+        folder.write(
+            LOG,
             output::csv(&[&config.data.all_inputs()[..], &config.data.outputs].concat(), rows)?,
         )?;
+        folder.seal_log(false);
     }
 
-    let report = report::training(&model, &training, &data.recordings);
+    let mut report = report::training(&model, &training, &data.recordings, log::period(&learner));
+    report.warnings.iter().for_each(warn);
+    report.warnings.splice(0..0, data.repairs);
     report.publish(&folder);
     let method = config.learn.method;
     description
@@ -94,10 +111,14 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         .first()
         .into_iter()
         .for_each(|chosen| say(format_args!("chose: {}", chosen.description)));
+    report
+        .verdict
+        .iter()
+        .for_each(|verdict| say(format_args!("{} {}", verdict.headline, verdict.text)));
     say(format_args!(
         "learned from {} rows by `{method}` in {seconds:.1} s; the model and its report are in {}",
         description.rows,
-        folder.display()
+        folder.path().display()
     ));
     if !args.common.json {
         return Ok(());
@@ -113,6 +134,7 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         "device": device.summary,
         "path": path.to_string_lossy(),
         "model": description,
+        "verdict": report.verdict,
         "held_out": report.figures,
         "warnings": report.warnings,
     }))
@@ -122,7 +144,10 @@ impl Data {
     fn new(config: &Config) -> Result<Self, Failure> {
         let mut data = Self::default();
         for path in &config.data.files {
-            for recording in log::read(path, &config.format(), &mut data.clock)? {
+            let (recordings, repairs) =
+                log::read(path, &config.format()?, &mut data.clock, Purpose::Learn)?;
+            data.repairs.extend(repairs.inspect(|repairs| warn(repairs)));
+            for recording in recordings {
                 data.recordings.push(recording.series);
                 data.origins.push((path.clone(), recording.lines));
             }
@@ -131,7 +156,7 @@ impl Data {
             && (period / dt - 1.0).abs() > 0.05
         {
             warn(format_args!(
-                "model.dt is {dt}, but the rows are {} s apart",
+                "model.dt is {dt}, but the rows are {} s apart; --period {dt} resamples them",
                 output::brief(period)
             ));
         }

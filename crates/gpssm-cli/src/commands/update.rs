@@ -10,7 +10,9 @@ use serde_json::json;
 use crate::args::Update;
 use crate::device::Chosen;
 use crate::failure::Failure;
-use crate::log::{self, Clock, Fault, Format, Row, Rows};
+use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY, model_at};
+use crate::lock::Lock;
+use crate::log::{self, Fault, Format, Grid, Purpose, Repairs, Row, Table};
 use crate::output::{self, Bar, say, warn};
 use crate::source::Source;
 use crate::stop;
@@ -22,19 +24,20 @@ const GRACE: Duration = Duration::from_secs(1);
 /// The failed updates that get a warning each; the rest are only counted.
 const MOST_WARNINGS: usize = 10;
 
-enum Arrival {
-    /// The header is read, and this is the clock that the rows go by.
-    Opened(Clock),
-    Row(Row),
-}
+/// The next rows, and what was mended in reading them.
+type Arrival = (Vec<Row>, Repairs);
 
 struct Stream<'a> {
     args: &'a Update,
     learner: Learner,
     format: Format,
-    clock: Clock,
+    grid: Grid,
+    /// The first rows of a live log, until they show its period.
+    waiting: Vec<Row>,
     path: PathBuf,
     rows: usize,
+    /// The rows and the time at the last save.
+    saved: (usize, Instant),
     failed: usize,
     /// The readings that the model had set aside before.
     set_aside: u64,
@@ -42,7 +45,20 @@ struct Stream<'a> {
 
 pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
     let began = Instant::now();
-    let mut stream = Stream::new(args, device)?;
+    let source = model_at(&args.model);
+    let folder = args
+        .common
+        .out
+        .as_deref()
+        .map(|out| Folder::claim(out, &[MODEL], [&args.data]))
+        .transpose()?;
+    let path = folder.as_ref().map_or(source.clone(), |folder| folder.file(MODEL));
+    // It is taken before the model is read, so that another update's rows are in what is read.
+    let _lock = (folder.is_none() && path.exists()).then(|| Lock::on(&path)).transpose()?;
+    let elsewhere =
+        folder.as_ref().filter(|_| path.canonicalize().ok() != source.canonicalize().ok());
+    let stale = elsewhere.map(|folder| (folder, folder.stale(&[LOG, SUMMARY, REPORT])));
+    let mut stream = Stream::new(args, device, path)?;
     // A file is checked whole first, so that a bad cell changes nothing. A pipe can be read only once.
     let total = args.data.is_file().then(|| stream.count_rows()).transpose()?;
     stop::listen();
@@ -51,6 +67,9 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
         return ended;
     }
     let description = stream.save()?.describe()?;
+    stale.iter().for_each(|(folder, names)| folder.remove(names));
+    let repairs = stream.grid.repairs.summary(&args.data);
+    repairs.iter().for_each(warn);
     let (rows, failed, method) = (stream.rows, stream.failed, stream.learner.setup().learn.method);
     let stopped = if stop::requested() { "stopped; " } else { "" };
     say(format_args!(
@@ -73,6 +92,8 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
     output::print_json(&json!({
         "method": method,
         "rows": rows,
+        "skipped": stream.grid.repairs.seen(),
+        "repairs": repairs,
         "failed_updates": failed,
         "set_aside": set_aside,
         "interrupted": stop::requested(),
@@ -84,13 +105,13 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
 }
 
 impl<'a> Stream<'a> {
-    fn new(args: &'a Update, device: &Chosen) -> Result<Self, Failure> {
+    fn new(args: &'a Update, device: &Chosen, path: PathBuf) -> Result<Self, Failure> {
         let (mut learner, model) = super::load(&args.model, &device.compute)?;
         let mut setup = learner.setup().clone();
         let mut source = Source::of(&setup)?;
         source.apply(&args.common.overrides)?;
         let config = source.config()?;
-        let mut format = config.format();
+        let mut format = config.format()?;
         super::check_columns(&format, &setup)?;
         let set_seed = args
             .common
@@ -104,102 +125,119 @@ impl<'a> Stream<'a> {
             setup.learn.method = Method::Recursive;
         }
         learner.reconfigure(setup)?;
-        let mut clock = format.restore(&learner);
-        clock.begin_log(!args.new_experiment);
+        let purpose = if args.new_experiment { Purpose::Learn } else { Purpose::Follow };
+        let clock = format.restore(&learner)?;
         if args.new_experiment {
             learner.restart()?;
         }
-        let path = args
-            .common
-            .out
-            .as_deref()
-            .map_or_else(|| Ok(output::model_at(&args.model)), output::model_in)?;
         Ok(Self {
             args,
             learner,
+            grid: Grid::new(&format, clock, purpose),
             format,
-            clock,
+            waiting: Vec::new(),
             path,
             rows: 0,
+            saved: (0, Instant::now()),
             failed: 0,
             set_aside: model.describe()?.set_aside,
         })
     }
 
     fn count_rows(&self) -> Result<usize, Failure> {
-        let mut clock = self.clock.clone();
-        let count =
-            Rows::open(&self.args.data, &self.format, &mut clock, false).and_then(|mut rows| {
-                rows.try_fold(0, |count, row| clock.admit(&mut row?).map(|_| count + 1))
-            });
-        count.map_err(|fault| fault.in_log(&self.args.data))
+        let (mut grid, mut count) = (self.grid.clone(), 0);
+        let counted = Table::at(&self.args.data, &self.format).and_then(|mut table| {
+            while let Some(block) = table.next_block()? {
+                count += grid.take(block)?.len();
+            }
+            Ok(count)
+        });
+        counted.map_err(|fault| fault.in_log(&self.args.data))
     }
 
     /// Reads on another thread, so that Ctrl-C and checkpoints do not wait for a quiet plant.
-    fn arrivals(&self, live: bool) -> Receiver<Result<Arrival, Fault>> {
-        let (sender, receiver) = mpsc::sync_channel(256);
-        let (path, format, mut clock) =
-            (self.args.data.clone(), self.format.clone(), self.clock.clone());
-        std::thread::spawn(move || match Rows::open(&path, &format, &mut clock, live) {
-            Ok(rows) => std::iter::once(Ok(Arrival::Opened(clock)))
-                .chain(rows.map(|row| row.map(Arrival::Row)))
-                .all(|arrival| sender.send(arrival).is_ok()),
-            Err(fault) => sender.send(Err(fault)).is_ok(),
+    fn arrivals(&self, is_live: bool) -> Receiver<Result<Arrival, Fault>> {
+        let (sender, receiver) = mpsc::sync_channel(if is_live { 256 } else { 0 });
+        let (path, format) = (self.args.data.clone(), self.format.clone());
+        std::thread::spawn(move || {
+            let read = Table::at(&path, &format).and_then(|mut table| {
+                loop {
+                    let rows = if is_live {
+                        table.next_row()?.map(|row| vec![row])
+                    } else {
+                        table.next_block()?
+                    };
+                    let is_last = rows.is_none();
+                    if sender.send(Ok((rows.unwrap_or_default(), table.finish()))).is_err()
+                        || is_last
+                    {
+                        return Ok(());
+                    }
+                }
+            });
+            read.or_else(|fault| sender.send(Err(fault))).is_ok()
         });
         receiver
     }
 
     /// Learns until the log ends or the user stops it. A file has a `total` of rows.
     fn follow(&mut self, total: Option<usize>) -> Result<(), Failure> {
-        let arrivals = self.arrivals(total.is_none());
+        let (arrivals, data) = (self.arrivals(total.is_none()), &self.args.data);
         let bar = total.map(|total| (Bar::new("updating"), total as f64));
-        let (mut saved, mut stopping) = ((Instant::now(), 0), None::<Instant>);
-        loop {
+        let mut stopping = None::<Instant>;
+        let ended = loop {
             if stop::requested()
                 && (total.is_some() || stopping.get_or_insert_with(Instant::now).elapsed() > GRACE)
             {
-                return Ok(());
+                break Ok(());
             }
             match arrivals.recv_timeout(POLL) {
-                Ok(arrival) => arrival
-                    .and_then(|arrival| self.take(arrival))
-                    .map_err(|fault| fault.in_log(&self.args.data))?,
-                Err(RecvTimeoutError::Timeout) if stopping.is_none() => {}
-                Err(_) => return Ok(()),
-            }
-            bar.iter().for_each(|(bar, total)| bar.set(self.rows as f64 / total));
-            if self.rows > saved.1 && saved.0.elapsed().as_secs() >= self.args.checkpoint {
-                if let Err(failure) = self.save() {
-                    warn(format_args!("a checkpoint failed, and learning goes on: {failure}"));
+                Ok(Ok((rows, repairs))) => {
+                    self.waiting.extend(rows);
+                    self.grid.repairs.join(repairs);
                 }
-                saved = (Instant::now(), self.rows);
+                Ok(Err(fault)) => break Err(fault),
+                Err(RecvTimeoutError::Timeout) if stopping.is_none() => {}
+                Err(_) => break Ok(()),
             }
-        }
+            if total.is_some() || self.grid.can_start(&self.waiting) {
+                self.learn(bar.as_ref()).map_err(|fault| fault.in_log(data))?;
+            }
+            self.checkpoint();
+        };
+        ended.and(self.learn(bar.as_ref())).map_err(|fault| fault.in_log(data))
     }
 
-    fn take(&mut self, arrival: Arrival) -> Result<(), Fault> {
-        let mut row = match arrival {
-            Arrival::Row(row) => row,
-            Arrival::Opened(clock) => {
-                self.clock = clock;
-                return Ok(());
+    /// Takes the rows that wait. Only a file has a `bar`, and stops at once when it is asked to.
+    fn learn(&mut self, bar: Option<&(Bar, f64)>) -> Result<(), Fault> {
+        let rows = self.grid.take(std::mem::take(&mut self.waiting))?;
+        if bar.is_none() {
+            self.grid.check_live()?;
+        }
+        for row in rows.iter().take_while(|_| bar.is_none() || !stop::requested()) {
+            if row.restarts {
+                let restarted = self.learner.restart();
+                self.note(restarted, row.line);
             }
-        };
-        let bridge = self.clock.admit(&mut row)?;
-        if row.restarts {
-            warn(format_args!(
-                "{}: a gap in time; a new recording starts here",
-                log::place(&self.args.data, row.line)
-            ));
-            let restarted = self.learner.restart();
-            self.note(restarted, row.line);
-        }
-        for next in bridge.iter().chain([&row]) {
-            let learned = self.learner.push(&next.input, &next.output);
+            let learned = self.learner.push(&row.input, &row.output);
             self.note(learned, row.line);
+            self.grid.clock.record(row);
+            self.rows += usize::from(row.line.is_some());
+            bar.iter().for_each(|(bar, total)| bar.set(self.rows as f64 / total));
+            if row.line.is_some() {
+                self.checkpoint();
+            }
         }
-        self.rows += 1;
         Ok(())
+    }
+
+    fn checkpoint(&mut self) {
+        if self.rows > self.saved.0 && self.saved.1.elapsed().as_secs() >= self.args.checkpoint {
+            if let Err(failure) = self.save() {
+                warn(format_args!("a checkpoint failed, and learning goes on: {failure}"));
+            }
+            self.saved = (self.rows, Instant::now());
+        }
     }
 
     fn note(&mut self, result: Result<(), ModelError>, line: Option<usize>) {
@@ -214,7 +252,7 @@ impl<'a> Stream<'a> {
     }
 
     fn save(&mut self) -> Result<gpssm_model::Model, Failure> {
-        self.format.store(&self.clock, &mut self.learner);
+        self.format.store(&self.grid.clock, &mut self.learner);
         Ok(self.learner.save(&self.path)?)
     }
 }

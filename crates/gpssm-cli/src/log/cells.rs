@@ -3,6 +3,47 @@
 use serde::Deserialize;
 
 const MISSING: [&str; 8] = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"];
+/// What loggers, historians and spreadsheets write where a sensor was away.
+const ABSENT: [&str; 33] = [
+    "-",
+    "--",
+    "---",
+    "?",
+    "<na>",
+    "\\n",
+    "nil",
+    "missing",
+    "unavailable",
+    "unknown",
+    "undefined",
+    "offline",
+    "invalid",
+    "error",
+    "err",
+    "fault",
+    "timeout",
+    "bad",
+    "bad input",
+    "no data",
+    "no sample",
+    "i/o timeout",
+    "comm fail",
+    "calc failed",
+    "not connect",
+    "intf shut",
+    "scan off",
+    "shutdown",
+    "pt created",
+    "#value!",
+    "#div/0!",
+    "#num!",
+    "#ref!",
+];
+/// The words for 0 and for 1.
+const SWITCHES: [[&str; 2]; 4] =
+    [["off", "on"], ["false", "true"], ["no", "yes"], ["closed", "open"]];
+/// These can only be separating thousands.
+const SPACERS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '’'];
 
 /// What stands between two cells.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -81,6 +122,21 @@ pub(super) fn is_missing(cell: &str) -> bool {
     MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
+pub(super) fn is_absent(cell: &str) -> bool {
+    ABSENT.iter().any(|word| cell.eq_ignore_ascii_case(word))
+}
+
+pub(super) fn as_switch(cell: &str) -> Option<f64> {
+    let state = |words: &[&str; 2]| words.iter().position(|word| cell.eq_ignore_ascii_case(word));
+    SWITCHES.iter().find_map(state).map(|state| state as f64)
+}
+
+/// Whether a cell could be a reading. A tag such as `10FV101`, or a unit such as `1/min`, could not.
+pub(super) fn is_value(cell: &str) -> bool {
+    looks_numeric(cell) && !cell.contains(|c: char| c.is_alphabetic() && !matches!(c, 'e' | 'E'))
+        || as_switch(cell).is_some()
+}
+
 /// Whether a cell starts as a number does, however it goes on.
 pub(super) fn looks_numeric(cell: &str) -> bool {
     cell.trim_start_matches(['+', '-', '−', '.', ',']).starts_with(|c: char| c.is_ascii_digit())
@@ -113,11 +169,18 @@ impl Numbers {
     }
 
     pub(super) fn read(&mut self, cell: &str, line: usize) -> Result<f64, String> {
+        if let Some(spacer) = SPACERS.into_iter().find(|&spacer| cell.contains(spacer)) {
+            let (whole, fraction) = cell.split_at(cell.find(['.', ',']).unwrap_or(cell.len()));
+            if is_grouped(&whole.replace('−', "-"), spacer) && !fraction.contains(SPACERS) {
+                self.comma_is_decimal |= fraction.starts_with(',');
+                return self.read(&cell.replace(spacer, ""), line);
+            }
+        }
         let plain = cell.parse::<f64>().ok().filter(|_| self.given != Some(Decimal::Comma));
         let value = plain.or_else(|| self.respell(cell)?.parse().ok());
         let value = value.filter(|value: &f64| value.is_finite()).ok_or_else(|| {
             let grouped = cell.matches(['.', ',']).count() > 1 && looks_numeric(cell) && self.given.is_none();
-            let hint = if grouped { "; if it has thousands separators, name the decimal mark with --set data.decimal=. or =," } else { "" };
+            let hint = if grouped { "; if it has thousands separators, name the decimal mark with --set data.decimal=. or =," } else if looks_numeric(cell) { "" } else { "; if it means that there is no value, add it to data.missing" };
             format!("`{}` is not a finite number{hint}", super::shorten(cell))
         })?;
         let mark =

@@ -6,7 +6,7 @@ use encoding_rs::{
 };
 use gpssm_expr::closest;
 
-use super::cells::{Separator, is_missing, looks_numeric};
+use super::cells::{Separator, is_absent, is_missing, is_value, looks_numeric};
 use super::shorten;
 
 /// Only names depend on the code page, so the right one is whichever spells the wanted names.
@@ -34,7 +34,10 @@ pub(super) struct Columns {
 
 pub(super) fn is_comment(line: &[u8]) -> bool {
     let line = line.trim_ascii_start();
-    (line.starts_with(b"#") && !line.starts_with(b"#N/A"))
+    (line.starts_with(b"#")
+        && !["#N/A", "#VALUE!", "#DIV/0!", "#NUM!", "#REF!"]
+            .iter()
+            .any(|error| line.starts_with(error.as_bytes())))
         || line.starts_with(b"%")
         || line.starts_with(b"//")
 }
@@ -62,7 +65,7 @@ pub(super) fn all_numbered(wanted: &[String]) -> bool {
 }
 
 /// The cells that `name` could mean: those that are exactly it, or else those that fold to it.
-fn matches(name: &str, cells: &[&str]) -> Vec<usize> {
+pub(super) fn matches(name: &str, cells: &[&str]) -> Vec<usize> {
     let with = |test: &dyn Fn(&str) -> bool| {
         (0..cells.len()).filter(|&i| test(cells[i])).collect::<Vec<_>>()
     };
@@ -124,7 +127,7 @@ pub(super) fn as_first_row(line: &[u8], wanted: &[String]) -> Option<Columns> {
         let whole =
             |cell: &&&str| is_missing(cell) || cell.replace(',', ".").parse::<f64>().is_ok();
         let merit = (chosen.iter().filter(whole).count(), cells.len() > 1);
-        chosen.iter().any(|cell| looks_numeric(cell)).then(|| {
+        chosen.iter().any(|cell| is_value(cell)).then(|| {
             (
                 merit,
                 Columns { separator, encoding, width: cells.len(), positions: positions.clone() },
@@ -145,8 +148,13 @@ impl Columns {
         let text = self.encoding.decode_without_bom_handling(line).0;
         let Some(cells) = self.separator.split(&text) else { return Some(false) };
         let chosen = || self.positions.iter().filter_map(|&i| cells.get(i));
-        let is_data = chosen().any(|cell| looks_numeric(cell))
-            || (cells.len() == self.width && chosen().all(|cell| is_missing(cell)));
+        // A dash is also the unit of a pure number.
+        let is_gap = |cell: &&str| is_missing(cell) || is_absent(cell) && !cell.starts_with('-');
+        let is_dated = |cell: &&str| {
+            cell.contains(':') && cell.matches(|c: char| c.is_ascii_digit()).count() >= 8
+        };
+        let is_data = chosen().any(|cell| is_value(cell) || is_dated(cell))
+            || (cells.len() == self.width && chosen().all(is_gap));
         is_data.then_some(cells.len() == self.width)
     }
 }

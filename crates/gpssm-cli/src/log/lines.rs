@@ -2,10 +2,26 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
-use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
+use encoding_rs::{Decoder, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// The most bytes in a line.
 pub(super) const LONGEST_LINE: usize = 1 << 20;
+
+/// The first bytes, by which text is told from other files.
+const SAMPLE: usize = 4096;
+
+/// Text has few control characters, apart from the zeros that a power cut may leave at its end. Any
+/// bytes can be read as `wide` characters, but a log's are mostly ASCII.
+fn is_binary(start: &str, is_wide: bool) -> bool {
+    let (text, size) = (start.trim_end_matches('\0'), start.chars().count());
+    let odd = text
+        .chars()
+        .filter(|c| c.is_ascii_control() && !matches!(c, '\t'..='\r' | '\x1a' | '\x1b'))
+        .count();
+    let is_foreign =
+        is_wide && size > 200 && 4 * text.chars().filter(char::is_ascii).count() < size;
+    odd > 1 + size / 100 || is_foreign || text.starts_with("%PDF-") || text.is_empty() && size > 0
+}
 
 /// Lines as bytes: UTF-8 if the source was UTF-16, and the source's own otherwise. A line is given as
 /// soon as its end arrives, so a live stream is never read ahead of.
@@ -14,24 +30,36 @@ pub(super) struct Lines {
     /// The number of the last line given, from 1.
     pub(super) number: usize,
     after_return: bool,
+    /// Whether the source has ended, so that the last line given had no end of its own.
+    pub(super) has_ended: bool,
 }
 
 impl Lines {
     pub(super) fn new(mut source: impl Read + Send + 'static) -> io::Result<Self> {
-        let mut start = Vec::new();
-        source.by_ref().take(4).read_to_end(&mut start)?;
-        let refuse =
-            |kind: &str| Err(io::Error::other(format!("it is {kind}; save it as CSV text")));
-        let wide = match start[..] {
-            [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => return refuse("in UTF-32"),
-            [b'P', b'K', 3, 4] | [0xD0, 0xCF, 0x11, 0xE0] => {
-                return refuse("a spreadsheet or an archive");
+        // As much as has arrived, but no less than a byte-order mark.
+        let (mut start, mut size) = (vec![0; SAMPLE], 0);
+        for _ in 0..2 {
+            size += source.read(&mut start[size..])?;
+            if size > 4 {
+                break;
             }
-            [0x1F, 0x8B, ..] => return refuse("compressed"),
+        }
+        start.truncate(size);
+        let refuse = |kind: &str| {
+            Err(io::Error::other(format!("it is {kind}; save it as CSV text, .xlsx or .mat")))
+        };
+        let wide = match start[..] {
+            [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => return refuse("in UTF-32"),
+            [0xD0, 0xCF, 0x11, 0xE0, ..] => {
+                return refuse("a binary spreadsheet, old or encrypted");
+            }
             [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Some(UTF_16LE),
             [0xFE, 0xFF, ..] | [0, 1..=255, ..] => Some(UTF_16BE),
             _ => None,
         };
+        if is_binary(&wide.unwrap_or(WINDOWS_1252).decode(&start).0, wide.is_some()) {
+            return refuse("a binary file, of no kind that gpssm reads");
+        }
         let start = start.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&start).to_vec();
         let bytes = BufReader::new(io::Cursor::new(start).chain(source));
         let source: Box<dyn BufRead + Send> = match wide {
@@ -40,7 +68,7 @@ impl Lines {
             }
             None => Box::new(bytes),
         };
-        Ok(Self { source, number: 0, after_return: false })
+        Ok(Self { source, number: 0, after_return: false, has_ended: false })
     }
 
     /// Appends the next line to `line`, without its end. Returns `false` when there is none.
@@ -53,8 +81,9 @@ impl Lines {
                 other => other?,
             };
             let Some(&first) = bytes.first() else {
-                // Old DOS programs end a file with Ctrl-Z.
-                line.pop_if(|last| *last == 0x1A);
+                // Old DOS programs end a file with Ctrl-Z, and a power cut with zeros.
+                while line.pop_if(|last| matches!(*last, 0x1A | 0)).is_some() {}
+                self.has_ended = true;
                 return Ok(line.len() > start);
             };
             if std::mem::take(&mut self.after_return) && first == b'\n' {

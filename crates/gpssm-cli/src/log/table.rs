@@ -2,26 +2,22 @@
 
 use std::io::Read;
 
-use super::cells::{Numbers, Separator, is_missing, looks_numeric};
+use super::cells::{Numbers, Separator, as_switch, is_absent, is_missing, looks_numeric};
 use super::header::{Columns, all_numbered, as_first_row, as_header, explain_absence, is_comment};
 use super::lines::Lines;
-use super::{Fault, Format, time};
+use super::order::is_newest_first;
+use super::repairs::{Repair, Repairs};
+use super::stamp::Stamps;
+use super::{Fault, Format, Row};
 
 /// The header must be within this many lines of the top.
 const PREAMBLE: usize = 500;
+/// The most rows of text under the names, such as tags, descriptions and units.
+const SUBHEADINGS: usize = 12;
+/// The rows that are put in order and on their grid together. The first so many set the period.
+const BLOCK: usize = 20_000;
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Row {
-    /// The line of the log; `None` for a row that only bridges a gap in time.
-    pub(crate) line: Option<usize>,
-    /// Whether this row starts a new recording, after a long gap in time.
-    pub(crate) restarts: bool,
-    pub(crate) time: Option<f64>,
-    pub(crate) input: Vec<f64>,
-    pub(crate) output: Vec<Option<f64>>,
-}
-
-pub(super) struct Table {
+pub(crate) struct Table {
     lines: Lines,
     format: Format,
     /// The inputs, the outputs, then the time.
@@ -31,24 +27,31 @@ pub(super) struct Table {
     line: Vec<u8>,
     /// Whether `line` holds a row that has not been given yet.
     held: bool,
+    /// The header's lines, which a logger may write again when it restarts.
+    heading: Vec<Vec<u8>>,
+    stamps: Stamps,
+    /// The first row of the next block.
+    next: Option<Row>,
+    pub(super) repairs: Repairs,
 }
 
 impl Table {
     /// Reads up to the first row.
-    pub(super) fn open(source: impl Read + Send + 'static, format: &Format) -> Result<Self, Fault> {
+    pub(super) fn new(source: impl Read + Send + 'static, format: &Format) -> Result<Self, Fault> {
         let mut lines =
             Lines::new(source).map_err(|error| Fault::whole(format!("cannot read it: {error}")))?;
-        let names: Vec<String> =
-            format.inputs.iter().chain(&format.outputs).chain(&format.time).cloned().collect();
+        let names = format.names();
         let (mut headers, mut passed, mut line) = (Vec::<Columns>::new(), Vec::new(), Vec::new());
-        // Between the header and the first row, one line of text is taken for units. Any other is a fault.
-        let (mut has_units, mut stray) = (false, None);
+        let (mut heading, mut stray) = (Vec::new(), None);
         let columns = loop {
             line.clear();
             if lines.number >= PREAMBLE || !next_line(&mut lines, &mut line)? {
                 return Err(match (stray, headers.is_empty()) {
                     (Some(stray), _) => stray,
                     (None, true) => Fault::whole(explain_absence(&passed, &names)),
+                    (None, false) if heading.len() > 2 => {
+                        Fault::whole("no row under the header has a number in the chosen columns")
+                    }
                     (None, false) => Fault::whole("the log has a header but no rows"),
                 });
             }
@@ -79,10 +82,11 @@ impl Table {
             };
             // A comment that happens to hold the names does not displace a header.
             if !readings.is_empty() && (headers.is_empty() || !is_comment(&line)) {
-                (headers, has_units, stray) = (readings, false, None);
+                (headers, heading, stray) = (readings, vec![line.clone()], None);
             } else if !headers.is_empty() && !is_comment(&line) {
                 let has_numbers = headers.iter().any(|header| header.fits(&line).is_some());
-                if has_numbers || std::mem::replace(&mut has_units, true) {
+                heading.push(line.clone());
+                if has_numbers || heading.len() > 1 + SUBHEADINGS {
                     let why = if has_numbers {
                         "this row does not have as many cells as the header"
                     } else {
@@ -102,11 +106,75 @@ impl Table {
                 names[twice]
             )));
         }
-        let numbers = Numbers::new(format.decimal, columns.separator);
-        Ok(Self { lines, format: format.clone(), names, columns, numbers, line, held: true })
+        let mut table = Self::with_columns(lines, columns, format);
+        table.repairs.add(Repair::HeaderRow, heading.len().saturating_sub(1), None);
+        Ok(Self { line, held: true, heading, ..table })
     }
 
-    pub(super) fn next_row(&mut self) -> Result<Option<Row>, Fault> {
+    /// Of `text` that has just the wanted columns, as plain numbers between tabs.
+    pub(super) fn bare(text: String, format: &Format) -> Result<Self, Fault> {
+        let lines = Lines::new(std::io::Cursor::new(text))
+            .map_err(|error| Fault::whole(error.to_string()))?;
+        let (width, separator) = (format.names().len(), Separator::Mark('\t'));
+        let columns = Columns {
+            separator,
+            encoding: encoding_rs::UTF_8,
+            width,
+            positions: (0..width).collect(),
+        };
+        Ok(Self::with_columns(
+            lines,
+            columns,
+            &Format { decimal: None, time_format: None, ..format.clone() },
+        ))
+    }
+
+    fn with_columns(lines: Lines, columns: Columns, format: &Format) -> Self {
+        let (line, held, heading, next, repairs) = Default::default();
+        let (numbers, stamps) = (
+            Numbers::new(format.decimal, columns.separator),
+            Stamps::new(format.time_format.clone()),
+        );
+        Self {
+            lines,
+            format: format.clone(),
+            names: format.names(),
+            columns,
+            numbers,
+            stamps,
+            line,
+            held,
+            heading,
+            next,
+            repairs,
+        }
+    }
+
+    /// What was mended since this was last asked.
+    pub(crate) fn finish(&mut self) -> Repairs {
+        self.repairs.add(Repair::Midnight, std::mem::take(&mut self.stamps.midnights), None);
+        std::mem::take(&mut self.repairs)
+    }
+
+    /// Many rows, up to a place where time moves on. A log whose newest row is first comes whole.
+    pub(crate) fn next_block(&mut self) -> Result<Option<Vec<Row>>, Fault> {
+        let (mut rows, mut is_whole) = (Vec::from_iter(self.next.take()), false);
+        while let Some(row) = self.next_row()? {
+            is_whole |= rows.len() == BLOCK && is_newest_first(&rows);
+            let is_calm = || {
+                rows.last()
+                    .is_some_and(|last: &Row| row.stamp.is_none() || row.time() > last.time())
+            };
+            if !is_whole && (rows.len() >= BLOCK && is_calm() || rows.len() >= 2 * BLOCK) {
+                self.next = Some(row);
+                break;
+            }
+            rows.push(row);
+        }
+        Ok((!rows.is_empty()).then_some(rows))
+    }
+
+    pub(crate) fn next_row(&mut self) -> Result<Option<Row>, Fault> {
         loop {
             if !std::mem::take(&mut self.held) {
                 self.line.clear();
@@ -118,10 +186,18 @@ impl Table {
                         .map_err(|(line, why)| Fault::at(line, why));
                 }
             }
-            if !is_comment(&self.line)
-                && let Some(row) = self.parse()?
-            {
-                return Ok(Some(row));
+            if is_comment(&self.line) {
+                continue;
+            }
+            if !self.heading.contains(&self.line) {
+                if let Some(row) = self.parse()? {
+                    return Ok(Some(row));
+                }
+            } else if self.format.time.is_some() {
+                self.repairs.add(Repair::HeaderRow, 1, Some(self.lines.number));
+            } else {
+                let why = "the header comes again here, so a new recording may start; give each its own file, or name a time column";
+                return Err(Fault::at(self.lines.number, why));
             }
         }
     }
@@ -146,6 +222,10 @@ impl Table {
         if cells.iter().all(|cell| cell.is_empty()) && !is_gap {
             return Ok(None);
         }
+        if self.lines.has_ended && positions.iter().any(|&i| i >= cells.len()) {
+            self.repairs.add(Repair::CutRow, 1, Some(number));
+            return Ok(None);
+        }
         let shifted = matches!(separator, Separator::Spaces(_)) && cells.len() != *width;
         if shifted
             || positions.iter().any(|&i| i >= cells.len())
@@ -164,42 +244,44 @@ impl Table {
             ));
         }
 
-        let mut row = Row {
-            line: Some(number),
-            restarts: false,
-            time: None,
-            input: Vec::new(),
-            output: Vec::new(),
-        };
+        let mut row = Row { line: Some(number), ..Row::default() };
         let (inputs, outputs) = (self.format.inputs.len(), self.format.outputs.len());
         for (index, (name, &position)) in self.names.iter().zip(positions).enumerate() {
             let cell = cells[position];
             let fault = |why: String| Fault::at(number, format!("column `{name}`: {why}"));
-            match index.checked_sub(inputs) {
-                None if is_missing(cell) => {
-                    return Err(fault("an input may not be missing".into()));
-                }
-                None => row.input.push(self.numbers.read(cell, number).map_err(fault)?),
-                Some(output) if output < outputs => {
-                    row.output.push(
-                        (!is_missing(cell))
-                            .then(|| self.numbers.read(cell, number))
-                            .transpose()
-                            .map_err(fault)?,
-                    );
-                }
-                Some(_) => {
-                    let pattern = self.format.time_format.as_deref();
-                    let is_date = pattern.is_some()
-                        || cell.contains([':', '/'])
-                        || cell.matches('-').count() > 1 && !cell.contains(['e', 'E']);
-                    let time = if is_date {
-                        time::seconds(cell, pattern)
-                    } else {
-                        self.numbers.read(cell, number)
-                    };
-                    row.time = Some(time.map_err(fault)?);
-                }
+            if index == inputs + outputs {
+                row.stamp = Some(
+                    match cell {
+                        _ if is_missing(cell) => Err("this row has no time".into()),
+                        _ if self.stamps.is_text(cell) => self.stamps.of_text(cell),
+                        _ => self
+                            .numbers
+                            .read(cell, number)
+                            .map(|count| self.stamps.of_number(count)),
+                    }
+                    .map_err(fault)?,
+                );
+                continue;
+            }
+            let is_word = !looks_numeric(cell);
+            let value = if is_word && is_missing(cell) {
+                None
+            } else if is_word && is_absent(cell)
+                || self.format.missing.iter().any(|word| word.eq_ignore_ascii_case(cell))
+            {
+                self.repairs.add(Repair::AbsentWord, 1, Some(number));
+                None
+            } else if let Some(state) = is_word.then(|| as_switch(cell)).flatten() {
+                self.repairs.add(Repair::Switch, 1, None);
+                Some(state)
+            } else {
+                Some(self.numbers.read(cell, number).map_err(fault)?)
+            };
+            row.sum += value.unwrap_or(0.0);
+            if index < inputs {
+                row.input.push(value.unwrap_or(f64::NAN));
+            } else {
+                row.output.push(value);
             }
         }
         Ok(Some(row))

@@ -14,9 +14,10 @@ fn format(input: &str, output: &str) -> Format {
 }
 
 fn recordings(bytes: impl AsRef<[u8]>, format: &Format) -> Result<Vec<Recording>, String> {
-    let mut clock = Clock::default();
-    let rows = Rows::new(Cursor::new(bytes.as_ref().to_vec()), format, &mut clock, false);
-    rows.and_then(|rows| collect(rows, &mut clock))
+    let mut grid = Grid::new(format, Clock::default(), Purpose::Learn);
+    let table = Table::of(Cursor::new(bytes.as_ref().to_vec()), format);
+    table
+        .and_then(|table| collect(table, &mut grid))
         .map_err(|fault| fault.in_log(Path::new("log")).to_string())
 }
 

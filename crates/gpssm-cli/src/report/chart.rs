@@ -22,6 +22,7 @@ const FONT: &str = "sans-serif";
 pub(crate) enum Mark {
     Line,
     Dots,
+    Crosses,
     /// The points are the outline of a shaded area.
     Area,
 }
@@ -39,6 +40,8 @@ pub(crate) struct Chart {
     size: (u32, u32),
     /// Whether a unit is as long on both axes.
     to_scale: bool,
+    /// Whether each x is held as its logarithm.
+    is_logarithmic: bool,
     layers: Vec<Layer>,
 }
 
@@ -59,6 +62,7 @@ impl Chart {
             axes: [x, y].map(printable),
             size: (940, 320),
             to_scale: false,
+            is_logarithmic: false,
             layers: Vec::new(),
         }
     }
@@ -72,6 +76,15 @@ impl Chart {
         Self { to_scale, ..self }
     }
 
+    /// Puts decades on the x axis. It must come before any layer.
+    pub(crate) fn logarithmic(self) -> Self {
+        Self { is_logarithmic: true, ..self }
+    }
+
+    pub(crate) fn size(&self) -> (u32, u32) {
+        self.size
+    }
+
     /// Adds a layer, which has no legend entry if its label is empty. Points that are not finite are
     /// left out.
     pub(crate) fn with(
@@ -81,8 +94,11 @@ impl Chart {
         label: &str,
         points: impl IntoIterator<Item = (f64, f64)>,
     ) -> Self {
-        let points: Vec<_> =
-            points.into_iter().filter(|(x, y)| x.abs() < 1e150 && y.abs() < 1e150).collect();
+        let points: Vec<_> = points
+            .into_iter()
+            .map(|(x, y)| (if self.is_logarithmic { x.log10() } else { x }, y))
+            .filter(|(x, y)| x.abs() < 1e150 && y.abs() < 1e150)
+            .collect();
         let points =
             points.iter().copied().step_by(points.len().div_ceil(MOST_POINTS).max(1)).collect();
         self.layers.push(Layer {
@@ -129,18 +145,37 @@ impl Chart {
     }
 
     pub(crate) fn svg(&self) -> Result<String, Box<dyn std::error::Error + Send + Sync>> {
+        self.svg_at(self.size)
+    }
+
+    pub(crate) fn svg_at(
+        &self,
+        size: (u32, u32),
+    ) -> Result<String, Box<dyn std::error::Error + Send + Sync>> {
         let mut text = String::new();
-        let area = SVGBackend::with_string(&mut text, self.size).into_drawing_area();
+        let area = SVGBackend::with_string(&mut text, size).into_drawing_area();
         area.fill(&WHITE)?;
+        let (title, room): (Vec<char>, _) = (self.title.chars().collect(), size.0 as usize / 9);
+        let title: String =
+            title.iter().take(room).chain((title.len() > room).then_some(&'…')).collect();
+        area.draw_text(&title, &(FONT, 19).into(), (12, 6))?;
         // The legend has a strip of its own, where it hides no data.
-        let (heading, below) = area.split_vertically(52);
-        heading.draw_text(&self.title, &(FONT, 19).into(), (12, 6))?;
-        let mut left = 12;
-        for layer in self.layers.iter().filter(|layer| !layer.label.is_empty()) {
-            heading.draw(&Rectangle::new([(left, 37), (left + 14, 42)], layer.colour.filled()))?;
-            heading.draw_text(&layer.label, &(FONT, 15).into(), (left + 19, 34))?;
-            left += 32 + 7 * layer.label.chars().count() as i32;
+        let (mut left, mut top) = (12, 16);
+        for layer in
+            self.layers.iter().filter(|layer| !layer.label.is_empty() && !layer.points.is_empty())
+        {
+            let width = 32 + 7 * layer.label.chars().count() as i32;
+            if top == 16 || left + width > size.0 as i32 {
+                (left, top) = (12, top + 18);
+            }
+            area.draw(&Rectangle::new(
+                [(left, top + 3), (left + 14, top + 8)],
+                layer.colour.filled(),
+            ))?;
+            area.draw_text(&layer.label, &(FONT, 15).into(), (left + 19, top))?;
+            left += width;
         }
+        let below = area.split_vertically(top + 18).1;
         let [x, y] = self.ranges();
         let mut plot = ChartBuilder::on(&below)
             .margin_right(16)
@@ -150,9 +185,11 @@ impl Chart {
         plot.configure_mesh()
             .x_desc(&self.axes[0])
             .y_desc(&self.axes[1])
-            .x_labels(self.size.0 as usize / 80)
+            .x_labels(size.0 as usize / if self.is_logarithmic { 60 } else { 80 })
             .y_labels(7)
-            .x_label_formatter(&|&value| tick(value, &x))
+            .x_label_formatter(&|&value| {
+                if self.is_logarithmic { decade(value) } else { tick(value, &x) }
+            })
             .y_label_formatter(&|&value| tick(value, &y))
             .label_style((FONT, 15))
             .max_light_lines(0)
@@ -167,13 +204,25 @@ impl Chart {
                 Mark::Dots => plot.draw_series(points.iter().map(|&point| {
                     Circle::new(point, if points.len() > 500 { 1 } else { 2 }, colour.filled())
                 }))?,
+                Mark::Crosses => plot.draw_series(
+                    points.iter().map(|&point| Cross::new(point, 5, colour.stroke_width(2))),
+                )?,
                 Mark::Area => plot.draw_series([Polygon::new(points.clone(), colour.mix(0.18))])?,
             };
         }
         area.present()?;
         drop(plot);
-        drop((area, heading, below));
+        drop((area, below));
         Ok(text)
+    }
+}
+
+/// Only a whole power of ten gets a label.
+fn decade(power: f64) -> String {
+    match power.round() as i32 {
+        _ if (power - power.round()).abs() > 1e-6 => String::new(),
+        whole @ -3..=3 => format!("{:.*}", (-whole).max(0) as usize, 10_f64.powi(whole)),
+        whole => format!("1e{whole}"),
     }
 }
 

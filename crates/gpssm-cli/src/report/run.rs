@@ -17,8 +17,8 @@ pub(crate) fn run(
     control: &ControlConfig,
     failure: Option<&Failure>,
 ) -> Report {
-    let mut report =
-        Report { title: "gpssm run", warnings: warnings(record, failure), ..Report::default() };
+    let mut report = Report::new("gpssm run");
+    report.warnings = warnings(record, failure);
     let (dt, unit) = setup.model.dt.map_or((1.0, "row"), |dt| (dt, "time"));
     let over_time = |value: &dyn Fn(&Point) -> Option<f64>| -> Vec<(f64, f64)> {
         trace

@@ -27,6 +27,7 @@ pub(crate) fn structure(description: &Description) -> Vec<(&'static str, String)
             "log",
             text(found.under_feedback, "under feedback, so judged by the errors one row ahead"),
         ),
+        ("GP", text(!description.uses_gp, "off; the mean alone predicts")),
         ("GP directions", text(found.gp_directions > 0, &found.gp_directions.to_string())),
         ("readings set aside", text(description.set_aside > 0, &description.set_aside.to_string())),
     ];

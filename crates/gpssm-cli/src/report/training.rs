@@ -1,24 +1,47 @@
 //! The report of a fit.
 
 use gpssm_core::Series;
-use gpssm_model::{Description, Diagnosis, Error, Method, Model, Score, Setup, Training};
+use gpssm_model::{Description, Diagnosis, Error, Method, Model, Setup, States, Training};
 use serde_json::json;
 
 use super::chart::{Chart, Mark};
-use super::{MOST_PLOTS, Report, percent};
+use super::verdict::Verdict;
+use super::{MOST_PLOTS, Report, TimeUnit, dynamics, errors, percent};
 use crate::output::brief;
 
-pub(crate) fn training(model: &Model, training: &Training, data: &[Series]) -> Report {
-    let mut report = Report { title: "gpssm training", ..Report::default() };
+/// `period` is the time between rows, if that is known.
+pub(crate) fn training(
+    model: &Model,
+    training: &Training,
+    data: &[Series],
+    period: Option<f64>,
+) -> Report {
+    let (mut report, setup, time) =
+        (Report::new("gpssm training"), model.setup(), TimeUnit::new(period));
     let mut fill = || -> Result<(), Error> {
         let (description, diagnosis) = (model.describe()?, Diagnosis::new(model, training, data)?);
+        let rows = if diagnosis.is_held_out {
+            "rows kept out of the fit"
+        } else {
+            "rows that it was fitted to"
+        };
+        report.verdict = Some(Verdict::new(model, rows, &diagnosis.outputs, &diagnosis.warnings));
         report.warnings.extend(diagnosis.warnings.iter().map(|warning| warning.message.clone()));
-        forecast(&mut report, model.setup(), &description, &diagnosis);
+        forecast(&mut report, setup, &description, &diagnosis);
+        errors::free_runs(&mut report, setup, &diagnosis.outputs, time);
+        dynamics::dynamics(&mut report, model, time)?;
+        errors::short_runs(
+            &mut report,
+            setup,
+            &diagnosis.outputs,
+            time,
+            "the last rows that the model was fitted to",
+        );
         structure(&mut report, &description);
-        set_aside(&mut report, model.setup(), training, data);
-        loss(&mut report, model.setup(), training);
-        residuals(&mut report, model.setup(), &diagnosis);
-        function(&mut report, model, &description)
+        set_aside(&mut report, setup, training, data);
+        function(&mut report, model, &description)?;
+        loss(&mut report, setup, training);
+        Ok(())
     };
     if let Err(error) = fill() {
         report.warnings.push(format!("a check of the model failed: {error}"));
@@ -36,36 +59,24 @@ fn forecast(report: &mut Report, setup: &Setup, description: &Description, diagn
             "A free run, from the inputs alone, over the last rows that the model was fitted to.",
         );
     }
-    let scored = || {
-        setup
-            .outputs
-            .iter()
-            .zip(&diagnosis.outputs)
-            .filter_map(|(name, check)| Some((name, check, check.score.as_ref()?)))
-    };
-    let cells = |score: Option<&Score>| {
-        score.map_or(["–".into(), "–".into()], |s| {
-            [brief(s.rmse), format!("{:.0}%", 100.0 * s.covered)]
-        })
-    };
     let mut table = Vec::new();
-    for (name, check, score) in scored() {
-        let widening = format!("× {:.2}", description.band_widening[name]);
+    for (name, check) in setup.outputs.iter().zip(&diagnosis.outputs) {
+        let Some(score) = &check.score else { continue };
+        let ([linear, ..], widening) = (
+            errors::cells(check.linear.as_ref()),
+            format!("× {:.2}", description.band_widening[name]),
+        );
         table.push(
             [
                 &[name.clone(), brief(check.spread)][..],
-                &cells(Some(score)),
-                &cells(check.linear.as_ref()),
-                &[widening],
+                &errors::cells(Some(score)),
+                &[linear, widening],
             ]
             .concat(),
         );
         if diagnosis.is_held_out {
             let linear = check.linear.as_ref().map(|linear| linear.rmse);
-            report.figures.insert(
-                name.clone(),
-                json!({ "rmse": score.rmse, "covered": score.covered, "linear_rmse": linear }),
-            );
+            report.figures.insert(name.clone(), json!({ "rmse": score.rmse, "fit_percent": score.fit_percent, "covered": score.covered, "linear_rmse": linear }));
         }
     }
     report.table(
@@ -73,32 +84,13 @@ fn forecast(report: &mut Report, setup: &Setup, description: &Description, diagn
             "output",
             "its own sd",
             "RMSE",
+            "fit",
             "in 95% band",
             "linear RMSE",
-            "linear, in band",
             "saved model's band",
         ],
         table,
     );
-    for (index, (name, check, score)) in scored().enumerate().take(MOST_PLOTS) {
-        let baseline = check
-            .linear
-            .iter()
-            .flat_map(|linear| &linear.path)
-            .map(|&(row, mean, _)| (row as f64, mean));
-        let path: Vec<_> =
-            score.path.iter().map(|&(row, mean, sd)| (row as f64, mean, sd)).collect();
-        let chart = Chart::new(name, "row", "")
-            .with(Mark::Line, 1, "linear model", baseline)
-            .with_band(0, "forecast and 95% band", &path)
-            .with(
-                Mark::Dots,
-                Chart::BLACK,
-                "measured",
-                check.measured.iter().map(|&(row, y)| (row as f64, y)),
-            );
-        report.plot(format!("forecast-{}", index + 1), &chart);
-    }
 }
 
 fn structure(report: &mut Report, description: &Description) {
@@ -178,41 +170,26 @@ fn loss(report: &mut Report, setup: &Setup, training: &Training) {
     );
 }
 
-fn residuals(report: &mut Report, setup: &Setup, diagnosis: &Diagnosis) {
-    report.section("Residuals", "The autocorrelation of the errors one row ahead. If the model has caught the dynamics, about 95% of it is in the shaded band.");
-    for (output, (name, check)) in
-        setup.outputs.iter().zip(&diagnosis.outputs).enumerate().take(MOST_PLOTS)
-    {
-        let points: Vec<(f64, f64)> =
-            (1..).map(f64::from).zip(check.autocorrelation.iter().copied()).collect();
-        let chance = check.chance;
-        let end = points.last().map_or(1.0, |point| point.0);
-        let chart = Chart::new(name, "lag, rows", "").sized(465, 280).with(
-            Mark::Area,
-            Chart::BLACK,
-            "",
-            [(1.0, chance), (end, chance), (end, -chance), (1.0, -chance)],
-        );
-        report.plot(
-            format!("residuals-{}", output + 1),
-            &chart.with(Mark::Line, 0, "", points.clone()).with(Mark::Dots, 0, "", points),
-        );
-    }
-}
-
+/// What the GP adds to the user's equations. Against a state that nobody named, that would say nothing.
 fn function(report: &mut Report, model: &Model, description: &Description) -> Result<(), Error> {
-    let points = model.inducing_points();
-    if !description.uses_gp {
-        let why = match model.setup().learn.method {
-            Method::None => "The GP is off.",
-            _ => "The GP did not forecast better than the mean alone, so it is off.",
-        };
-        report.section("Learned function", why);
+    let (points, config) = (model.inducing_points(), &model.setup().model);
+    if !description.uses_gp || config.next.is_empty() && config.rates.is_empty() {
         return Ok(());
     }
+    let is_named = |name: &String| {
+        let is_written = config.next.contains_key(name) || config.rates.contains_key(name);
+        is_written
+            || !description.states.contains(name)
+            || matches!(config.states, Some(States::Names(_)))
+    };
     let text = "What the GP adds to each state's prior mean in one row, with its 95% band. One input moves in each plot, and the others stay at the centre of the inducing points.";
     report.section("Learned function", text);
-    for (input, (name, lengthscale)) in description.lengthscales.iter().enumerate().take(MOST_PLOTS)
+    for (input, (name, lengthscale)) in description
+        .lengthscales
+        .iter()
+        .enumerate()
+        .filter(|(_, (name, _))| is_named(name))
+        .take(MOST_PLOTS)
     {
         let (least, most) = (points.column(input).min(), points.column(input).max());
         let margin = if most > least { 0.15 * (most - least) } else { *lengthscale };

@@ -82,7 +82,7 @@ fn unsure(model: &Model) -> Option<Warning> {
     }
     let (probe, dynamics) = (model.scale(&probe).ok()?, model.dynamics());
     let mut forecast =
-        Forecast::new(dynamics, None, &model.estimate.initial, &probe, Propagation::Mean).ok()?;
+        Forecast::new(dynamics, &model.estimate.initial, &probe, Propagation::Mean).ok()?;
     // Its own first outputs set the state, whose basis is no part of what it knows.
     let mut led = probe.slice(0..0);
     for (row, (input, _)) in probe.iter().enumerate() {

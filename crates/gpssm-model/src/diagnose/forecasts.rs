@@ -1,8 +1,9 @@
-//! A model's free runs and residuals on its own log.
+//! A model's free runs on its own log.
 
-use gpssm_core::{Series, wrap};
+use gpssm_core::Series;
 
-use super::{Concern, Warning};
+use super::residuals::residuals;
+use super::{Concern, Residuals, Warning};
 use crate::fitted::trial::{LEAD, Run};
 use crate::spec::scaling::{measured, moments};
 use crate::{Error, Forecast, Holdout, Model, Propagation};
@@ -10,21 +11,20 @@ use crate::{Error, Forecast, Holdout, Model, Propagation};
 /// The most rows in a free run, and the most recordings that are scored.
 const LONGEST_RUN: usize = 1500;
 const MOST_RUNS: usize = 5;
-/// The most rows that residuals are taken from, and their lags.
-const RESIDUAL_ROWS: usize = 2000;
-const LAGS: usize = 30;
 /// A forecast misses if its error, beyond the sensor's noise, is above this share of the output's spread.
-const MISS: f64 = 0.3;
+pub(super) const MISS: f64 = 0.3;
 /// An error below this share of the output's spread is not worth a warning, whatever was expected.
-const SLIGHT: f64 = 0.05;
+pub(super) const SLIGHT: f64 = 0.05;
 
 /// How well an output is forecast.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Score {
-    /// The free runs' RMSE, in the output's units.
+    /// In the output's units.
     pub rmse: f64,
-    /// The share of their rows that are inside the 95% band.
+    /// 100 (1 − RMSE / s), where s is the standard deviation of the scored readings, if they have any.
+    pub fit_percent: Option<f64>,
+    /// The share of the rows that are inside the 95% band.
     pub covered: f64,
     /// The last recording's run, as (row, mean, standard deviation).
     pub path: Vec<(usize, f64, f64)>,
@@ -42,10 +42,38 @@ pub struct OutputCheck {
     pub linear: Option<Score>,
     /// The readings around the last recording's run, with their rows.
     pub measured: Vec<(usize, f64)>,
-    /// The autocorrelation of the errors one row ahead, from lag 1.
-    pub autocorrelation: Vec<f64>,
-    /// The size that 95% of it would stay below by chance.
-    pub chance: f64,
+    /// Its errors over short horizons.
+    pub residuals: Residuals,
+}
+
+impl Score {
+    /// Of one output, over runs that each have their forecast. The path is the first run's, whose rows
+    /// are counted from its `offset`.
+    pub(super) fn new(
+        model: &Model,
+        runs: &[(&Run, &Forecast)],
+        offset: usize,
+        output: usize,
+    ) -> Option<Self> {
+        let period = model.measurement().period(output);
+        let errors: Vec<(f64, f64)> =
+            runs.iter().flat_map(|(run, forecast)| run.errors(forecast, output, period)).collect();
+        let (run, forecast) = runs.first().filter(|_| !errors.is_empty())?;
+        let readings = runs.iter().flat_map(|(run, _)| {
+            (run.from..run.rows.len()).filter_map(|row| run.rows.output(row)[output])
+        });
+        let (rmse, spread) =
+            (moments(errors.iter().map(|(error, _)| error * error)).0.sqrt(), moments(readings).1);
+        let point =
+            |row: usize| (offset + row, forecast.mean[(row, output)], forecast.sd[(row, output)]);
+        Some(Self {
+            rmse,
+            fit_percent: (spread > 0.0).then(|| 100.0 * (1.0 - rmse / spread)),
+            covered: moments(errors.iter().map(|(error, sd)| f64::from(error.abs() <= 1.96 * sd)))
+                .0,
+            path: (run.from..run.rows.len()).map(point).collect(),
+        })
+    }
 }
 
 /// Each run, with the place of its first row in its recording.
@@ -56,48 +84,13 @@ fn scores(model: &Model, runs: &Runs) -> Result<Vec<Option<Score>>, Error> {
         model.predict(&run.rows.hide_outputs_from(run.from), Propagation::Samples)
     };
     let forecasts: Vec<Forecast> = runs.iter().map(predict).collect::<Result<_, _>>()?;
-    let score = |output: usize| {
-        let period = model.measurement().period(output);
-        let errors = runs
-            .iter()
-            .zip(&forecasts)
-            .flat_map(|((run, _), forecast)| run.errors(forecast, output, period));
-        let errors: Vec<(f64, f64)> = errors.collect();
-        let ((run, offset), forecast) =
-            (runs.first().filter(|_| !errors.is_empty())?, forecasts.first()?);
-        let point =
-            |row: usize| (offset + row, forecast.mean[(row, output)], forecast.sd[(row, output)]);
-        Some(Score {
-            rmse: moments(errors.iter().map(|(error, _)| error * error)).0.sqrt(),
-            covered: moments(errors.iter().map(|(error, sd)| f64::from(error.abs() <= 1.96 * sd)))
-                .0,
-            path: (run.from..run.rows.len()).map(point).collect(),
-        })
-    };
-    Ok((0..model.setup().outputs.len()).map(score).collect())
-}
-
-/// The autocorrelation of an output's whitened errors, and its size by chance.
-fn autocorrelation(
-    model: &Model,
-    rows: &Series,
-    forecast: &Forecast,
-    output: usize,
-) -> (Vec<f64>, f64) {
-    let period = model.measurement().period(output);
-    let white = |row: usize| {
-        Some(
-            wrap(rows.output(row)[output]? - forecast.mean[(row, output)], period)
-                / forecast.sd[(row, output)],
-        )
-    };
-    let white: Vec<Option<f64>> = (0..rows.len()).map(white).collect();
-    let at = |lag: usize| {
-        moments(white.iter().zip(&white[lag..]).filter_map(|(a, b)| Some((*a)? * (*b)?))).0
-    };
-    let whole = at(0).max(f64::MIN_POSITIVE);
-    let lags = (1..=LAGS.min(white.len() / 4)).map(|lag| at(lag) / whole);
-    (lags.collect(), 1.96 / (white.iter().flatten().count().max(1) as f64).sqrt())
+    let (both, offset): (Vec<_>, _) = (
+        runs.iter().map(|run| &run.0).zip(&forecasts).collect(),
+        runs.first().map_or(0, |run| run.1),
+    );
+    Ok((0..model.setup().outputs.len())
+        .map(|output| Score::new(model, &both, offset, output))
+        .collect())
 }
 
 /// The worst that is to be said of an output's free runs.
@@ -169,10 +162,7 @@ pub(super) fn check(
     let linear = holdout
         .and_then(|holdout| scores(holdout.linear.as_ref()?, &runs).ok())
         .unwrap_or_default();
-    let longest = data.iter().max_by_key(|series| series.len());
-    let rows = longest
-        .map(|series| series.slice(series.len().saturating_sub(RESIDUAL_ROWS)..series.len()));
-    let ahead = rows.as_ref().map(|rows| model.predict(rows, Propagation::Mean)).transpose()?;
+    let mut residuals = residuals(model, data)?;
 
     let mut checks = Vec::new();
     for (output, name) in model.setup().outputs.iter().enumerate() {
@@ -183,28 +173,22 @@ pub(super) fn check(
                 .filter_map(|(row, (_, y))| Some((offset + row, y[output]?)))
                 .collect()
         };
-        let both = rows.as_ref().zip(ahead.as_ref());
-        let (autocorrelation, chance) = both
-            .map(|(rows, ahead)| autocorrelation(model, rows, ahead, output))
-            .unwrap_or_default();
         let check = OutputCheck {
             spread: moments(measured(data, output)).1,
             score: own.get(output).cloned().flatten(),
             linear: linear.get(output).cloned().flatten(),
             measured: runs.first().map(readings).unwrap_or_default(),
-            autocorrelation,
-            chance,
+            residuals: std::mem::take(&mut residuals[output]),
         };
         // Under feedback a free run from the logged inputs adds up noise that the loop had answered.
         let doubt =
             doubt(model, output, &check).filter(|_| !form.under_feedback || check.spread == 0.0);
         let is_large = form.under_feedback
             || check.score.as_ref().is_some_and(|score| score.rmse > 0.5 * MISS * check.spread);
-        let correlated = check
-            .autocorrelation
-            .iter()
-            .enumerate()
-            .find(|(_, value)| is_large && value.abs() > 0.5_f64.max(2.0 * chance));
+        let correlated =
+            check.residuals.autocorrelation.iter().enumerate().find(|(_, value)| {
+                is_large && value.abs() > 0.5_f64.max(2.0 * check.residuals.chance)
+            });
         match (doubt, correlated) {
             (Some(doubt), _) => warn(format!("`{name}` {doubt}")),
             (None, Some((lag, value))) => warn(format!(

@@ -2,12 +2,16 @@
 
 mod excitation;
 mod forecasts;
-mod region;
+pub(crate) mod region;
+mod residuals;
+mod validation;
 
 use gpssm_core::Series;
 use serde::Serialize;
 
 pub use forecasts::{OutputCheck, Score};
+pub use residuals::{Horizon, Residuals};
+pub use validation::Validation;
 
 use crate::{Error, Fault, Model, SetAside, Training};
 
@@ -38,13 +42,15 @@ pub struct Warning {
     pub concern: Concern,
     /// What is wrong, and what to do next.
     pub message: String,
+    /// Of several recordings, the one that it is about, from 0.
+    pub recording: Option<usize>,
     /// The row of a forecast at which it first holds, from 0.
     pub row: Option<usize>,
 }
 
 impl Warning {
-    fn new(concern: Concern, message: String) -> Self {
-        Self { concern, message, row: None }
+    pub(crate) fn new(concern: Concern, message: String) -> Self {
+        Self { concern, message, recording: None, row: None }
     }
 }
 

@@ -11,7 +11,7 @@ use crate::{Forecast, Model};
 const MARGIN: f64 = 0.5;
 const GP_MARGIN: f64 = 0.25;
 
-fn first_outside(
+pub(crate) fn first_outside(
     what: String,
     (least, most): (f64, f64),
     margin: f64,
@@ -25,7 +25,7 @@ fn first_outside(
         format!("from {} to {}", brief(least), brief(most))
     };
     let message = format!(
-        "{what} is {}, but was {range} in training; do not trust the forecast there, or train on rows from that region too",
+        "{what} is {}, but was {range} in training; do not trust the model there, or train on rows from that region too",
         brief(value)
     );
     Some(Warning { row: Some(row), ..Warning::new(Concern::Region, message) })

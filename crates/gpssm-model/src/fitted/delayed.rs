@@ -8,17 +8,16 @@ use gpssm_core::{Compute, HostLinearization, HostMap, Linearization, Measurement
 /// `place` · inner(`pick` · z) + `shift` · z.
 #[derive(Clone, Debug)]
 pub(crate) struct Delayed<T> {
-    inner: T,
+    pub(super) inner: T,
     pick: DMatrix<f64>,
     place: DMatrix<f64>,
     shift: DMatrix<f64>,
 }
 
-impl<T: Transition> Delayed<T> {
+impl<T> Delayed<T> {
     /// After the states come each input's values of 1, 2 and more rows ago.
-    pub(crate) fn transition(inner: T, delays: &[usize]) -> Self {
-        let (states, inputs) = (inner.states(), inner.inputs());
-        let all = states + delays.iter().sum::<usize>();
+    pub(crate) fn transition(inner: T, states: usize, delays: &[usize]) -> Self {
+        let (inputs, all) = (delays.len(), states + delays.iter().sum::<usize>());
         let (mut pick, mut shift) =
             (DMatrix::zeros(states + inputs, all + inputs), DMatrix::zeros(all, all + inputs));
         (0..states).for_each(|state| pick[(state, state)] = 1.0);
@@ -45,7 +44,11 @@ impl<T: Measurement> Delayed<T> {
 }
 
 impl<T> Delayed<T> {
-    fn on_tensors(
+    pub(super) fn size(&self) -> usize {
+        self.place.nrows()
+    }
+
+    pub(super) fn on_tensors(
         &self,
         points: Tensor<2>,
         map: impl FnOnce(Tensor<2>) -> Linearization,
@@ -76,7 +79,7 @@ impl<T: HostMap> HostMap for Delayed<T> {
 
 impl<T: Transition + HostMap> Transition for Delayed<T> {
     fn states(&self) -> usize {
-        self.place.nrows()
+        self.size()
     }
 
     fn inputs(&self) -> usize {

@@ -1,5 +1,6 @@
 //! What does a learned model predict?
 
+mod bands;
 pub(crate) mod context;
 mod delayed;
 pub(crate) mod description;
@@ -9,6 +10,7 @@ pub(crate) mod forecast;
 pub(crate) mod locate;
 pub(crate) mod model;
 pub(crate) mod modes;
+pub(crate) mod own;
 pub(crate) mod particles;
 pub(crate) mod seen;
 pub(crate) mod steps;

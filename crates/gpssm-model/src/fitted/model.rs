@@ -11,11 +11,15 @@ use crate::fitted::context::Context;
 use crate::fitted::delayed::Delayed;
 use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::estimate::Estimate;
+use crate::fitted::forecast::Forecaster;
 use crate::fitted::seen::Seen;
 use crate::gp::parameters::factor;
 use crate::spec::delays;
 use crate::spec::units::{InUserUnits, outward};
-use crate::{Error, Forecast, GpSsm, NoMean, Propagation, SetAside, Setup, Stationary};
+use crate::{
+    ConfigError, Error, Forecast, GpSsm, NoMean, Prediction, Progress, Propagation, SetAside,
+    Setup, Stationary,
+};
 
 type DelayedMaps = (Delayed<InUserUnits<ScaledDynamics>>, Delayed<InUserUnits<NoisyFunction>>);
 
@@ -65,7 +69,10 @@ impl Model {
             let rows: Vec<usize> =
                 context.compiled.form.delays.iter().map(|&delay| delay.max(0) as usize).collect();
             let measurement = Delayed::measurement(sensor.clone(), layout.states.len(), states);
-            Box::new((Delayed::transition(transition.clone(), &rows), measurement))
+            Box::new((
+                Delayed::transition(transition.clone(), layout.states.len(), &rows),
+                measurement,
+            ))
         });
         let same: Vec<_> = (0..states).map(|state| graph.input(state)).collect();
         let still = NoisyFunction::new(
@@ -83,28 +90,61 @@ impl Model {
     /// Predicts each row of a recording from the rows before it, starting from the initial belief.
     /// Where the outputs are missing, that is a free run.
     pub fn predict(&self, series: &Series, propagation: Propagation) -> Result<Forecast, Error> {
-        let compiled = &self.context.compiled;
-        let (series, set_aside) = self.believed(series)?;
-        let series = &series;
-        let (dynamics, scaled) = (&self.transition.inner, self.scale(series)?);
-        let early = self.before_delays_end()?;
+        self.predict_with(series, &Prediction::new().with_propagation(propagation), &|_| ())
+    }
+
+    /// As [`predict`](Self::predict), but further ahead, or with the states. Each row is what `predict`
+    /// would give there if the outputs that it may not use were hidden, so the work grows with the horizon.
+    pub fn predict_with(
+        &self,
+        series: &Series,
+        wanted: &Prediction,
+        progress: &dyn Fn(Progress),
+    ) -> Result<Forecast, Error> {
+        ConfigError::check_range("the rows ahead", wanted.ahead, 1..=usize::MAX)?;
+        let (compiled, (series, set_aside)) = (&self.context.compiled, self.believed(series)?);
+        let (dynamics, scaled, early) =
+            (&self.transition.inner, self.scale(&series)?, self.before_delays_end()?);
         let early = early.as_ref().map(|early| (early, delays::longest(&compiled.form.delays)));
-        let mut forecast =
-            Forecast::new(dynamics, early, &self.estimate.initial, &scaled, propagation)?;
-        forecast.add_uncertainty(dynamics, &self.estimate, &scaled);
-        forecast.widen(series, &self.estimate.widening);
-        for (output, affine) in compiled.scaling.outputs.iter().enumerate() {
-            forecast.mean.column_mut(output).apply(|mean| {
-                *mean = wrap(affine.outward(*mean), compiled.layout.output_periods[output])
-            });
-            forecast.sd.column_mut(output).scale_mut(affine.scale);
+        let tell = |rows: usize| {
+            progress(Progress { fraction: 0.5 * rows as f64 / scaled.len().max(1) as f64 })
+        };
+        let mut forecast = Forecaster::new(dynamics, early, *wanted).forecast(
+            &self.estimate.initial,
+            &scaled,
+            &tell,
+        )?;
+        forecast.add_uncertainty_ahead(dynamics, &self.estimate, &scaled, wanted.ahead, &|rows| {
+            tell(scaled.len() + rows)
+        });
+        forecast.widen(&series, &self.estimate.widening, wanted.ahead);
+        let (scaling, layout, outputs) = (&compiled.scaling, &compiled.layout, compiled.outputs());
+        let units = scaling
+            .outputs
+            .iter()
+            .zip(&layout.output_periods)
+            .chain(scaling.states.iter().zip(&layout.state_periods));
+        for (column, (affine, &period)) in units.enumerate().take(forecast.mean.ncols()) {
+            forecast
+                .mean
+                .column_mut(column)
+                .apply(|mean| *mean = wrap(affine.outward(*mean), period));
+            forecast.sd.column_mut(column).scale_mut(affine.scale);
         }
-        forecast.set_aside = set_aside;
-        Ok(forecast)
+        let [state_mean, state_sd] =
+            [&forecast.mean, &forecast.sd].map(|all| all.columns_range(outputs..).into_owned());
+        let [mean, sd] =
+            [forecast.mean, forecast.sd].map(|all| all.resize_horizontally(outputs, 0.0));
+        Ok(Forecast { mean, sd, state_mean, state_sd, set_aside })
+    }
+
+    /// The names of a forecast's states. The inputs that dead time holds are not among them.
+    pub fn state_names(&self) -> &[String] {
+        &self.context.compiled.layout.states
     }
 
     /// `series` without the readings that leap far outside all that the model has seen, and those.
-    fn believed(&self, series: &Series) -> Result<(Series, Vec<SetAside>), Error> {
+    pub(crate) fn believed(&self, series: &Series) -> Result<(Series, Vec<SetAside>), Error> {
         series.check(self.setup().inputs.len(), self.setup().outputs.len())?;
         let (mut gates, mut believed, mut set_aside) =
             (self.seen.gates.clone(), series.slice(0..0), Vec::new());

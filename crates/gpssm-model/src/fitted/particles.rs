@@ -43,7 +43,7 @@ struct Share {
     /// Group by group, and state by state.
     states: Vec<[f64; LANES]>,
     draws: Draws,
-    /// By row of the block, then by output, then by group.
+    /// By row of the block, then by the forecast's column, then by group.
     outputs: Vec<[f64; LANES]>,
 }
 
@@ -76,18 +76,21 @@ impl<'a> Sampler<'a> {
     }
 
     /// Rolls particles from `belief` through `rows`, and writes their outputs' moments to `forecast`.
-    /// Returns the state's moments after the last.
+    /// Returns the state's moments after the last. The draws go by the first row's place in its
+    /// recording, in which `series` starts at `origin`.
     pub(crate) fn run(
         &self,
         belief: &Gaussian,
         series: &Series,
-        rows: Range<usize>,
+        (origin, rows): (usize, Range<usize>),
         forecast: &mut Forecast,
     ) -> Result<Gaussian, Error> {
+        let columns = forecast.mean.ncols();
         let (compiled, spread) =
             (&*self.dynamics.host.compiled, dense::cholesky(&belief.covariance)?);
         let start = |index: usize| {
-            let mut draws = Draws::new(compiled.setup.seed, (rows.start * SHARES + index) as u64);
+            let mut draws =
+                Draws::new(compiled.setup.seed, ((origin + rows.start) * SHARES + index) as u64);
             let mut states = Vec::new();
             for _ in 0..GROUPS {
                 let white: Vec<_> = belief.mean.iter().map(|_| draws.next()).collect();
@@ -97,7 +100,7 @@ impl<'a> Sampler<'a> {
                 let state = |i: usize| std::array::from_fn(|lane| belief.mean[i] + offset(i, lane));
                 states.extend((0..white.len()).map(state));
             }
-            let outputs = vec![[0.0; LANES]; BLOCK.min(rows.len()) * compiled.outputs() * GROUPS];
+            let outputs = vec![[0.0; LANES]; BLOCK.min(rows.len()) * columns * GROUPS];
             Share { states, draws, outputs }
         };
         let mut shares: Vec<Share> = (0..SHARES).map(start).collect();
@@ -107,7 +110,7 @@ impl<'a> Sampler<'a> {
         rayon::scope(|_| {
             blocks.try_for_each(|block| {
                 shares.par_iter_mut().for_each(|share| {
-                    vectorized!(simd => self.advance(simd, share, series, block.clone()));
+                    vectorized!(simd => self.advance(simd, share, series, block.clone(), columns));
                 });
                 vectorized!(simd => self.summarize(simd, &shares, block, forecast))
             })
@@ -127,7 +130,14 @@ impl<'a> Sampler<'a> {
     /// Records g(x) at each row, and takes x′ = m + S (αᵀ k + √v L_V ε₁) + noise. The groups take each
     /// row in turn, so that one's work fills another's waits.
     #[inline(always)]
-    fn advance<S: Simd>(&self, simd: S, share: &mut Share, series: &Series, rows: Range<usize>) {
+    fn advance<S: Simd>(
+        &self,
+        simd: S,
+        share: &mut Share,
+        series: &Series,
+        rows: Range<usize>,
+        columns: usize,
+    ) {
         let host @ HostTransition { compiled, basis, constants, .. } = &self.dynamics.host;
         let (states, width, driven) =
             (compiled.states(), compiled.width(), host.output_factor.ncols());
@@ -140,8 +150,7 @@ impl<'a> Sampler<'a> {
         let mut features = Evaluator::new(&compiled.features, &[], Order::Values);
         let mut sensor = Evaluator::new(&compiled.measurement, constants, Order::Values);
         point[width] = Lanes::splat(simd, 1.0);
-        for (row, outputs) in rows.zip(share.outputs.chunks_exact_mut(compiled.outputs() * GROUPS))
-        {
+        for (row, outputs) in rows.zip(share.outputs.chunks_exact_mut(columns * GROUPS)) {
             for (entry, &value) in point[states..].iter_mut().zip(series.input(row)) {
                 *entry = Lanes::splat(simd, value);
             }
@@ -153,6 +162,9 @@ impl<'a> Sampler<'a> {
                 sensor.run(&point[..states]);
                 for output in 0..compiled.outputs() {
                     outputs[output * GROUPS + group] = sensor.output(simd, output).to_array();
+                }
+                for (column, value) in (compiled.outputs()..columns).zip(&*state) {
+                    outputs[column * GROUPS + group] = *value;
                 }
                 if let Some(linear) = &self.linear {
                     linear.apply(simd, &point, &mut next);
@@ -172,8 +184,8 @@ impl<'a> Sampler<'a> {
                     let sd = deviation(simd, &kernel, &spare);
                     for g in 0..driven {
                         white[g] = sd * share.draws.lanes(simd);
-                        for h in 0..=g {
-                            signal[g] = white[h].mul_add(host.output_factor[(g, h)], signal[g]);
+                        for (h, white) in white[..=g].iter().enumerate() {
+                            signal[g] = white.mul_add(host.output_factor[(g, h)], signal[g]);
                         }
                     }
                 }
@@ -195,7 +207,15 @@ impl<'a> Sampler<'a> {
         rows: Range<usize>,
         forecast: &mut Forecast,
     ) -> Result<(), Error> {
-        let periods = &self.dynamics.host.compiled.periods;
+        let compiled = &self.dynamics.host.compiled;
+        let of_states = compiled
+            .layout
+            .state_periods
+            .iter()
+            .zip(&compiled.scaling.states)
+            .map(|(period, affine)| period.map(|period| period / affine.scale));
+        let periods: Vec<_> =
+            compiled.periods.iter().copied().chain(of_states).take(forecast.mean.ncols()).collect();
         for (offset, row) in rows.enumerate() {
             for (output, period) in periods.iter().enumerate() {
                 let at = (offset * periods.len() + output) * GROUPS;
@@ -216,7 +236,7 @@ impl<'a> Sampler<'a> {
                 if !sd.is_finite() {
                     return Err(Error::Forecast { row });
                 }
-                let noise = self.dynamics.sensor.noise()[(output, output)];
+                let noise = self.dynamics.sensor.noise().get((output, output)).unwrap_or(&0.0);
                 (forecast.mean[(row, output)], forecast.sd[(row, output)]) =
                     (mean, (sd * sd + noise).sqrt());
             }

@@ -101,6 +101,9 @@ pub(crate) struct Seen {
     pub(crate) rows: u64,
     /// The least and the greatest value of each input, once there is a row.
     pub(crate) input_ranges: Vec<(f64, f64)>,
+    /// Each input's mean. A file of version 1 has none, and never gets them.
+    #[serde(default)]
+    pub(crate) input_means: Vec<f64>,
     /// One for each output, once readings have been screened. Without them all are believed.
     #[serde(default)]
     pub(crate) gates: Vec<Gate>,
@@ -123,6 +126,10 @@ impl Seen {
         self.rows += 1;
         if self.input_ranges.is_empty() {
             self.input_ranges.extend(input.iter().map(|&value| (value, value)));
+            self.input_means = input.to_vec();
+        }
+        for (mean, value) in self.input_means.iter_mut().zip(input) {
+            *mean += value / self.rows as f64 - *mean / self.rows as f64;
         }
         for (range, &value) in self.input_ranges.iter_mut().zip(input) {
             *range = (range.0.min(value), range.1.max(value));
@@ -178,7 +185,12 @@ impl Seen {
 
     /// Without what depends on a model's start.
     pub(crate) fn counts_only(self) -> Self {
-        Self { rows: self.rows, input_ranges: self.input_ranges, ..Self::default() }
+        Self {
+            rows: self.rows,
+            input_ranges: self.input_ranges,
+            input_means: self.input_means,
+            ..Self::default()
+        }
     }
 
     pub(crate) fn forget_rows(&mut self) {

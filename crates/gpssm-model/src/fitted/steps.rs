@@ -59,11 +59,12 @@ impl Step {
 }
 
 /// e = ∂μ/∂(θ, W), carried from row to row.
+#[derive(Clone)]
 pub(crate) struct Sensitivity<'a> {
     dynamics: &'a ScaledDynamics,
     /// S L_V.
     mix: DMatrix<f64>,
-    state: DMatrix<f64>,
+    pub(super) state: DMatrix<f64>,
     registers: Vec<f64>,
 }
 

@@ -134,6 +134,13 @@ impl HostTransition {
         Self { explained, has_mean: true, has_variance: true, linear: None, ..self }
     }
 
+    /// Whether the step and the sensor are both linear, with noise that is the same everywhere.
+    pub(crate) fn is_linear(&self) -> bool {
+        self.linear.is_some()
+            && !(self.has_mean || self.has_variance)
+            && self.compiled.setup.model.measure.is_empty()
+    }
+
     /// The length of a padded column.
     #[inline(always)]
     pub(crate) fn height(&self) -> usize {

@@ -125,7 +125,7 @@ impl Trial {
         for run in &self.runs {
             let hidden = run.rows.hide_outputs_from(run.from);
             let mut forecast =
-                Forecast::new(&dynamics, None, &estimate.initial, &hidden, self.propagation)?;
+                Forecast::new(&dynamics, &estimate.initial, &hidden, self.propagation)?;
             if whole {
                 forecast.add_uncertainty(&dynamics, estimate, &hidden);
             }

@@ -27,8 +27,14 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         if let Some(kernel) = self.kernel.as_stationary().filter(|_| fusable) {
             let tensors = self.tensors(kernel);
             let parameters = ModuleParameters::read(tensors.clone())?;
-            let (value, gradient) =
+            let (value, mut gradient) =
                 crate::gp::fused::negative_bound(&self.compiled, &parameters, objective)?;
+            let held = gradient
+                .constants
+                .iter_mut()
+                .enumerate()
+                .filter(|(k, _)| !self.compiled.is_learned(*k));
+            held.for_each(|(_, slope)| *slope = 0.0);
             let adjoint =
                 move |scale: &DMatrix<f64>| gradient.blocks().map(|block| block * scale[0]);
             return Ok(

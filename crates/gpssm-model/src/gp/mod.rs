@@ -10,6 +10,7 @@ mod memory;
 mod objective;
 pub(crate) mod packed;
 pub(crate) mod parameters;
+mod part;
 mod posterior;
 pub(crate) mod profile;
 #[cfg(test)]
@@ -19,11 +20,13 @@ use std::sync::Arc;
 
 use burn::module::{Module, ModuleDisplay, Param};
 use burn::tensor::Tensor;
+use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Compute, to_matrix};
 pub use kernel::{Kernel, Stationary};
 pub use memory::OldPosterior;
 pub(crate) use objective::LANES;
 pub use objective::{Objective, Window};
+use part::Part;
 pub use posterior::Posterior;
 
 use crate::Error;
@@ -63,35 +66,39 @@ impl MeanFunction for NoMean {
     }
 }
 
+type Matrix = Part<Param<Tensor<2>>>;
+
 /// A Gaussian-process state-space model with a matrix-variate sparse transition.
 ///
 /// q(z) is held whitened: z − m(η) = L W L_Vᵀ, where L Lᵀ = K(η, η) and L_V L_Vᵀ = V, and
 /// q(W) = MN(`q_mean`, L_q L_qᵀ, I). A factor is stored with the logarithm of its diagonal.
 ///
-/// Get one from [`Model::module`](crate::Model::module). It works in the model's units:
-/// see [`Model::scale`](crate::Model::scale).
+/// Get one from [`GpSsmConfig::init`](crate::GpSsmConfig::init) or [`Model::module`](crate::Model::module).
+/// It works in the model's units, which its config knows.
+///
+/// Noise that the setup fixes stays fixed under `unfreeze`. A `fork` or a move to a GPU takes f64 to f32.
 #[derive(Module, Debug)]
 pub struct GpSsm<K, M> {
-    kernel: K,
-    mean: M,
+    kernel: Part<K>,
+    mean: Part<M>,
     /// η, `[points, features]`
-    inducing: Param<Tensor<2>>,
+    inducing: Matrix,
     /// `[points, driven states]`
-    q_mean: Param<Tensor<2>>,
+    q_mean: Matrix,
     /// L_q, `[points, points]`
-    q_factor: Param<Tensor<2>>,
+    q_factor: Matrix,
     /// L_V, `[driven states, driven states]`
-    output_factor: Param<Tensor<2>>,
+    output_factor: Matrix,
     /// θ, `[1, constants]`
-    constants: Param<Tensor<2>>,
+    constants: Matrix,
     /// `[1, states]`
-    log_process_sd: Param<Tensor<2>>,
+    log_process_sd: Matrix,
     /// `[1, outputs]`
-    log_measurement_sd: Param<Tensor<2>>,
+    log_measurement_sd: Matrix,
     /// q(x₀) of each start, whitened by its prior, `[starts, states]`
-    start_mean: Param<Tensor<2>>,
+    start_mean: Matrix,
     /// `[starts, states]`
-    start_log_sd: Param<Tensor<2>>,
+    start_log_sd: Matrix,
     #[module(skip)]
     compiled: Arc<CompiledSetup>,
     fused: bool,
@@ -104,24 +111,24 @@ impl GpSsm<Stationary, NoMean> {
         compute: &Compute,
     ) -> Self {
         let model = &compiled.setup.model;
-        let learned = |values| Param::from_tensor(compute.matrix(values));
+        let part =
+            |values, is_learned| Part::new(Param::from_tensor(compute.matrix(values)), is_learned);
+        let log_lengthscale = Param::from_tensor(compute.matrix(&parameters.log_lengthscale));
         Self {
-            kernel: Stationary {
-                log_lengthscale: learned(&parameters.log_lengthscale),
-                kind: model.kernel,
-            },
-            mean: NoMean {},
-            inducing: learned(&parameters.inducing),
-            q_mean: learned(&parameters.q_mean),
-            q_factor: learned(&parameters.q_factor),
-            output_factor: learned(&parameters.output_factor),
-            constants: learned(&parameters.constants),
-            log_process_sd: learned(&parameters.log_process_sd)
-                .set_require_grad(model.process_noise.is_learned()),
-            log_measurement_sd: learned(&parameters.log_measurement_sd)
-                .set_require_grad(model.measurement_noise.is_learned()),
-            start_mean: learned(&parameters.start_mean),
-            start_log_sd: learned(&parameters.start_log_sd),
+            kernel: Part::new(Stationary { log_lengthscale, kind: model.kernel }, true),
+            mean: Part::new(NoMean {}, true),
+            inducing: part(&parameters.inducing, true),
+            q_mean: part(&parameters.q_mean, true),
+            q_factor: part(&parameters.q_factor, true),
+            output_factor: part(&parameters.output_factor, true),
+            constants: part(&parameters.constants, true),
+            log_process_sd: part(&parameters.log_process_sd, model.process_noise.is_learned()),
+            log_measurement_sd: part(
+                &parameters.log_measurement_sd,
+                model.measurement_noise.is_learned(),
+            ),
+            start_mean: part(&parameters.start_mean, true),
+            start_log_sd: part(&parameters.start_log_sd, true),
             compiled: compiled.clone(),
             fused: compute.is_fused(),
         }
@@ -147,7 +154,8 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     /// The same model with another kernel, on the tensor path. The GP's mean starts again from zero,
     /// since whitened values mean nothing under another kernel.
     pub fn with_kernel<New: Kernel>(self, kernel: New) -> GpSsm<New, M> {
-        let q_mean = Param::from_tensor(self.compute().full(0.0, self.q_mean.dims()));
+        let q_mean =
+            Part::new(Param::from_tensor(self.compute().full(0.0, self.q_mean.dims())), true);
         Self { q_mean, ..self }.with_parts(|_, mean| (kernel, mean))
     }
 
@@ -156,11 +164,14 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         self.with_parts(|kernel, _| (kernel, mean))
     }
 
-    fn with_parts<K2, M2>(self, replace: impl FnOnce(K, M) -> (K2, M2)) -> GpSsm<K2, M2> {
-        let (kernel, mean) = replace(self.kernel, self.mean);
+    fn with_parts<K2: Module, M2: Module>(
+        self,
+        replace: impl FnOnce(K, M) -> (K2, M2),
+    ) -> GpSsm<K2, M2> {
+        let (kernel, mean) = replace(self.kernel.inner, self.mean.inner);
         GpSsm {
-            kernel,
-            mean,
+            kernel: Part::new(kernel, true),
+            mean: Part::new(mean, true),
             inducing: self.inducing,
             q_mean: self.q_mean,
             q_factor: self.q_factor,
@@ -180,7 +191,41 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         &self.kernel
     }
 
-    fn compute(&self) -> Compute {
+    /// The addition to the prior mean.
+    pub fn mean(&self) -> &M {
+        &self.mean
+    }
+
+    /// Its values, and whether they are all of it. A kernel of the user's has these `lengthscales` stand in.
+    pub(crate) fn parameters(
+        &self,
+        lengthscales: &DMatrix<f64>,
+    ) -> Result<(ModuleParameters, bool), Error> {
+        let log_lengthscale = Param::from_tensor(self.compute().matrix(lengthscales));
+        let stand_in = Stationary { log_lengthscale, kind: self.compiled.setup.model.kernel };
+        let own = self.kernel.as_stationary().filter(|own| own.kind == stand_in.kind);
+        Ok((
+            ModuleParameters::read(self.tensors(own.unwrap_or(&stand_in)))?,
+            own.is_some() && self.mean.is_absent(),
+        ))
+    }
+
+    pub(crate) fn compiled(&self) -> &CompiledSetup {
+        &self.compiled
+    }
+
+    /// θ, with no gradient for the entries that are structure.
+    fn held_constants(&self) -> Tensor<2> {
+        let (all, compiled) = (self.constants.val(), &self.compiled);
+        if compiled.form.integrators.is_empty() && compiled.form.loads == 0 {
+            return all;
+        }
+        let mask =
+            DMatrix::from_fn(1, compiled.constants, |_, k| f64::from(compiled.is_learned(k)));
+        all.clone().detach() + (all.clone() - all.detach()) * self.compute().matrix(&mask)
+    }
+
+    pub(crate) fn compute(&self) -> Compute {
         Compute::of(&self.inducing.val()).with_fused(self.fused)
     }
 
@@ -188,7 +233,7 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     fn tensors(&self, kernel: &Stationary) -> [Tensor<2>; BLOCKS] {
         [
             &kernel.log_lengthscale,
-            &self.inducing,
+            &*self.inducing,
             &self.q_mean,
             &self.q_factor,
             &self.output_factor,

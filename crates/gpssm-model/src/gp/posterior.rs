@@ -80,7 +80,7 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
         let (states, width) = (compiled.states(), compiled.width());
         let configured = match compiled.plain_linear() {
             Some(first) => {
-                let weights = self.model.constants.val().narrow(1, first, states * (width + 1));
+                let weights = self.model.held_constants().narrow(1, first, states * (width + 1));
                 let weights = weights.reshape([states, width + 1]).transpose();
                 points.clone().matmul(weights.clone().narrow(0, 0, width))
                     + weights.narrow(0, width, 1)

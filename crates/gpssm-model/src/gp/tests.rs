@@ -410,13 +410,12 @@ fn a_sampled_step_has_the_transitions_moments() {
         let (belief, mut series) =
             (Gaussian::diagonal(state, &vec![1e-20; states]).unwrap(), Series::new(input.len(), 2));
         (0..100).for_each(|_| series.push(input, &[None; 2]).unwrap());
-        let mut forecast =
-            Forecast::new(&dynamics, None, &belief, &series, Propagation::Mean).unwrap();
+        let mut forecast = Forecast::new(&dynamics, &belief, &series, Propagation::Mean).unwrap();
         let (sampler, mut covariance) =
             (Sampler::new(&dynamics).unwrap(), DMatrix::zeros(states, states));
         // Each row has draws of its own.
         for row in 0..100 {
-            let next = sampler.run(&belief, &series, row..row + 1, &mut forecast).unwrap();
+            let next = sampler.run(&belief, &series, (0, row..row + 1), &mut forecast).unwrap();
             assert_close(next.mean.as_slice(), step.mean.as_slice(), 1e-9);
             covariance += next.covariance / 100.0;
         }

@@ -20,7 +20,7 @@ use crate::fitted::context::Context;
 use crate::spec::compiled::CompiledSetup;
 use crate::{Error, Model, SetAside};
 
-/// How far [`Learner::train`](crate::Learner::train) has come.
+/// How far a fit or a forecast has come.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Progress {

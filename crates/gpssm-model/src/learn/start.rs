@@ -23,6 +23,8 @@ use crate::{Error, MeanKind, Method};
 const LENGTHSCALE: f64 = 3.0;
 /// Without equations, the GP starts with at least this share of its states' size.
 const LEAST_SIGNAL: f64 = 0.05;
+/// With no rows to size it by, it starts with this share.
+const BLIND_SIGNAL: f64 = 0.3;
 /// A GP that wakes under a searched model has this share of the sensor's noise.
 const QUIET_SIGNAL: f64 = 0.03;
 /// The rows of each recording that a start under equations looks at.
@@ -133,16 +135,27 @@ impl Start {
         if let Some(transitions) = &transitions {
             describe(compiled, &mut estimate, transitions)?;
         }
+        let mut start = Self::finish(compiled, estimate, transitions, signal_sd, data.len().max(1));
+        start.estimate.constant_prior[..guesses.len()].copy_from_slice(guesses.as_slice());
+        Ok(start)
+    }
+
+    fn finish(
+        compiled: &CompiledSetup,
+        mut estimate: Estimate,
+        transitions: Option<Transitions>,
+        signal_sd: Vec<f64>,
+        starts: usize,
+    ) -> Self {
         let unexplained = estimate.noise.process.clone();
         if let Some(given) = &compiled.given.process_sd {
             estimate.noise.process.clone_from(given);
         }
         estimate.parameters = estimate.for_filter();
-        estimate.parameters.reset_starts(data.len().max(1));
+        estimate.parameters.reset_starts(starts);
         estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
-        estimate.constant_prior[..guesses.len()].copy_from_slice(guesses.as_slice());
         estimate.belief = estimate.initial.clone();
-        Ok(Self { estimate, transitions, signal_sd, unexplained })
+        Self { estimate, transitions, signal_sd, unexplained }
     }
 
     /// The estimate that a stream starts from, with the GP at its prior.
@@ -156,6 +169,41 @@ impl Start {
         }
         self.switch_on(&mut estimate.parameters);
         estimate
+    }
+
+    /// One for states and inputs of about the sizes that the config suggests, or else of unit size.
+    pub(crate) fn without_rows(
+        compiled: &CompiledSetup,
+        generator: &mut Generator,
+    ) -> Result<Self, Error> {
+        let (mut estimate, states) = (rough_estimate(compiled, &[])?, compiled.states());
+        let (centre, sizes) = (estimate.initial.mean.clone(), estimate.noise.sizes.clone());
+        let points = DMatrix::from_fn(compiled.width(), SURVEY_ROWS, |i, _| {
+            let draw: f64 = StandardNormal.sample(generator);
+            if i < states { centre[i] + sizes[i] * draw } else { draw }
+        });
+        // The next states end as the mean's own, so that the GP starts by adding nothing.
+        let mut transitions = Transitions { next: DMatrix::zeros(states, SURVEY_ROWS), points };
+        let means = -residuals(compiled, &estimate.parameters, &transitions);
+        transitions.next = transitions.points.rows(0, states).into_owned();
+        describe(compiled, &mut estimate, &transitions)?;
+        transitions.next = means;
+        let driven = compiled.layout.driven.iter().map(|&state| BLIND_SIGNAL * sizes[state]);
+        let signal_sd = compiled.given.signal_sd.clone().unwrap_or_else(|| driven.collect());
+        Ok(Self::finish(compiled, estimate, Some(transitions), signal_sd, 1))
+    }
+
+    /// Makes the GP of `parameters` ready for a descent of the bound.
+    pub(crate) fn wake(
+        &self,
+        compiled: &CompiledSetup,
+        parameters: &mut ModuleParameters,
+        generator: &mut Generator,
+    ) -> Result<(), Error> {
+        self.switch_on(parameters);
+        self.spread_points(compiled, parameters, generator);
+        parameters.q_factor.fill_diagonal(0.3_f64.ln());
+        self.regress_posterior(compiled, parameters)
     }
 
     /// Gives the GP its prior size, with the one inducing point that it has.

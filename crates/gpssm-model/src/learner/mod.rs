@@ -1,6 +1,7 @@
 //! Takes rows, by any method, and gives the model so far.
 
 mod control;
+mod module;
 mod stream;
 
 use std::path::Path;
@@ -8,6 +9,7 @@ use std::path::Path;
 pub use control::Revision;
 use gpssm_core::{Compute, Series};
 use gpssm_expr::ConfigError;
+pub use module::GpSsmConfig;
 
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;

@@ -93,7 +93,7 @@ impl Learner {
     }
 
     /// Notes the readings of `prepared` as the ones to judge later readings by.
-    fn open_gates(seen: &mut Seen, prepared: &Prepared) {
+    pub(super) fn open_gates(seen: &mut Seen, prepared: &Prepared) {
         let compiled = &prepared.context.compiled;
         if compiled.setup.learn.screen && !needs_no_rows(compiled) {
             seen.open_gates(&prepared.believed, &prepared.set_aside);

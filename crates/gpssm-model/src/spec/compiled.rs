@@ -56,6 +56,16 @@ impl CompiledSetup {
         Self::new(setup, Scaling::identity(setup, &layout), form)
     }
 
+    /// From parts that a file held, whose sizes are checked.
+    pub(crate) fn stored(setup: &Setup, scaling: Scaling, form: Form) -> Result<Self, Error> {
+        let (check, states) = (gpssm_core::Error::check_size, scaling.states.len());
+        check("the inputs' scaling", setup.inputs.len(), scaling.inputs.len())?;
+        check("the outputs' scaling", setup.outputs.len(), scaling.outputs.len())?;
+        let compiled = Self::new(setup, scaling, form)?;
+        check("the states' scaling", compiled.states(), states)?;
+        Ok(compiled)
+    }
+
     /// `scaling` may have been made for another number of states, of which the hidden ones have
     /// unit size.
     pub(crate) fn new(setup: &Setup, mut scaling: Scaling, form: Form) -> Result<Self, Error> {

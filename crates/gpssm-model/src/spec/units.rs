@@ -34,7 +34,7 @@ impl<T> InUserUnits<T> {
         Self { inner, from, to: to.to_vec(), periods: periods.to_vec(), factors }
     }
 
-    fn on_tensors(
+    pub(crate) fn on_tensors(
         &self,
         points: Tensor<2>,
         map: impl FnOnce(Tensor<2>) -> Linearization,

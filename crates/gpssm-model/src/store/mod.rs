@@ -4,10 +4,12 @@
 //! serialised here, raise [`VERSION`], migrate the older content in [`parse`], and add a file of the
 //! new version to the tests.
 
-use std::io::Write;
+mod atomic;
+
 use std::path::Path;
 
-use gpssm_core::{Compute, Error as CoreError};
+pub use atomic::write_atomically;
+use gpssm_core::Compute;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -61,20 +63,6 @@ struct Content {
     /// Version 1 has none.
     #[serde(default)]
     archive: Option<Archive>,
-}
-
-/// Writes `bytes` beside `path` and then renames them onto it, so that a crash or a full disk leaves
-/// any earlier file whole. Missing folders are made.
-pub fn write_atomically(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    std::fs::create_dir_all(folder)?;
-    // Opened as any other file is, so that it gets the usual permissions and not private ones.
-    let open = |path: &Path| std::fs::File::create_new(path);
-    let mut file = tempfile::Builder::new().prefix(".gpssm-").make_in(folder, open)?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all()?;
-    file.persist(path).map(drop).map_err(|error| error.error)
 }
 
 pub(crate) fn write(path: &Path, model: &Model, stored: Stored) -> Result<(), Error> {
@@ -148,12 +136,7 @@ fn parse(bytes: &[u8]) -> Result<Content, FileProblem> {
 
 fn restore(content: Content, compute: &Compute) -> Result<(Model, Stored), Error> {
     let Content { setup, seen, notes, scaling, structure, model, learner, archive } = content;
-    let unscaled = CompiledSetup::unscaled(&setup)?;
-    CoreError::check_size("the inputs' scaling", unscaled.inputs(), scaling.inputs.len())?;
-    CoreError::check_size("the outputs' scaling", unscaled.outputs(), scaling.outputs.len())?;
-    let states = scaling.states.len();
-    let context = Context::new(CompiledSetup::new(&setup, scaling, structure)?, compute);
-    CoreError::check_size("the states' scaling", context.compiled.states(), states)?;
+    let context = Context::new(CompiledSetup::stored(&setup, scaling, structure)?, compute);
     let compiled = &context.compiled;
     model.check(compiled)?;
     match &learner {

@@ -1,18 +1,18 @@
 //! A run's `log.csv`, which `train` reads. Each row is written whole, as soon as it is known.
 
 use std::fs::File;
-use std::path::{Path, PathBuf};
 
 use gpssm_runner::{Entry, Signals};
 
 use crate::failure::Failure;
+use crate::folder::{Folder, LOG, REPORT, SUMMARY};
 use crate::output;
 
 /// The rows that the log's time skips between two episodes, so that `--time` finds the break.
 const EPISODE_GAP: usize = 100;
 
-pub(super) struct Journal {
-    path: PathBuf,
+pub(super) struct Journal<'a> {
+    folder: &'a Folder,
     header: Vec<String>,
     /// It is opened at the first row, so that a plant which fails to start leaves an earlier log alone.
     writer: Option<csv::Writer<File>>,
@@ -24,10 +24,10 @@ pub(super) struct Journal {
     clock: usize,
 }
 
-impl Journal {
+impl<'a> Journal<'a> {
     /// `columns` are the model's inputs and outputs.
     pub(super) fn new(
-        folder: &Path,
+        folder: &'a Folder,
         mut header: Vec<String>,
         signals: &Signals,
         states: &[String],
@@ -47,9 +47,8 @@ impl Journal {
             header.push(name);
         }
         header.extend_from_slice(references);
-        let (path, signals) =
-            (folder.join("log.csv"), [signals.disturbances.len(), references.len()]);
-        Self { path, header, writer: None, signals, states: count, dt, rows: 0, clock: 0 }
+        let signals = [signals.disturbances.len(), references.len()];
+        Self { folder, header, writer: None, signals, states: count, dt, rows: 0, clock: 0 }
     }
 
     pub(super) fn rows(&self) -> usize {
@@ -57,18 +56,23 @@ impl Journal {
     }
 
     pub(super) fn write(&mut self, entry: &Entry) -> Result<(), Failure> {
-        self.append(entry).map_err(|error| {
-            Failure::Other(format!("{}: cannot write it: {error}", self.path.display()))
-        })
+        self.append(entry).map_err(|error| output::unwritable(&self.folder.file(LOG), error))?;
+        if self.rows == 1 {
+            self.folder.seal_log(true);
+            self.folder.remove(&self.folder.stale(&[SUMMARY, REPORT]));
+        }
+        Ok(())
     }
 
     fn append(&mut self, entry: &Entry) -> Result<(), csv::Error> {
         let writer = match &mut self.writer {
             Some(writer) => writer,
             None => {
-                let writer = self
-                    .writer
-                    .insert(csv::WriterBuilder::new().has_headers(false).from_path(&self.path)?);
+                let writer = self.writer.insert(
+                    csv::WriterBuilder::new()
+                        .has_headers(false)
+                        .from_path(self.folder.file(LOG))?,
+                );
                 writer.write_record(self.header.iter().map(output::as_text))?;
                 writer
             }

@@ -4,6 +4,7 @@ mod journal;
 mod summary;
 
 use std::collections::HashSet;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use gpssm_expr::ConfigError;
@@ -16,6 +17,7 @@ use crate::args::Run;
 use crate::config::Config;
 use crate::device::Chosen;
 use crate::failure::Failure;
+use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
 use crate::output::{self, Bar, say, warn};
 use crate::report::Trace;
 use crate::source::Source;
@@ -33,6 +35,8 @@ pub(super) fn execute(args: &Run, device: &Chosen) -> Result<(), Failure> {
         .model
         .clone()
         .or_else(|| config.run.model.as_ref().map(|path| source.resolve("run.model", path)));
+    config.data.files =
+        config.data.files.iter().map(|file| source.resolve("data.files", file)).collect();
     if source.has("model", "stable") && config.model.stable {
         config.model.unstable.get_or_insert(false);
     }
@@ -43,8 +47,12 @@ pub(super) fn execute(args: &Run, device: &Chosen) -> Result<(), Failure> {
 }
 
 fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
-    let (folder, began) = (args.common.folder(), Instant::now());
-    let path = output::model_in(&folder)?;
+    let began = Instant::now();
+    let arguments = config.plant.iter().flat_map(|plant| &plant.command).map(PathBuf::from);
+    let inputs: Vec<PathBuf> =
+        arguments.chain(config.data.files.iter().cloned()).chain([args.config.clone()]).collect();
+    let folder = Folder::claim(&args.common.folder(), &[MODEL, LOG, SUMMARY, REPORT], &inputs)?;
+    let path = folder.file(MODEL);
     let learner = learner(config, device)?;
     let setup = learner.setup().clone();
     let signals = signals(config, &setup);
@@ -52,7 +60,6 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         Controller::new(learner, &config.cost, config.control.clone(), signals.clone())?;
     let runner = Runner::with_controller(controller.saving_to(&path), config.run.clone())?;
     let mut runner = runner.without_rows().stopped_by(&stop::REQUESTED);
-    output::check_writable(&folder, &["log.csv", "model.json", "summary.json"])?;
     stop::listen();
     let mut plant = plant(config, &setup, &signals)?;
 
@@ -82,10 +89,14 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     if rows == 0 {
         return ended;
     }
+    folder.seal_log(false);
 
     let model = match runner.learner().save(&path) {
         Err(error @ ModelError::TooFewRows { .. }) => {
             warn(format_args!("there is no model to save yet: {error}"));
+            if config.run.model.is_none() {
+                folder.remove(&folder.stale(&[MODEL]));
+            }
             None
         }
         saved => Some(saved?),
@@ -103,14 +114,14 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     (summary["rows"], summary["seed"], summary["device"]) =
         (json!(rows), json!(config.seed), device.summary.clone());
     summary["model"] = json!(model.map(|model| model.describe()).transpose()?);
-    output::write(&folder.join("summary.json"), format!("{summary:#}\n"))?;
+    folder.write(SUMMARY, format!("{summary:#}\n"))?;
     summary::tell(&summary, setup.model.dt.is_some());
     report.warnings.iter().filter(|warning| !told.texts.contains(*warning)).for_each(warn);
-    report.publish_quietly(&folder);
+    report.publish(&folder);
     say(format_args!(
         "ran {rows} rows in {:.1} s; the results are in {}",
         began.elapsed().as_secs_f64(),
-        folder.display()
+        folder.path().display()
     ));
     if args.common.json {
         output::print_json(&summary)?;
@@ -176,7 +187,7 @@ fn learner(config: &Config, device: &Chosen) -> Result<Learner, Failure> {
     let (mut learner, _) = super::load(path, &device.compute)?;
     let mut setup = learner.setup().clone();
     if !config.data.outputs.is_empty() {
-        super::check_columns(&config.format(), &setup)?;
+        super::check_columns(&config.format()?, &setup)?;
     }
     (setup.learn, setup.seed, setup.model.dt) =
         (config.learn.clone(), config.seed, setup.model.dt.or(config.model.dt));

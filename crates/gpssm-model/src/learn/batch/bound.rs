@@ -12,6 +12,7 @@ use super::windows::{Data, FILTERED_ROWS};
 use crate::Error;
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
+use crate::fitted::trial::Trial;
 use crate::learn::calibrate;
 use crate::learn::schedule::Schedule;
 use crate::learn::start::Start;
@@ -69,11 +70,7 @@ fn restart(
             .transpose()?,
     );
     candidate.window *= stretch;
-    let parameters = &mut candidate.estimate.parameters;
-    start.switch_on(parameters);
-    start.spread_points(compiled, parameters, &mut candidate.generator);
-    parameters.q_factor.fill_diagonal(0.3_f64.ln());
-    start.regress_posterior(compiled, parameters)?;
+    start.wake(compiled, &mut candidate.estimate.parameters, &mut candidate.generator)?;
     let most = (MOST_STEPS * (data.rows as f64 / 1000.0).sqrt().clamp(1.0, 4.0)) as usize;
     candidate.descend(context, &data, Schedule::new(learn.iterations, BLOCK, most), 1.0, report)?;
     candidates.push(candidate);
@@ -251,6 +248,27 @@ pub(super) fn settle(
     let end = last.len().saturating_sub(usize::from(context.compiled.form.delays.contains(&-1)));
     let rows = last.slice(end.saturating_sub(FILTERED_ROWS)..end);
     estimate.belief = context.dynamics(estimate)?.filter(&estimate.initial, &rows)?.next;
+    Ok(())
+}
+
+/// Completes an estimate whose parameters were trained elsewhere: the filter's noise, the bands, and the
+/// belief at the end of `series`.
+pub(crate) fn adopt(
+    context: &Context,
+    estimate: &mut Estimate,
+    series: &[Series],
+) -> Result<(), Error> {
+    let excerpts: Vec<Series> =
+        series.iter().map(|series| series.slice(0..FILTERED_ROWS)).collect();
+    let (excerpts, learned): (Vec<&Series>, _) =
+        (excerpts.iter().collect(), calibrate::learned(&context.compiled));
+    if estimate.noise.shared.is_some() {
+        calibrate::fit_shared_noise(context, estimate, &excerpts, learned[1], 15)?;
+    } else {
+        calibrate::fit_noise(context, estimate, &excerpts, learned, 30)?;
+    }
+    conclude(context, estimate, series)?;
+    estimate.widening = Trial::from_many_starts(series).widening(context, estimate)?;
     Ok(())
 }
 

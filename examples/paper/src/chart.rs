@@ -1,1 +1,0 @@
-../../../crates/gpssm-cli/src/report/chart.rs
