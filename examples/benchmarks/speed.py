@@ -194,10 +194,10 @@ def recursive(bench: Bench) -> None:
 
 
 def controller(bench: Bench) -> None:
-    def both() -> tuple[float, float]:
-        return bench.ask(bench.units, "controller", cores=TWO_CORES)["99.9"] / 1e3, 0.1
-
-    bench.compare("`Controller` step, 99.9th percentile", "its budget", both)
+    runs = [bench.ask(bench.units, "controller", cores=TWO_CORES) for _ in range(bench.rounds)]
+    for share, name in [("median", "median"), ("99.9", "99.9th percentile")]:
+        pairs = ((run["step"][share] / 1e3, run["fixed_sum"][share] / 1e3) for run in runs)
+        bench.compare(f"`Controller` step, {name}", "a fixed sum", pairs.__next__)
 
 
 PARTS = {f.__name__: f for f in (online, unicycle, uav, train, forecast, recursive, controller)}

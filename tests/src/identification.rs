@@ -372,3 +372,18 @@ fn each_part_of_the_structure_can_be_set() {
         assert!(error.to_string().starts_with(key), "{error}");
     }
 }
+
+#[test]
+fn a_transient_at_the_start_or_among_gaps_is_no_spike() {
+    let (mut log, mut level, mut draw) = (Series::new(1, 1), 100.0_f64, normals(3));
+    for row in 0..400_u32 {
+        let pump = f64::from(20 + (row / 12).pow(2) * 37 % 61);
+        let reading = if row == 301 { 900.0 } else { level + 0.3 * draw() };
+        log.push(&[pump], &[(row < 100 || row % 12 < 3 || row % 6 == 0).then_some(reading)])
+            .unwrap();
+        level += 0.5 * pump - 2.5 * level.sqrt();
+    }
+    let mut learner = Learner::new(setup("learn.iterations = 1"), &cpu()).unwrap();
+    let doubted = learner.train(&[log], &|_| ()).unwrap().set_aside;
+    assert_eq!(doubted.iter().map(|reading| reading.row).collect::<Vec<_>>(), [301]);
+}

@@ -1,6 +1,7 @@
 //! Tests of the libraries through their public API. They are one binary, because linking is slow.
 #![cfg(test)]
 
+mod answers;
 mod backends;
 mod controller;
 mod equations;
@@ -9,6 +10,7 @@ mod identification;
 mod learning;
 mod linalg;
 mod model_file;
+mod module;
 mod planner;
 mod runner;
 mod streams;

@@ -1,5 +1,6 @@
 //! The planner's and the controller's work, as the shipped configs set it.
 
+use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use gpssm_control::{Plan, Planner, Start};
@@ -14,6 +15,8 @@ use crate::workloads::{repeats, time};
 
 /// The rows of the heater's run, and the pause after each.
 const HEATER: (usize, Duration) = (10_000, Duration::from_millis(1));
+/// About as long to add up as a step takes.
+const FIXED_TERMS: usize = 8000;
 
 fn config(name: &str) -> Result<toml::Table> {
     let path = format!("{}/../../configs/{name}.toml", env!("CARGO_MANIFEST_DIR"));
@@ -96,8 +99,9 @@ impl Flight {
 }
 
 /// The microseconds of each step of the heater's controller, from its first row on, while it learns and
-/// plans in the background. Also returns its cycles of that work.
-pub(crate) fn controller_steps(compute: &Compute) -> Result<(Vec<f64>, usize)> {
+/// plans in the background. Then those of a fixed sum after each, which shows how uneven the machine
+/// itself is, and the cycles of the background's work.
+pub(crate) fn controller_steps(compute: &Compute) -> Result<([Vec<f64>; 2], usize)> {
     let (config, setup) = (config("heater")?, Setup::new(&["power", "room"], &["temperature"]));
     let mut plant =
         SimulatedPlant::new(&config["plant"].clone().try_into()?, &setup.inputs, &setup.outputs)?;
@@ -106,12 +110,16 @@ pub(crate) fn controller_steps(compute: &Compute) -> Result<(Vec<f64>, usize)> {
     let (learner, signals) = (Learner::new(setup, compute)?, Signals::new(&["room"], &["goal"]));
     let mut controller = Controller::new(learner, &cost, control, signals)?.in_background();
     let (mut seen, mut steps) = (plant.reset(0).map_err(|error| error.to_string())?, Vec::new());
+    let mut sums = Vec::new();
     for _ in 0..HEATER.0 {
         let began = Instant::now();
         let action = controller.step(&seen)?;
         steps.push(1e6 * began.elapsed().as_secs_f64());
+        let began = Instant::now();
+        black_box((0..FIXED_TERMS).fold(0.0, |sum: f64, _| black_box(sum * 0.5 + 1.0)));
+        sums.push(1e6 * began.elapsed().as_secs_f64());
         seen = plant.step(&action.control).map_err(|error| error.to_string())?;
         std::thread::sleep(HEATER.1);
     }
-    Ok((steps, controller.record().cycle_count))
+    Ok(([steps, sums], controller.record().cycle_count))
 }

@@ -38,12 +38,13 @@ pub(crate) fn planner(compute: &Compute, path: &Path) -> Result<()> {
 
 /// Prints the percentiles of a controller's step, in microseconds.
 pub(crate) fn controller(compute: &Compute) -> Result<()> {
-    let (mut steps, plans) = controller_steps(compute)?;
-    steps.sort_by(f64::total_cmp);
-    let at = |share: f64| steps[((steps.len() - 1) as f64 * share).ceil() as usize];
-    let summary = serde_json::json!({
-        "steps": steps.len(), "cycles": plans, "median": at(0.5), "99": at(0.99), "99.9": at(0.999), "most": at(1.0),
+    let (times, cycles) = controller_steps(compute)?;
+    let [step, sum] = times.map(|mut times| {
+        times.sort_by(f64::total_cmp);
+        let at = |share: f64| times[((times.len() - 1) as f64 * share).ceil() as usize];
+        serde_json::json!({ "median": at(0.5), "99": at(0.99), "99.9": at(0.999), "most": at(1.0) })
     });
+    let summary = serde_json::json!({ "cycles": cycles, "step": step, "fixed_sum": sum });
     println!("{summary}");
     Ok(())
 }

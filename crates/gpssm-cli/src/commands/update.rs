@@ -216,6 +216,12 @@ impl<'a> Stream<'a> {
         }
         for row in rows.iter().take_while(|_| bar.is_none() || !stop::requested()) {
             if row.restarts {
+                if bar.is_none() {
+                    warn(format_args!(
+                        "{}: a gap in time; a new recording starts here",
+                        log::place(&self.args.data, row.line)
+                    ));
+                }
                 let restarted = self.learner.restart();
                 self.note(restarted, row.line);
             }

@@ -59,8 +59,9 @@ impl Columns {
                 [rest.len().min(8 + if is_compressed { size } else { size.next_multiple_of(8) })..];
         }
         for (element, is_compressed) in elements {
-            // Without the place of the objects' data, which is not in this file of one variable.
-            let mut alone = [&header[..116], &[0; 8], &header[124..]].concat();
+            // The library knows only MATLAB's own opening words, which SciPy's differ from.
+            let mut alone = format!("{:116}", "MATLAB 5.0 MAT-file, ").into_bytes();
+            alone.extend([0; 8].iter().chain(&header[124..]));
             if is_compressed {
                 ZlibDecoder::new(&element[8..]).read_to_end(&mut alone).map_err(|_| CUT)?;
             } else {
@@ -168,6 +169,11 @@ impl Columns {
         let whole: Vec<&str> = self.names.iter().map(String::as_str).collect();
         let short: Vec<&str> =
             whole.iter().map(|name| name.rsplit('.').next().unwrap_or(name)).collect();
+        if let Some(place) =
+            name.parse::<usize>().ok().filter(|place| (1..=whole.len()).contains(place))
+        {
+            return Ok(place - 1);
+        }
         let found = Some(matches(name, &whole))
             .filter(|found| !found.is_empty())
             .unwrap_or_else(|| matches(name, &short));

@@ -18,6 +18,8 @@ mod stamp;
 mod table;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod time_tests;
 mod workbook;
 
 use std::path::Path;

@@ -44,6 +44,7 @@ fn every_layout_gives_the_clean_files_rows() {
         "# u y\n1.5 -2\n0.25 nan\n3 1e-3\n",
         "note, Y ,x,  U\n\"a, \"\"b\"\"\nc\",-2,?,+1.5\nd,,?,0.25\ne,1e-3,?,3.\n",
         "u,y\n[V],[m]\n1.5,-2\n0.25,\n3,1e-3\n",
+        "u,y\n10FV101,10TT102\nValve,Outlet temperature\n%,degC\n1.5,-2\n0.25,unavailable\n3,1e-3\n",
         "when taken           u     y\n2024-01-02 10:00:00  1.5   -2\n2024-01-02 10:00:01  0.25  NaN\n2024-01-02 10:00:02  3     1e-3\n",
     ];
     for log in logs {
@@ -112,11 +113,11 @@ fn what_is_wrong_or_ambiguous_is_named_with_its_line() {
         ("u,y\n1,2\n1,abc\n", "line 3: column `y`: `abc` is not a finite number"),
         ("u,y\n1,oops\n1,2\n", "line 2: column `y`"),
         ("u,y\n1,2\n1,inf\n", "line 3: column `y`: `inf`"),
-        ("u,y\n1,2\n,2\n", "line 3: column `u`: an input may not be missing"),
-        ("u,y\n1,2\nu,y\n", "line 3: column `u`"),
+        ("u,y\n,2\n,2\n", "column `u`: this input has no value"),
+        ("u,y\n1,2\nu,y\n", "line 3: the header comes again"),
         ("u,y\n1,5,2,5\n", "line 2: the log has 2 columns, but this row has 4; decimal commas"),
         ("u y z\n1 2 3\n1 3\n", "line 3: the log has 3 columns, but this row has 2"),
-        ("u,y\n1,2\n1\n", "line 3: the log has 2 columns, but this row has 1"),
+        ("u,y\n1,2\n1\n3,4\n", "line 3: the log has 2 columns, but this row has 1"),
         ("u;y\n1,5;2\n1.250;2\n", "line 3: column `u`: `1.250` has `.` where line 2 has `,`"),
         (
             "u\ty\n987\t2\n1,250\t2\n",
@@ -124,7 +125,8 @@ fn what_is_wrong_or_ambiguous_is_named_with_its_line() {
         ),
         ("u;y\n1.234,5;2\n", "thousands separators"),
         ("u,y\n1,2\n\"1,2\n", "line 3: a quote opens here"),
-        ("PK\u{3}\u{4}", "a spreadsheet"),
+        ("PK\u{3}\u{4}", "damaged or cut short"),
+        ("\u{7f}ELF\u{2}\u{1}\u{1}\0\0\0\0\0\u{3}\0>\0\u{1}\0\0\0", "it is a binary file"),
     ];
     for (log, message) in cases {
         let found = values(log, &format("u", "y")).unwrap_err();
@@ -148,50 +150,54 @@ fn a_named_decimal_mark_allows_thousands() {
     assert!(values("u;y\n1.5;2", &with(Decimal::Comma)).is_err());
 }
 
-/// The lines of each recording of a log whose rows are at `times`.
-fn timed(times: &[&str], pattern: Option<&str>) -> Result<Vec<Vec<Option<usize>>>, String> {
-    let format =
-        Format { time: Some("t".into()), time_format: pattern.map(Into::into), ..format("u", "y") };
-    let log: String = times.iter().map(|time| format!("{time};1;2\n")).collect();
-    Ok(recordings(format!("t;u;y\n{log}"), &format)?
-        .into_iter()
-        .map(|recording| recording.lines)
-        .collect())
-}
-
 #[test]
-fn jitter_is_accepted_and_a_gap_is_never_one_step() {
-    let expected =
-        vec![vec![Some(2), Some(3), Some(4), None, Some(5), Some(6)], vec![Some(7), Some(8)]];
-    let seconds = ["0", "1.04", "1.97", "4.02", "5", "50", "51"];
-    assert_eq!(timed(&seconds, None).as_ref(), Ok(&expected));
-    let clock = ["00", "01", "02", "04", "05", "50", "51"];
-    let styles = [
-        ("2024-02-29T23:59:_Z", None),
-        ("2024-02-29 23:59:_.250", None),
-        ("2024-02-29T23:59:_+02:00", None),
-        ("29.02.2024 23:59:_", None),
-        ("2024/02/29 23:59:_", None),
-        ("23:59:_", None),
-        ("02/01/2024 23:59:_", Some("%d/%m/%Y %H:%M:%S")),
-    ];
-    for (style, pattern) in styles {
-        let times = clock.map(|second| style.replace('_', second));
-        assert_eq!(
-            timed(&times.each_ref().map(String::as_str), pattern).as_ref(),
-            Ok(&expected),
-            "{style}"
-        );
-    }
-}
-
-#[test]
-fn bad_times_are_named_with_their_line() {
-    assert!(
-        timed(&["0", "1", "2", "1.5"], None).unwrap_err().contains("line 5: time runs backwards")
+fn words_spaces_and_empty_inputs_are_read_and_counted() {
+    let log = "u;y\non;1 234,5\n;12\u{a0}000\nFALSE;Bad Input\ntrue;7\n";
+    assert_eq!(
+        values(log, &format("u", "y")),
+        Ok(vec![(1.0, Some(1234.5)), (1.0, Some(12e3)), (0.0, None), (1.0, Some(7.0))])
     );
-    assert!(timed(&["0", "1", "1"], None).unwrap_err().contains("line 4: time stands still"));
-    assert!(timed(&["01/02/2024 10:00:00"], None).unwrap_err().contains("data.time_format"));
+    let mut grid = Grid::new(&format("u", "y"), Clock::default(), Purpose::Learn);
+    collect(Table::of(Cursor::new(log), &format("u", "y")).unwrap(), &mut grid).unwrap();
+    let told = grid.repairs.summary(Path::new("log")).unwrap();
+    assert!(
+        ["3 words such as `on`", "1 word such as `unavailable`", "1 missing input"]
+            .iter()
+            .all(|part| told.contains(part)),
+        "{told}"
+    );
+}
+
+#[test]
+fn files_that_scipy_and_openpyxl_wrote_give_the_same_rows() {
+    let files: [&[u8]; 5] = [
+        include_bytes!("../../tests/files/version-4.mat"),
+        include_bytes!("../../tests/files/version-5.mat"),
+        include_bytes!("../../tests/files/version-7.mat"),
+        include_bytes!("../../tests/files/structure.mat"),
+        include_bytes!("../../tests/files/second-sheet.xlsx"),
+    ];
+    for file in files {
+        assert_eq!(values(file, &format("u", "y")).as_deref(), Ok(&CLEAN[..]));
+        assert!(values(file, &format("u", "z")).unwrap_err().starts_with("log"));
+        // A cut file gives a message, or the variables before the cut.
+        (0..file.len()).step_by(7).for_each(|end| {
+            assert!(values(&file[..end], &format("u", "y")).ok().is_none_or(|rows| rows == CLEAN))
+        });
+    }
+    let newer = [format!("{:124}", "MATLAB 7.3 MAT-file").as_bytes(), b"\0\x02IM"].concat();
+    assert!(values(newer, &format("u", "y")).unwrap_err().contains("'-v7'"));
+}
+
+#[test]
+fn a_file_that_expands_too_far_is_refused() {
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut packer, &[b'0'; 1 << 20]).unwrap();
+    assert!(
+        values(packer.finish().unwrap().repeat(513), &format("u", "y"))
+            .unwrap_err()
+            .contains("512 MiB")
+    );
 }
 
 proptest! {

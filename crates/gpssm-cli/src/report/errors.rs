@@ -61,7 +61,7 @@ pub(super) fn short_runs(
     rows: &str,
 ) {
     let text = format!(
-        "The RMS error so far ahead of the last reading, on {rows}. The band is that figure's own 95% interval. The model should stay well below holding the last reading."
+        "The RMS error so far ahead of the last reading, on {rows}. The band is that figure's own 95% interval. Holding the last reading is drawn beside it, for as long as that is within three times as bad."
     );
     report.section("Error against horizon", &text);
     for (number, (name, check)) in plotted(setup, checks) {
@@ -70,16 +70,17 @@ pub(super) fn short_runs(
             .iter()
             .map(|one| (time.of(one.rows), one.rmse, one.sd.min(one.rmse / 1.96)))
             .collect();
-        // Holding soon dwarfs a good model's error, so its line stops there.
         let top = 3.0 * own.iter().map(|point| point.1).fold(0.0, f64::max);
-        let shown = horizons.iter().take_while(|one| one.held_rmse <= top).count().max(1) + 1;
         let chart = Chart::new(name, &time.axis("horizon"), "RMSE").sized(HALF.0, HALF.1).with(
             Mark::Area,
             0,
             "",
             [(0.0, 0.0)],
         );
-        let held = horizons.iter().take(shown).map(|one| (time.of(one.rows), one.held_rmse));
+        let held = horizons
+            .iter()
+            .take_while(|one| one.held_rmse <= top)
+            .map(|one| (time.of(one.rows), one.held_rmse));
         report.plot(
             format!("horizon-{number}"),
             &chart.with_band(0, "model", &own).with(Mark::Line, 1, "last reading held", held),

@@ -94,3 +94,10 @@ fn the_built_in_configs_are_those_of_the_repository() {
 fn a_backend_that_is_not_built_in_is_named() {
     Desk::new().fails(2, &format!("{TRAIN} --device wgpu"), "build it with --features wgpu");
 }
+
+#[test]
+fn a_character_that_only_looks_plain_is_named() {
+    let desk = Desk::new();
+    desk.write("pasted.toml", "# a\u{a0}comment\n[data]\ninputs = [\"a\u{a0}b\",\u{a0}\"c\"]\n");
+    desk.fails(2, "train pasted.toml", "line 3, column 17: this is a no-break space");
+}

@@ -1,10 +1,13 @@
 //! The `gpssm` command, as a user runs it.
 
+mod answers;
 #[cfg(all(feature = "flex", feature = "wgpu"))]
 mod backends;
 mod configs;
 #[cfg(unix)]
 mod endings;
+#[cfg(unix)]
+mod folder;
 mod learn;
 mod report;
 #[cfg(unix)]
@@ -33,6 +36,16 @@ fn log(rows: std::ops::Range<usize>, shown: usize) -> String {
         level = 0.8 * level + input.tanh();
     }
     text
+}
+
+/// [`log`] with a time column, whose rows are half a second apart.
+fn timed(rows: std::ops::Range<usize>) -> String {
+    let times =
+        ["t".into()].into_iter().chain(rows.clone().map(|row| (row as f64 / 2.0).to_string()));
+    times
+        .zip(log(rows, usize::MAX).lines())
+        .map(|(time, line)| format!("{time},{line}\n"))
+        .collect()
 }
 
 /// The rows after the header. An empty cell is NaN.

@@ -88,13 +88,13 @@ fn the_pages_render_in_a_browser() {
     let desk = desk();
     desk.write("uav.toml", desk.ok("example uav"));
     desk.ok("run uav.toml --out flight --set run.rows=120");
-    // Appended to a copy of the page, it counts the plots that were laid out with something in them.
-    let probe = "<script>document.body.dataset.drawn = [...document.querySelectorAll('svg')].filter(s => s.getBBox().height > 100).length</script>";
-    // A fit has a forecast, its loss and its residuals, and a plot for each of its GP's inputs.
-    let model = &desk.json("inspect fit")["model"];
-    let inputs = model["lengthscales"].as_object().unwrap().len();
-    let of_fit = 3 + if model["uses_gp"] == true { inputs } else { 0 };
-    for (folder, title, plots) in [("fit", "gpssm training", of_fit), ("flight", "gpssm run", 6)] {
+    // Appended to a copy of the page, it counts the plots that are shown, and fit the window.
+    let probe = "<script>document.body.dataset.drawn = [...document.querySelectorAll('svg')].filter(s => s.getBoundingClientRect().height > 100 && s.getBoundingClientRect().right <= innerWidth).length</script>";
+    // A fit has a forecast, a step, a gain, a phase, its steady states, poles, horizons, two residuals and its loss.
+    let pages = [("fit", "gpssm training", 10), ("flight", "gpssm run", 6)];
+    for ((folder, title, plots), width) in
+        pages.into_iter().flat_map(|page| [(page, 1200), (page, 500)])
+    {
         desk.write("page.html", desk.read(&format!("{folder}/report.html")) + probe);
         let mut browser = std::process::Command::new("chromium");
         browser.args([
@@ -113,6 +113,7 @@ fn the_pages_render_in_a_browser() {
         browser.args((desk.path("").metadata().unwrap().uid() == 0).then_some("--no-sandbox"));
         let output = browser
             .arg(format!("--user-data-dir={}", desk.path("profile").display()))
+            .arg(format!("--window-size={width},900"))
             .arg(desk.path("page.html"))
             .output()
             .unwrap();

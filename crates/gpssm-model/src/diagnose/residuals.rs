@@ -1,6 +1,7 @@
 //! The errors one row ahead, and how they grow with the horizon.
 
 use gpssm_core::{HostLinearization, HostMap, Series, wrap};
+use rand::RngExt;
 
 use crate::spec::scaling::moments;
 use crate::{Error, Model};
@@ -73,7 +74,10 @@ pub(super) fn residuals(model: &Model, data: &[Series]) -> Result<Vec<Residuals>
         HostLinearization::new(compiled.width(), compiled.states()),
         HostLinearization::new(compiled.states(), compiled.outputs()),
     );
-    for start in (lead.max(1)..rows.len() - longest).step_by(rows.len().div_ceil(STARTS).max(1)) {
+    // Evenly spaced starts would score the same rows again at every multiple of their spacing.
+    let (stride, mut generator) = (rows.len().div_ceil(STARTS).max(1), crate::random::stream(0, 0));
+    let starts = (lead.max(1)..(rows.len() - longest).saturating_sub(stride)).step_by(stride);
+    for start in starts.map(|start| start + generator.random_range(0..stride)) {
         let mut point = filtered.predicted[start].mean.as_slice().to_vec();
         for (ahead, row) in (start..start + longest).enumerate() {
             dynamics.sensor.linearize_into(&point, &mut seen);

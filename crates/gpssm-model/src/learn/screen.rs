@@ -244,6 +244,14 @@ fn unexplained(
         weights = fit(&inside)?;
     }
 
+    // At the start and among gaps the regression is blind, so only a reading well outside the others counts.
+    let (least, most) = (quantile(past.clone(), 0.0), quantile(past.clone(), 1.0));
+    let is_judged = |row: usize| {
+        let gaps = (row.saturating_sub(lags)..series.len().min(row + 2))
+            .filter(|&at| reading(at).is_none());
+        let is_outside = |y: f64| (least - y).max(y - most) > 0.25 * (most - least);
+        row >= lags && gaps.count() < 2 || reading(row).is_some_and(is_outside)
+    };
     let (mut spikes, mut row) = (Vec::new(), 0);
     while row < series.len() {
         let size = error(&weights, &past, row).map_or(0.0, f64::abs);
@@ -275,7 +283,8 @@ fn unexplained(
         let stands_out =
             row >= lags && size > 1.3 * limit && around().is_some_and(|height| height > 0.7 * size);
         // Where the inputs call for a leap, missing its size is the regression's fault.
-        let may_be = size > limit && (is_suspect || stands_out) && size > 2.0 * expected;
+        let may_be =
+            size > limit && (is_suspect || stands_out) && size > 2.0 * expected && is_judged(row);
         match may_be
             .then(|| (1..=if is_suspect { WIDEST_SPIKE } else { 1 }).find(|&width| spans(width)))
             .flatten()
