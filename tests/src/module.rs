@@ -68,9 +68,11 @@ fn descend<K: Kernel, M: MeanFunction>(
     log: &Series,
     steps: u64,
 ) -> GpSsm<K, M> {
-    let (windows, mut optimizer) =
-        (config.windows(&module, log, 20).unwrap(), AdamConfig::new().init());
+    let (mut windows, mut optimizer) = (Vec::new(), AdamConfig::new().init());
     for step in 0..steps {
+        if step % 100 == 0 {
+            windows = config.windows(&module, log, 20).unwrap();
+        }
         let loss =
             module.negative_bound(&Objective::new(&windows, step).with_particles(2)).unwrap();
         let gradients = GradientsParams::from_grads(loss.backward(), &module);

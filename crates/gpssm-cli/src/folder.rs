@@ -74,8 +74,9 @@ impl Folder {
             )));
         }
         let made = path.ancestors().take_while(|path| !path.exists()).map(Path::to_owned).collect();
-        let inputs = inputs.into_iter().filter_map(|input| input.canonicalize().ok()).collect();
-        let mut folder = Self { path: path.to_owned(), inputs, made, lock: None };
+        let inputs: Vec<&PathBuf> = inputs.into_iter().collect();
+        let found = inputs.iter().filter_map(|input| input.canonicalize().ok()).collect();
+        let mut folder = Self { path: path.to_owned(), inputs: found, made, lock: None };
         let failed = |path: &Path, error: io::Error| {
             Failure::Input(format!("--out: {} cannot be written: {error}", path.display()))
         };
@@ -83,7 +84,10 @@ impl Folder {
         fs::create_dir_all(path)
             .and_then(|()| fs::write(&trial, "\n").and(fs::remove_file(&trial)))
             .map_err(|error| failed(path, error))?;
-        folder.lock = names.contains(&MODEL).then(|| Lock::on(&path.join(MODEL))).transpose()?;
+        // A run may last, and so may a command that reads a stream.
+        let may_last = names.contains(&SUMMARY) || inputs.iter().any(|input| !input.is_file());
+        folder.lock =
+            names.contains(&MODEL).then(|| Lock::on(&path.join(MODEL), may_last)).transpose()?;
         for (name, file) in
             names.iter().map(|name| (name, path.join(name))).filter(|(_, file)| file.exists())
         {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::failure::Failure;
 use crate::output::say;
 
-/// How long another command is waited for. One that follows a stream may never end.
+/// How long a command that may never end is waited for. Any other is waited for until it does.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// It is on a file beside the model, since each save replaces the model's own.
@@ -17,7 +17,8 @@ pub(crate) struct Lock {
 }
 
 impl Lock {
-    pub(crate) fn on(model: &Path) -> Result<Self, Failure> {
+    /// A holder that `may_last`, such as one that follows a stream, says so by writing to the lock.
+    pub(crate) fn on(model: &Path, may_last: bool) -> Result<Self, Failure> {
         let real = model.canonicalize().unwrap_or(model.to_owned());
         let path = real
             .with_file_name(format!(".{}.lock", real.file_name().unwrap_or_default().display()));
@@ -25,7 +26,8 @@ impl Lock {
         loop {
             // Another user's lock file may only be readable, which is enough.
             let file = File::options()
-                .append(true)
+                .write(true)
+                .truncate(false)
                 .create(true)
                 .open(&path)
                 .or_else(|error| File::open(&path).map_err(|_| error));
@@ -36,10 +38,15 @@ impl Lock {
                 ))
             })?;
             match file.try_lock() {
-                Ok(()) if is_at(&file, &path) => return Ok(Self { path, file }),
+                Ok(()) if is_at(&file, &path) => {
+                    let _ = file.set_len(may_last.into());
+                    return Ok(Self { path, file });
+                }
                 // The file system has no locks.
                 Err(TryLockError::Error(_)) => return Ok(Self { path, file }),
-                _ if began.elapsed() > PATIENCE => {
+                _ if began.elapsed() > PATIENCE
+                    && file.metadata().is_ok_and(|lock| lock.len() > 0) =>
+                {
                     return Err(Failure::Other(format!(
                         "{}: another gpssm command is changing it, so this one did nothing; run it again later, or with another --out",
                         model.display()

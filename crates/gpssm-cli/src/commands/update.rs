@@ -54,7 +54,9 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
         .transpose()?;
     let path = folder.as_ref().map_or(source.clone(), |folder| folder.file(MODEL));
     // It is taken before the model is read, so that another update's rows are in what is read.
-    let _lock = (folder.is_none() && path.exists()).then(|| Lock::on(&path)).transpose()?;
+    let _lock = (folder.is_none() && path.exists())
+        .then(|| Lock::on(&path, !args.data.is_file()))
+        .transpose()?;
     let elsewhere =
         folder.as_ref().filter(|_| path.canonicalize().ok() != source.canonicalize().ok());
     let stale = elsewhere.map(|folder| (folder, folder.stale(&[LOG, SUMMARY, REPORT])));

@@ -12,7 +12,21 @@ use super::{Format, shorten};
 
 const HEADER: usize = 128;
 const COMPRESSED: usize = 15;
+const STRUCTURE: u32 = 2;
 const CUT: &str = "the .mat file is damaged or cut short";
+
+/// Reads a number in the file's byte order.
+type Number = fn([u8; 4]) -> u32;
+
+/// The data of the first element of `bytes`, and what follows it. A short one shares its tag's bytes.
+fn part(bytes: &[u8], number: Number) -> Option<(&[u8], &[u8])> {
+    let (tag, rest) = bytes.split_at_checked(8)?;
+    let [kind, size] = tag.as_chunks().0.first_chunk()?.map(|field| number(field) as usize);
+    match kind >> 16 {
+        0 => Some((rest.get(..size)?, rest.get(size.next_multiple_of(8)..).unwrap_or_default())),
+        size => Some((tag[4..].get(..size)?, rest)),
+    }
+}
 
 #[derive(Default)]
 struct Columns {
@@ -44,7 +58,7 @@ pub(super) fn as_text(bytes: &[u8], format: &Format) -> Result<Option<String>, S
 
 impl Columns {
     /// Each variable is read alone, so that one of an unknown kind does not hide the others.
-    fn read_level_5(&mut self, bytes: &[u8], number: fn([u8; 4]) -> u32) -> Result<(), String> {
+    fn read_level_5(&mut self, bytes: &[u8], number: Number) -> Result<(), String> {
         let ((header, mut rest), mut room, mut elements) =
             (bytes.split_at(HEADER), LARGEST, Vec::new());
         while let [kind, size, ..] = rest.as_chunks::<4>().0 {
@@ -59,23 +73,45 @@ impl Columns {
                 [rest.len().min(8 + if is_compressed { size } else { size.next_multiple_of(8) })..];
         }
         for (element, is_compressed) in elements {
-            // The library knows only MATLAB's own opening words, which SciPy's differ from.
-            let mut alone = format!("{:116}", "MATLAB 5.0 MAT-file, ").into_bytes();
-            alone.extend([0; 8].iter().chain(&header[124..]));
+            let mut expanded = Vec::new();
             if is_compressed {
-                ZlibDecoder::new(&element[8..]).read_to_end(&mut alone).map_err(|_| CUT)?;
-            } else {
-                alone.extend_from_slice(element);
+                ZlibDecoder::new(&element[8..]).read_to_end(&mut expanded).map_err(|_| CUT)?;
             }
-            match guarded(|| matrw::load_matfile_from_u8(&alone).ok()).flatten() {
-                Some(file) => file
-                    .iter()
-                    .filter(|(name, _)| !name.is_empty())
-                    .for_each(|(name, variable)| self.add_variable(name, variable)),
-                None => self.has_objects = true,
-            }
+            let element = if is_compressed { &expanded } else { element };
+            self.has_objects |= self.add_element(element, "", (header, number)).is_none();
         }
         Ok(())
+    }
+
+    /// The library fails on a whole structure if its field names are short, or one field is an object, so
+    /// each field is given to it alone. A field has no name of its own, and goes by `path`.
+    fn add_element(&mut self, element: &[u8], path: &str, file: (&[u8], Number)) -> Option<()> {
+        let (header, number) = file;
+        let (flags, rest) = part(part(element, number)?.0, number)?;
+        let (sizes, rest) = part(rest, number)?;
+        let (name, rest) = part(rest, number)?;
+        let name = format!("{path}{}", String::from_utf8_lossy(name));
+        if number(*flags.first_chunk()?) & 0xFF != STRUCTURE {
+            // It knows only MATLAB's own opening words, which SciPy's differ from.
+            let opening = format!("{:116}", "MATLAB 5.0 MAT-file, ");
+            let alone = [opening.as_bytes(), &[0; 8], &header[124..], element].concat();
+            let file = guarded(|| matrw::load_matfile_from_u8(&alone).ok())??;
+            file.iter()
+                .filter(|_| !name.is_empty())
+                .for_each(|(_, variable)| self.add_variable(&name, variable));
+            return Some(());
+        }
+        let is_single = sizes.as_chunks().0.iter().all(|&size| number(size) == 1);
+        let (length, rest) = part(rest, number).filter(|_| is_single && name.len() < 1000)?;
+        let (fields, mut rest) = part(rest, number)?;
+        for field in fields.chunks((number(*length.first_chunk()?) as usize).max(1)) {
+            let (field, after) = (field.split(|&byte| byte == 0).next()?, part(rest, number)?.1);
+            let path = format!("{name}.{}", String::from_utf8_lossy(field));
+            self.has_objects |=
+                self.add_element(&rest[..rest.len() - after.len()], &path, file).is_none();
+            rest = after;
+        }
+        Some(())
     }
 
     fn add_variable(&mut self, name: &str, variable: &MatVariable) {
@@ -86,14 +122,6 @@ impl Columns {
             };
         }
         match variable {
-            MatVariable::Structure(fields) => {
-                for field in fields.fieldnames() {
-                    fields
-                        .get(&field)
-                        .into_iter()
-                        .for_each(|inner| self.add_variable(&format!("{name}.{field}"), inner));
-                }
-            }
             MatVariable::NumericArray(array) if !array.is_complex() => {
                 let sizes: Vec<usize> =
                     variable.dim().into_iter().filter(|&size| size != 1).collect();

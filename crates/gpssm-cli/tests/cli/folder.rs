@@ -60,7 +60,7 @@ fn an_earlier_commands_files_go_unless_they_are_read() {
 #[test]
 fn a_save_keeps_the_mode_and_follows_a_link() {
     let desk = Desk::new();
-    desk.ok(&format!("{TRAIN} --method recursive"));
+    desk.ok(&format!("{TRAIN} --set learn.iterations=20"));
     fs::set_permissions(desk.path("fit/model.json"), fs::Permissions::from_mode(0o640)).unwrap();
     symlink("fit/model.json", desk.path("current.json")).unwrap();
     desk.ok("update current.json --data log.csv");
@@ -73,7 +73,7 @@ fn a_save_keeps_the_mode_and_follows_a_link() {
 #[test]
 fn two_updates_at_once_keep_the_rows_of_both() {
     let desk = Desk::new();
-    desk.ok(&format!("{TRAIN} --method recursive"));
+    desk.ok(&format!("{TRAIN} --method online --set learn.iterations=100"));
     let start = |_| {
         desk.command("update fit --data log.csv --new-experiment")
             .stderr(Stdio::null())
@@ -88,7 +88,7 @@ fn two_updates_at_once_keep_the_rows_of_both() {
 fn no_row_is_learned_twice_and_a_stream_keeps_the_period() {
     let desk = Desk::new();
     desk.write("log.csv", timed(0..300));
-    desk.ok(&format!("{TRAIN} --time t --method recursive"));
+    desk.ok(&format!("{TRAIN} --time t --set learn.iterations=20"));
     desk.write("grown.csv", timed(0..350));
     let summary = desk.json("update fit --data grown.csv");
     assert_eq!((&summary["rows"], &summary["skipped"]), (&50.into(), &300.into()));

@@ -193,6 +193,24 @@ impl Start {
         Ok(Self::finish(compiled, estimate, Some(transitions), signal_sd, 1))
     }
 
+    /// The estimate with the noise that a descent of the bound should start from.
+    pub(crate) fn loosened(&self, compiled: &CompiledSetup) -> Estimate {
+        let (mut estimate, [process, measurement]) =
+            (self.estimate.clone(), calibrate::learned(compiled));
+        if measurement {
+            // Rollouts drift further than one step's noise explains, and a tight start would only shrink them.
+            let logs = estimate.parameters.log_measurement_sd.iter_mut();
+            logs.zip(&estimate.noise.sizes[compiled.states()..])
+                .for_each(|(log, size)| *log = log.max((0.1 * size).ln()));
+        }
+        if process {
+            // It starts as all that the mean leaves unexplained, some or most of which is the GP's to explain.
+            let share: f64 = if compiled.layout.is_linear() { 0.5 } else { 0.03 };
+            estimate.parameters.log_process_sd.add_scalar_mut(share.ln());
+        }
+        estimate
+    }
+
     /// Makes the GP of `parameters` ready for a descent of the bound.
     pub(crate) fn wake(
         &self,

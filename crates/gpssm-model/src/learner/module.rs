@@ -101,7 +101,10 @@ impl GpSsmConfig {
     }
 
     fn woken(compiled: Arc<CompiledSetup>, start: &Start, seen: Seen) -> Result<Self, Error> {
-        let mut estimate = start.estimate.clone();
+        let mut estimate = start.loosened(&compiled);
+        estimate.noise.process = estimate.parameters.log_process_sd.map(f64::exp).data.into();
+        estimate.noise.measurement =
+            estimate.parameters.log_measurement_sd.map(f64::exp).data.into();
         start.wake(
             &compiled,
             &mut estimate.parameters,
@@ -174,7 +177,7 @@ impl GpSsmConfig {
     }
 
     /// A recording in the user's units, cut into windows of so many `rows` in the module's. Each starts
-    /// from what the filter believes there under `module`, so cut them again as training moves it.
+    /// from what the filter believes once it has read its first row, under `module`, so cut them again as training moves it.
     pub fn windows<K: Kernel, M: MeanFunction>(
         &self,
         module: &GpSsm<K, M>,
@@ -192,7 +195,7 @@ impl GpSsmConfig {
                 .filter(prior, &scaled)?
         };
         let window = |first: usize| {
-            Window::new(scaled.slice(first..first.saturating_add(rows)), &filtered.predicted[first])
+            Window::new(scaled.slice(first..first.saturating_add(rows)), &filtered.updated[first])
         };
         (0..scaled.len()).step_by(rows).map(window).collect()
     }

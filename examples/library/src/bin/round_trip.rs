@@ -63,8 +63,11 @@ fn train<K: Kernel, M: MeanFunction>(
     log: &Series,
     steps: u64,
 ) -> Result<GpSsm<K, M>> {
-    let (windows, mut optimizer) = (config.windows(&module, log, 15)?, AdamConfig::new().init());
+    let (mut windows, mut optimizer) = (Vec::new(), AdamConfig::new().init());
     for step in 0..steps {
+        if step % 100 == 0 {
+            windows = config.windows(&module, log, 15)?;
+        }
         let loss = module.negative_bound(&Objective::new(&windows, step).with_particles(2))?;
         let gradients = GradientsParams::from_grads(loss.backward(), &module);
         module = optimizer.step(0.01 * (1.0 - step as f64 / steps as f64), module, gradients);

@@ -114,25 +114,7 @@ impl Candidate {
 
     /// The restart with this `index`, before its first step.
     pub(super) fn new(context: &Context, start: &Start, index: usize) -> Self {
-        let (compiled, mut estimate) = (&*context.compiled, start.estimate.clone());
-        let (parameters, [process, measurement]) = (&mut estimate.parameters, learned(compiled));
-        if measurement {
-            // Rollouts drift further than one step's noise explains, and a tight start would only shrink them.
-            let sizes = &start.estimate.noise.sizes[compiled.states()..];
-            parameters
-                .log_measurement_sd
-                .iter_mut()
-                .zip(sizes)
-                .for_each(|(log, size)| *log = log.max((0.1 * size).ln()));
-        }
-        if process {
-            // It starts as all that the mean leaves unexplained, some or most of which is the GP's to explain.
-            parameters.log_process_sd.add_scalar_mut(f64::ln(if compiled.layout.is_linear() {
-                0.5
-            } else {
-                0.03
-            }));
-        }
+        let (compiled, estimate) = (&*context.compiled, start.loosened(&context.compiled));
         let generator = random::stream(compiled.setup.seed, index as u64);
         Self {
             estimate,
