@@ -186,6 +186,10 @@ impl Grid {
         (self.spacing, self.repairs.period) = (Some(spacing), spacing.period);
         let period = *self.clock.period.get_or_insert(spacing.period);
         self.clock.spacing = Some(Spacing { period, ..spacing });
+        if rows[0].stamp.is_some_and(|stamp| stamp.may_count_days(period)) {
+            let doubt = "its times are taken as seconds, but look like the day counts of a spreadsheet or of MATLAB; if they are, every time that gpssm gives is in days";
+            self.repairs.remark = Some(doubt.into());
+        }
         let is_other = match self.purpose {
             Purpose::Follow => self.earlier.differs_from(rows, spacing.slack()),
             _ => rows.iter().any(|row| self.earlier.covers(row.time())),

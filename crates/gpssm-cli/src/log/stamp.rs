@@ -60,6 +60,23 @@ impl Stamp {
         }
     }
 
+    /// Whether it is a date of our times in days, with a `period` that is round only in those.
+    pub(super) fn may_count_days(self, period: f64) -> bool {
+        let is_date = [0.0, 693_960.0]
+            .iter()
+            .any(|origin| (30_000.0..60_000.0).contains(&(self.seconds - origin)));
+        let is_round = |value: f64| {
+            format!("{value:.1e}")
+                .parse::<f64>()
+                .is_ok_and(|near| (near / value - 1.0).abs() < 1e-3)
+        };
+        self.origin == Origin::Start
+            && is_date
+            && period < 1.0
+            && is_round(period * DAY)
+            && !is_round(period)
+    }
+
     /// Whether it is early on a Sunday in a month when clocks are changed.
     pub(super) fn is_at_night(self) -> bool {
         let at = Timestamp::from_second((self.seconds + HOUR) as i64)

@@ -113,3 +113,16 @@ fn a_period_that_is_set_averages_the_inputs() {
         "{recordings:?}"
     );
 }
+
+#[test]
+fn a_count_of_days_is_told_from_seconds_of_the_day() {
+    let days = |seconds: f64, period: f64| {
+        stamp::Stamp { seconds, origin: stamp::Origin::Start }.may_count_days(period)
+    };
+    assert!(
+        days(45_365.4, 5.0 / 86_400.0)
+            && days(739_325.4, 1.0 / 1440.0)
+            && !days(45_365.4, 0.1)
+            && !days(0.0, 1.0 / 1440.0)
+    );
+}

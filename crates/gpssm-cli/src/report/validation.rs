@@ -34,7 +34,7 @@ pub(crate) fn validation(
         (model.setup(), TimeUnit::new(period), Report::new("gpssm validation"));
     report.verdict = Some(Verdict::new(
         model,
-        &format!("these {}", counted(found.rows, "row")),
+        &counted(found.rows, "scored row"),
         &found.outputs,
         &found.warnings,
     ));

@@ -41,6 +41,8 @@ pub struct LinearModel {
     pub(super) local: Local,
     pub(super) steady: Steady,
     pub(super) delays: Vec<usize>,
+    /// The states that the model knows to integrate, though its GP may move their poles a little.
+    integrators: Vec<usize>,
 }
 
 /// A mode of a [`LinearModel`]. Those of a pair that oscillates come one after the other.
@@ -150,7 +152,9 @@ impl LinearModel {
     pub fn gains(&self) -> Vec<Vec<Option<f64>>> {
         let Local { a, b, c, d, .. } = &self.local;
         let slopes = a - DMatrix::identity(a.nrows(), a.nrows());
-        let moves = canceller(&slopes, None).map(|canceller| -canceller * b);
+        let free = DMatrix::identity(a.nrows(), a.nrows()).select_columns(&self.integrators);
+        let moves = canceller(&slopes, Some(&free).filter(|free| !free.is_empty()))
+            .map(|canceller| -canceller * b);
         let gain = |o: usize, i: usize| {
             let moves = moves.as_ref()?.column(i);
             let rests =
@@ -293,6 +297,7 @@ impl Model {
             local,
             steady,
             delays,
+            integrators: compiled.form.integrators.clone(),
         }
     }
 
@@ -313,13 +318,10 @@ impl Model {
                 [value].into_iter(),
             ));
         }
+        let mut moving = Vec::new();
         for (output, name) in setup.outputs.iter().enumerate() {
             if self.drifts(&linear.local, &linear.steady, output) {
-                let message = format!(
-                    "`{name}` integrates, and does not rest at these inputs; the model is of departures from that motion, at {}",
-                    brief(linear.y[output])
-                );
-                warnings.push(Warning::new(Concern::Region, message));
+                moving.push(format!("`{name}` = {}", brief(linear.y[output])));
             } else if let Some(range) = self.seen.gates.get(output).and_then(|gate| gate.range) {
                 warnings.extend(first_outside(
                     format!("the steady state of `{name}`"),
@@ -328,6 +330,13 @@ impl Model {
                     [linear.y[output]].into_iter(),
                 ));
             }
+        }
+        if !moving.is_empty() {
+            let message = format!(
+                "the model does not rest at these inputs, so the matrices are of departures from its motion through {}",
+                moving.join(", ")
+            );
+            warnings.push(Warning::new(Concern::Region, message));
         }
         warnings.into_iter().map(|warning| Warning { row: None, ..warning }).collect()
     }

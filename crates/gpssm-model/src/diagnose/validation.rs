@@ -1,6 +1,7 @@
 //! A model's scores on other logs.
 
 use gpssm_core::Series;
+use gpssm_core::text::counted;
 
 use super::forecasts::{MISS, SLIGHT};
 use super::residuals::residuals;
@@ -12,6 +13,8 @@ use crate::{Error, Forecast, Model, Prediction, Progress};
 
 /// The rows that set the state after the dead time, unless that is over a third of a recording.
 const LEAD: usize = 50;
+/// Fewer readings than this are too few to judge by.
+const FEWEST: usize = 20;
 
 /// How well a model predicts recordings. The first rows of each only set the state, and are not scored.
 /// Nor are readings that the model sets aside.
