@@ -117,10 +117,12 @@ impl Model {
         let outputs: Vec<OutputCheck> =
             scores(2).into_iter().zip(residuals).enumerate().map(check).collect();
         for (output, (name, check)) in names.iter().zip(&outputs).enumerate() {
-            let doubt = if measured(&believed, output).next().is_none() {
-                Some("is never measured, and has no score".into())
-            } else {
-                self.shortfall(output, check)
+            let doubt = match measured(&believed, output).count() {
+                count @ ..FEWEST => Some(format!(
+                    "has {} to score, which is too few to judge by; give a longer log",
+                    counted(count, "reading")
+                )),
+                _ => self.shortfall(output, check),
             };
             warnings.extend(
                 doubt.map(|doubt| Warning::new(Concern::HeldOut, format!("`{name}` {doubt}"))),

@@ -3,6 +3,7 @@
 //! A true fast transient differs from a spike in two ways. The inputs may explain it, and the rows
 //! after it bear its trace.
 
+use std::cell::OnceCell;
 use std::ops::Range;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
@@ -313,10 +314,12 @@ fn unexplained(
 
 /// The spikes of one output. A pulse of an input can come out as one reading, after any dead time, so
 /// the dead times that the raw readings suggest get their chance to explain it too.
-fn spikes(series: &Series, output: usize) -> Vec<usize> {
+fn spikes(series: &Series, output: usize, delays: &OnceCell<Option<Delays>>) -> Vec<usize> {
     let suspects = prominent(&Column::of(series, output));
     let mut spikes = unexplained(series, output, &suspects, &Vec::new()).unwrap_or_default();
-    let tried = (!spikes.is_empty()).then(|| likely_delays(series)).flatten();
+    let tried = (!spikes.is_empty())
+        .then(|| delays.get_or_init(|| likely_delays(series)).clone())
+        .flatten();
     if let Some(others) = tried.and_then(|delays| unexplained(series, output, &suspects, &delays)) {
         spikes.retain(|row| others.binary_search(row).is_ok());
     }
@@ -327,6 +330,7 @@ fn spikes(series: &Series, output: usize) -> Vec<usize> {
 pub(crate) fn screen(data: &[Series], wraps: &[Option<f64>]) -> (Vec<Series>, Vec<SetAside>) {
     let (mut data, mut found) = (data.to_vec(), Vec::new());
     for (recording, series) in data.iter_mut().enumerate() {
+        let delays = OnceCell::new();
         for output in (0..wraps.len()).filter(|&output| wraps[output].is_none()) {
             for fault in [Fault::Sentinel, Fault::Frozen, Fault::Spike] {
                 let column = Column::of(series, output);
@@ -336,7 +340,7 @@ pub(crate) fn screen(data: &[Series], wraps: &[Option<f64>]) -> (Vec<Series>, Ve
                     _ if column.values.len() < FEWEST => break,
                     Fault::Sentinel => at_rows(column.sentinels()),
                     Fault::Frozen => at_rows(column.frozen(series)),
-                    Fault::Spike => spikes(series, output),
+                    Fault::Spike => spikes(series, output, &delays),
                 };
                 rows.sort_unstable();
                 rows.dedup();

@@ -106,6 +106,7 @@ impl Learner {
         data: &[Series],
         progress: &(dyn Fn(Progress) + Sync),
     ) -> Result<(Self, Training), Error> {
+        batch::effort::check(&self.unstarted()?, data)?;
         let (mut prepared, mut seen) = (self.prepare(data)?, self.seen.clone());
         if self.archive.as_ref().is_none_or(|archive| archive.is_whole(false)) {
             (seen.gates, seen.set_aside) = (Vec::new(), prepared.set_aside.len() as u64);

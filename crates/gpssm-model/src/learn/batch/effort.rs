@@ -22,7 +22,7 @@ pub(crate) fn starting_points(compiled: &CompiledSetup) -> usize {
     compiled.setup.model.inducing_points.min(if is_budget { STREAM_POINTS } else { usize::MAX })
 }
 
-pub(super) fn check(compiled: &CompiledSetup, series: &[Series]) -> Result<(), ConfigError> {
+pub(crate) fn check(compiled: &CompiledSetup, series: &[Series]) -> Result<(), ConfigError> {
     let (learn, states, width) = (&compiled.setup.learn, compiled.states(), compiled.width());
     if compiled.constants > MOST_WEIGHTS {
         let message = format!(

@@ -47,7 +47,6 @@ pub(crate) fn fit(
     series: &[Series],
     progress: &(dyn Fn(Progress) + Sync),
 ) -> Result<Fitted, Error> {
-    effort::check(&context.compiled, series)?;
     // From inside the pool, sharing work out wakes no thread that is awake already.
     rayon::scope(|_| choose(context, series, progress))
 }
