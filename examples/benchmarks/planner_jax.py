@@ -25,7 +25,7 @@ jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 
 STATES, HORIZON, DT, JITTER = 4, 100, 0.1, 1e-5
 PROCESS = np.diag([0.01, 0.01, 1.745e-5, 1.745e-5])
-UNCERTAINTY = 2 * np.eye(STATES)
+UNCERTAINTY = 2 * jnp.eye(STATES)
 START = np.array([20, 0, np.pi / 2, 0.127]), np.diag([1, 1, 0.01, 0.001])
 PARAMETERS = json.loads(Path(sys.argv[1]).read_text())["content"]["model"]["parameters"]
 Parts = tuple[Array, ...]
@@ -134,17 +134,18 @@ def convexify(matrix: Array) -> Array:
 State = tuple[Parts, Array, Array, Array]
 
 
-def iterate(state: State, _: None) -> tuple[State, None]:
+def iterate(state: State, _step: None) -> tuple[State, None]:
     nominal, is_convex, damping, first = state
     points = nominal[2]
     maps = [jax.grad(cost), jax.hessian(cost), jax.jacfwd(slope_and_variance)]
     gradients, hessians, bends = (jax.vmap(f)(points) for f in maps)
-    end = jax.grad(banked)(nominal[1]), jax.hessian(banked)(nominal[1]), jnp.asarray(UNCERTAINTY)
+    end = jax.grad(banked)(nominal[1]), jax.hessian(banked)(nominal[1]), UNCERTAINTY
 
     def sweep(is_convex: Array, damping: Array) -> tuple[Array, Array, Parts]:
         used = jax.lax.cond(is_convex, jax.vmap(convexify), lambda same: same, hessians)
-        along = (*nominal[2:], gradients, used, *bends)
-        return is_convex, damping, jax.lax.scan(backward, (*end, damping), along, reverse=True)[1]
+        along: Parts = (*nominal[2:], gradients, used, *bends)
+        value: Parts = (*end, damping)
+        return is_convex, damping, jax.lax.scan(backward, value, along, reverse=True)[1]
 
     def retry(tried: tuple[Array, Array, Parts]) -> tuple[Array, Array, Parts]:
         raised = jnp.maximum(10 * tried[1], 1e-4)
