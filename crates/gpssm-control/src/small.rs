@@ -1,6 +1,7 @@
 //! Arithmetic on a few numbers, in memory that the caller owns.
 
 use gpssm_core::simd::{self, View};
+use gpssm_core::vectorized;
 
 /// The most rows of a product that is written out.
 const TINY: usize = 6;
@@ -24,10 +25,11 @@ impl Sizes {
             (1, 1) => work(known(1, 1)),
             (2, 1) => work(known(2, 1)),
             (3, 1) => work(known(3, 1)),
-            (4, 1) => work(known(4, 1)),
             (2, 2) => work(known(2, 2)),
             (3, 2) => work(known(3, 2)),
-            (4, 2) => work(known(4, 2)),
+            // A column of four fills a wider register. Shorter ones would only add to the build.
+            (4, 1) => vectorized!(_ => work(known(4, 1))),
+            (4, 2) => vectorized!(_ => work(known(4, 2))),
             _ => work(Self { states, others, are_fixed: false }),
         }
     }
