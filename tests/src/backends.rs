@@ -119,7 +119,7 @@ fn flex_agrees() {
 #[cfg(feature = "wgpu")]
 #[test]
 fn wgpu_agrees() {
-    let compute = Compute::new(burn::tensor::Device::wgpu_options().init().unwrap());
+    let compute = Compute::new(gpu());
     assert_agrees(&compute, 2e-3);
     assert_trains_as_well(&compute, 100);
 }

@@ -140,8 +140,7 @@ fn a_fork_trains_apart_from_its_parent() {
 fn on_all_backends_a_fork_takes_a_precision_that_the_device_has() {
     let model = trained(setup("learn.iterations = 20"), &[log()]).model().unwrap();
     let windows = model.config().windows(&model.module(), &log().slice(0..10), 10).unwrap();
-    let forked =
-        Outer { gp: model.module() }.fork(&Device::wgpu_options().init().unwrap().autodiff());
+    let forked = Outer { gp: model.module() }.fork(&gpu().autodiff());
     assert!(survey(&forked).iter().all(|param| param.1 == DType::F32 && param.3));
     let [own, there] = [&model.module(), &forked.gp]
         .map(|gp| gp.negative_bound(&Objective::new(&windows, 0)).unwrap());

@@ -16,6 +16,13 @@ pub(crate) fn cpu() -> Compute {
     Compute::new(Device::ndarray())
 }
 
+/// wgpu can be started only once in a process.
+#[cfg(feature = "wgpu")]
+pub(crate) fn gpu() -> Device {
+    static DEVICE: std::sync::OnceLock<Device> = std::sync::OnceLock::new();
+    DEVICE.get_or_init(|| Device::wgpu_options().init().unwrap()).clone()
+}
+
 pub(crate) fn both_paths() -> [Compute; 2] {
     [cpu(), cpu().with_fused(false)]
 }
