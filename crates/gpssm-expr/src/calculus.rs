@@ -1,22 +1,55 @@
 //! Exact derivatives, and Runge–Kutta steps of differential equations.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use crate::Binary::{self, Add, Div, Mul, Pow, Sub};
 use crate::graph::Node;
 use crate::{Expr, Graph, Unary};
 
+fn operands(node: Node) -> [Option<Expr>; 2] {
+    match node {
+        Node::Unary(_, a) => [Some(a), None],
+        Node::Binary(_, a, b) => [Some(a), Some(b)],
+    }
+}
+
+/// The nodes under some roots, and where each value is used. One weight among thousands reaches few of
+/// them, and its derivative visits only those.
+pub(crate) struct Uses<'a> {
+    roots: &'a [Expr],
+    nodes: Vec<(Expr, Node)>,
+    places: HashMap<Expr, Vec<usize>>,
+}
+
+impl<'a> Uses<'a> {
+    pub(crate) fn new(graph: &Graph, roots: &'a [Expr]) -> Self {
+        let (nodes, mut places) = (graph.reachable(roots), HashMap::<_, Vec<_>>::new());
+        for (place, &(_, node)) in nodes.iter().enumerate() {
+            for operand in operands(node).into_iter().flatten() {
+                places.entry(operand).or_default().push(place);
+            }
+        }
+        Self { roots, nodes, places }
+    }
+
+    fn of(&self, expr: Expr) -> impl Iterator<Item = usize> {
+        self.places.get(&expr).into_iter().flatten().copied()
+    }
+}
+
 impl Graph {
     /// The derivative of each of `roots` by the input with this number.
     pub fn derivatives(&mut self, roots: &[Expr], input: usize) -> Vec<Expr> {
+        self.derivatives_along(&Uses::new(self, roots), input)
+    }
+
+    pub(crate) fn derivatives_along(&mut self, uses: &Uses, input: usize) -> Vec<Expr> {
         let mut slopes = HashMap::from([(self.input(input), Expr::from(1.0))]);
-        for (expr, node) in self.reachable(roots) {
-            let mut slope = None;
-            let operands = match node {
-                Node::Unary(_, a) => [Some(a), None],
-                Node::Binary(_, a, b) => [Some(a), Some(b)],
-            };
-            for (side, operand) in operands.into_iter().enumerate() {
+        let mut pending: BTreeSet<usize> = uses.of(self.input(input)).collect();
+        while let Some(place) = pending.pop_first() {
+            let ((expr, node), mut slope) = (uses.nodes[place], None);
+            pending.extend(uses.of(expr));
+            for (side, operand) in operands(node).into_iter().enumerate() {
                 let Some(&inner) = operand.and_then(|operand| slopes.get(&operand)) else {
                     continue;
                 };
@@ -30,7 +63,7 @@ impl Graph {
             }
             slopes.extend(slope.map(|slope| (expr, slope)));
         }
-        roots.iter().map(|root| slopes.get(root).copied().unwrap_or(0.0.into())).collect()
+        uses.roots.iter().map(|root| slopes.get(root).copied().unwrap_or(0.0.into())).collect()
     }
 
     /// d `result` / d `a`, where `result` = `operation(a)`.

@@ -6,6 +6,7 @@ use burn::tensor::Tensor;
 use gpssm_core::HostCurvature;
 use gpssm_core::simd::copy;
 
+use crate::calculus::Uses;
 use crate::graph::{Node, Term};
 use crate::{Binary, Expr, Graph, Unary, Value};
 
@@ -105,8 +106,9 @@ impl Function {
         let values = compiler.emit(graph, outputs);
         let mut needed = [compiler.instructions.len(); 3];
         let (mut partials, mut slopes) = (Vec::new(), Vec::new());
+        let uses = Uses::new(graph, outputs);
         for input in 0..inputs {
-            for (output, slope, register) in compiler.emit_derivatives(graph, outputs, input) {
+            for (output, slope, register) in compiler.emit_derivatives(graph, &uses, input) {
                 partials.push(Partial { output, input, register });
                 slopes.extend((input < curved).then_some(slope));
             }
@@ -114,8 +116,9 @@ impl Function {
         needed[1] = compiler.instructions.len();
         let affordable =
             curved > 0 && graph.reachable(&slopes).len() * curved <= MOST_SECOND_INSTRUCTIONS;
+        let uses = Uses::new(graph, if affordable { &slopes } else { &[] });
         let by = |input: usize| {
-            let entries = compiler.emit_derivatives(graph, &slopes, input).into_iter();
+            let entries = compiler.emit_derivatives(graph, &uses, input).into_iter();
             entries
                 .map(|(k, _, register)| SecondPartial {
                     output: partials[k].output,
@@ -319,15 +322,15 @@ impl Compiler {
         }
     }
 
-    /// Appends the derivatives of `roots` by `input`. Returns, for each that is not always zero, its
+    /// Appends the roots' derivatives by `input`. Returns, for each that is not always zero, its
     /// root's number, itself and its register.
     fn emit_derivatives(
         &mut self,
         graph: &mut Graph,
-        roots: &[Expr],
+        uses: &Uses,
         input: usize,
     ) -> Vec<(usize, Expr, usize)> {
-        let slopes = graph.derivatives(roots, input).into_iter().enumerate();
+        let slopes = graph.derivatives_along(uses, input).into_iter().enumerate();
         let (rows, slopes): (Vec<_>, Vec<_>) =
             slopes.filter(|(_, slope)| slope.as_number() != Some(0.0)).unzip();
         let registers = self.emit(graph, &slopes);
