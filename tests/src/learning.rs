@@ -118,9 +118,9 @@ fn a_plant_with_no_inputs_is_forecast() {
     let mut log = Series::new(0, 1);
     (0..360)
         .for_each(|row| log.push(&[], &[Some((0.3 * row as f64).sin() + 0.02 * draw())]).unwrap());
-    let model = trained(quick(Setup::new(&[], &["y"])), &[log.slice(0..300)]).model().unwrap();
+    let model = trained(Setup::new(&[], &["y"]), &[log.slice(0..300)]).model().unwrap();
     let error = free_run(&model, &log, 300).0;
-    assert!(error < 0.15, "{error}");
+    assert!(error < 0.05, "{error}");
 }
 
 #[test]

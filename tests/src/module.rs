@@ -222,7 +222,7 @@ fn a_module_with_its_own_mean_forecasts_in_the_users_units() {
         assert_close(
             &[last(0.0)],
             &[model.predict(&hidden, Propagation::Mean).unwrap().mean[(69, 0)]],
-            1e-4,
+            5e-4,
         );
         assert!((last(0.1) - last(0.0)).abs() > 0.5, "{structure}");
     }

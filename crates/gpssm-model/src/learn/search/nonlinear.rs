@@ -403,8 +403,13 @@ impl Search<'_> {
             let room = (excess(verdict.linear.error(free), verdict.noise())
                 / verdict.linear.error(free))
             .powi(2);
-            // A planner makes use of every wrinkle, so its GP must be plainly right.
-            let gain = if self.under_control { 0.1 + 0.5 * doubt } else { 0.02 * room };
+            let gain = match (self.under_control, free) {
+                // A planner makes use of every wrinkle, so its GP must be plainly right.
+                (true, _) => 0.1 + 0.5 * doubt,
+                // No free run will check this one, and a sliver gained one row ahead can bend its response.
+                (false, false) => 0.02 + 0.5 * doubt,
+                (false, true) => 0.02 * room,
+            };
             self.insists_on_gp() || worse + 0.5 * doubt < -gain
         };
         let best_below = |states: usize| {
