@@ -6,13 +6,6 @@ use crate::Binary::{self, Add, Div, Mul, Pow, Sub};
 use crate::graph::Node;
 use crate::{Expr, Graph, Unary};
 
-fn operands(node: Node) -> [Option<Expr>; 2] {
-    match node {
-        Node::Unary(_, a) => [Some(a), None],
-        Node::Binary(_, a, b) => [Some(a), Some(b)],
-    }
-}
-
 /// The nodes under some roots, and where each value is used. One weight among thousands reaches few of
 /// them, and its derivative visits only those.
 pub(crate) struct Uses<'a> {
@@ -25,11 +18,15 @@ impl<'a> Uses<'a> {
     pub(crate) fn new(graph: &Graph, roots: &'a [Expr]) -> Self {
         let (nodes, mut places) = (graph.reachable(roots), HashMap::<_, Vec<_>>::new());
         for (place, &(_, node)) in nodes.iter().enumerate() {
-            for operand in operands(node).into_iter().flatten() {
+            for operand in node.operands().into_iter().flatten() {
                 places.entry(operand).or_default().push(place);
             }
         }
         Self { roots, nodes, places }
+    }
+
+    pub(crate) fn node_count(&self) -> usize {
+        self.nodes.len()
     }
 
     fn of(&self, expr: Expr) -> impl Iterator<Item = usize> {
@@ -49,7 +46,7 @@ impl Graph {
         while let Some(place) = pending.pop_first() {
             let ((expr, node), mut slope) = (uses.nodes[place], None);
             pending.extend(uses.of(expr));
-            for (side, operand) in operands(node).into_iter().enumerate() {
+            for (side, operand) in node.operands().into_iter().enumerate() {
                 let Some(&inner) = operand.and_then(|operand| slopes.get(&operand)) else {
                     continue;
                 };

@@ -5,6 +5,7 @@ use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::copy;
 use gpssm_core::{Compute, Cost, HostCost, HostQuadratic, Quadratic, Stage};
 
+use crate::calculus::Uses;
 use crate::{Expr, Function, Graph, Order};
 
 #[derive(Clone, Debug)]
@@ -56,8 +57,11 @@ impl EquationCost {
     ) -> Self {
         let size = self.states + self.inputs + 1;
         let free = if stage == Stage::Running { size - 1 } else { self.states };
-        let gradient: Vec<Expr> =
-            (0..free).flat_map(|input| graph.derivatives(&[cost], input)).chain([cost]).collect();
+        let uses = Uses::new(graph, std::slice::from_ref(&cost));
+        let gradient: Vec<Expr> = (0..free)
+            .flat_map(|input| graph.derivatives_along(&uses, input))
+            .chain([cost])
+            .collect();
         let [value, gradient, uncertainty] = [&[cost], &gradient[..], uncertainty]
             .map(|outputs| Function::new(graph, size, outputs));
         self.terms[stage as usize] = Term { value, gradient, uncertainty };

@@ -114,9 +114,8 @@ impl Function {
             }
         }
         needed[1] = compiler.instructions.len();
-        let affordable =
-            curved > 0 && graph.reachable(&slopes).len() * curved <= MOST_SECOND_INSTRUCTIONS;
-        let uses = Uses::new(graph, if affordable { &slopes } else { &[] });
+        let uses = Uses::new(graph, &slopes);
+        let affordable = curved > 0 && uses.node_count() * curved <= MOST_SECOND_INSTRUCTIONS;
         let by = |input: usize| {
             let entries = compiler.emit_derivatives(graph, &uses, input).into_iter();
             entries

@@ -24,6 +24,15 @@ pub(crate) enum Node {
     Binary(Binary, Expr, Expr),
 }
 
+impl Node {
+    pub(crate) fn operands(self) -> [Option<Expr>; 2] {
+        match self {
+            Self::Unary(_, a) => [Some(a), None],
+            Self::Binary(_, a, b) => [Some(a), Some(b)],
+        }
+    }
+}
+
 impl From<f64> for Expr {
     fn from(value: f64) -> Self {
         Self(Term::Number(value.to_bits()))
@@ -130,10 +139,9 @@ impl Graph {
         let mut pending = roots.to_vec();
         while let Some(expr) = pending.pop() {
             let Term::Node(index) = expr.0 else { continue };
-            match self.nodes[index] {
-                node if found.insert(index, node).is_some() => {}
-                Node::Unary(_, a) => pending.push(a),
-                Node::Binary(_, a, b) => pending.extend([a, b]),
+            let node = self.nodes[index];
+            if found.insert(index, node).is_none() {
+                pending.extend(node.operands().into_iter().flatten());
             }
         }
         let mut found: Vec<_> = found.into_iter().collect();

@@ -75,7 +75,11 @@ impl Learner {
     }
 
     pub(super) fn prepare(&self, data: &[Series]) -> Result<Prepared, Error> {
-        let plain = self.unstarted()?;
+        self.prepare_from(self.unstarted()?, data)
+    }
+
+    /// For a caller that has the [`unstarted`](Self::unstarted) setup already.
+    fn prepare_from(&self, plain: CompiledSetup, data: &[Series]) -> Result<Prepared, Error> {
         let (believed, set_aside) = match self.setup().learn.screen {
             true => screen(data, &plain.layout.output_periods),
             false => (data.to_vec(), Vec::new()),
@@ -106,8 +110,9 @@ impl Learner {
         data: &[Series],
         progress: &(dyn Fn(Progress) + Sync),
     ) -> Result<(Self, Training), Error> {
-        batch::effort::check(&self.unstarted()?, data)?;
-        let (mut prepared, mut seen) = (self.prepare(data)?, self.seen.clone());
+        let plain = self.unstarted()?;
+        batch::effort::check(&plain, data)?;
+        let (mut prepared, mut seen) = (self.prepare_from(plain, data)?, self.seen.clone());
         if self.archive.as_ref().is_none_or(|archive| archive.is_whole(false)) {
             (seen.gates, seen.set_aside) = (Vec::new(), prepared.set_aside.len() as u64);
         }
