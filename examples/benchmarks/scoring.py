@@ -31,11 +31,22 @@ class Task:
 class Score:
     error: float
     """The RMSE. With several outputs, the mean of each one's RMSE over its spread."""
+    relative: float
+    """The mean of each output's RMSE over its spread."""
     covered: float
+    width: float
+    """The mean of each output's RMS band, as a standard deviation, over its RMSE."""
     warned: bool
     """Whether `train` or `predict` doubted the model. Setting readings aside is no doubt."""
     megabytes: float
+    seconds: float
+    """The CPU time of `train`, on all cores together."""
     summary: dict[str, Any]
+
+    @property
+    def chosen(self) -> str:
+        candidates = self.summary["model"]["structure"]["candidates"]
+        return str(candidates[0]["description"]) if candidates else ""
 
 
 def read(path: Path) -> Rows:
@@ -87,18 +98,24 @@ def score(program: str, task: Task, seed: int, flags: Sequence[str] = ()) -> Sco
         line for line in forecast.stderr.splitlines() if "warning" in line
     ]
     warned = any("set aside" not in doubt for doubt in doubts)
+    cost = usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime
     if forecast.returncode:
-        return Score(math.inf, 0, True, usage.ru_maxrss / 1024, summary)
+        return Score(math.inf, math.inf, 0, 0, True, *cost, summary)
     predicted = list(csv.reader(forecast.stdout.splitlines()))[1:]
     scored = list(zip(task.test, predicted, strict=True))[task.shown :]
-    errors, inside = [], []
+    errors, shares, widths, inside = [], [], [], []
     for i in range(len(outputs)):
         truth = [float(row[count + i]) for row, _ in scored]
         misses = [y - float(guess[2 * i]) for y, (_, guess) in zip(truth, scored, strict=True)]
-        bands = [1.96 * float(guess[2 * i + 1]) for _, guess in scored]
-        inside += [abs(miss) <= band for miss, band in zip(misses, bands, strict=True)]
-        unit = statistics.pstdev(truth) if len(outputs) > 1 else 1
-        errors.append(math.sqrt(statistics.fmean(miss**2 for miss in misses)) / unit)
-    return Score(
-        statistics.fmean(errors), statistics.fmean(inside), warned, usage.ru_maxrss / 1024, summary
-    )
+        sds = [float(guess[2 * i + 1]) for _, guess in scored]
+        inside += [abs(miss) <= 1.96 * sd for miss, sd in zip(misses, sds, strict=True)]
+        errors.append(root_mean_square(misses))
+        shares.append(errors[-1] / statistics.pstdev(truth))
+        widths.append(root_mean_square(sds) / errors[-1])
+    relative, covered, width = map(statistics.fmean, (shares, inside, widths))
+    error = errors[0] if len(outputs) == 1 else relative
+    return Score(error, relative, covered, width, warned, *cost, summary)
+
+
+def root_mean_square(values: Sequence[float]) -> float:
+    return math.sqrt(statistics.fmean(value**2 for value in values))

@@ -72,7 +72,7 @@ impl Diagnosis {
         data.iter().try_for_each(|series| {
             series.check(model.setup().inputs.len(), model.setup().outputs.len())
         })?;
-        let data = crate::learn::screen::emptied(data, &training.set_aside);
+        let data = crate::learn::data::screen::emptied(data, &training.set_aside);
         let mut warnings = set_aside(model, &training.set_aside);
         warnings.extend(excitation::warnings(model, &data));
         let outputs = forecasts::check(model, training.holdout.as_ref(), &data, &mut warnings)?;

@@ -12,7 +12,8 @@ use rayon::prelude::*;
 
 use super::dynamics::ScaledDynamics;
 use super::transition::HostTransition;
-use crate::gp::lanes::{Evaluator, Exponents, Lanes, deviation, profile};
+use crate::gp::exponents::Exponents;
+use crate::gp::lanes::{Evaluator, Lanes, deviation, profile};
 use crate::gp::packed::{Packed, padded};
 use crate::gp::{JITTER, LANES};
 use crate::random::Draws;

@@ -42,9 +42,9 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
             );
         }
         let posterior = self.clone().factorize()?;
-        let bound = posterior.expected_misfit(objective)
+        let bound = posterior.variational_expectations(objective)
             + self.start_kl(objective)
-            + posterior.inducing_kl();
+            + posterior.prior_kl();
         Ok(objective.old.into_iter().fold(bound, |bound, old| bound + posterior.memory_kl(old)))
     }
 }
@@ -67,7 +67,7 @@ impl Rollouts<'_> {
 
 impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     /// −Σₜ E log p(yₜ | xₜ), over rollouts x′ = μ + √v S L_V ε₁ + σ_f ε₂.
-    pub(super) fn expected_misfit(&self, objective: &Objective) -> Tensor<1> {
+    pub(super) fn variational_expectations(&self, objective: &Objective) -> Tensor<1> {
         let (model, compiled) = (&self.model, &self.model.compiled);
         let data = Rollouts { objective, compute: model.compute() };
         let rollouts = objective.rollouts();

@@ -17,7 +17,7 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
 
 impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     /// KL(q(z) ‖ p(z)) = ½ |W|² + G (½ |L_q|² − ½ M − log det L_q), for M points and G outputs.
-    pub(super) fn inducing_kl(&self) -> Tensor<1> {
+    pub(super) fn prior_kl(&self) -> Tensor<1> {
         let mean = self.model.q_mean.val();
         let [points, outputs] = mean.dims();
         let log_det = (self.model.q_factor.val() * self.model.compute().identity(points)).sum();
@@ -51,10 +51,10 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
         let ratio = compute.matrix(&old.whiten_outputs).matmul(self.output_factor.clone());
         let mean = cross.matmul(model.q_mean.val()).matmul(ratio.clone().transpose());
 
-        let gained = compute.matrix(&old.gained);
-        let trace = (gained.clone() * spread).sum() * ratio.square().sum();
+        let data_precision = compute.matrix(&old.data_precision);
+        let trace = (data_precision.clone() * spread).sum() * ratio.square().sum();
         let shift = mean.clone() - compute.matrix(&old.mean);
-        let distance = (shift.clone() * (gained.matmul(shift.clone()) + shift)).sum();
+        let distance = (shift.clone() * (data_precision.matmul(shift.clone()) + shift)).sum();
         (trace + distance - mean.square().sum()) * 0.5 + old.log_det_term
     }
 }

@@ -20,9 +20,9 @@ pub struct OldPosterior {
     /// W.
     pub(crate) mean: DMatrix<f64>,
     /// Σ⁻¹ − I: the precision that data added to the whitened prior.
-    pub(crate) gained: DMatrix<f64>,
+    pub(crate) data_precision: DMatrix<f64>,
     /// L⁻ᵀ (Σ⁻¹ − I) L⁻¹.
-    pub(crate) gained_unwhitened: DMatrix<f64>,
+    pub(crate) data_precision_unwhitened: DMatrix<f64>,
     /// ½ G log det Σ.
     pub(crate) log_det_term: f64,
 }
@@ -37,15 +37,16 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         let whiten = dense::invert_lower(&to_matrix(posterior.prior_factor)?)?;
         let (q_factor, mean) = (to_matrix(posterior.q_factor)?, to_matrix(self.q_mean.val())?);
         let q_whiten = dense::invert_lower(&q_factor)?;
-        let gained = q_whiten.tr_mul(&q_whiten) - DMatrix::identity(mean.nrows(), mean.nrows());
+        let data_precision =
+            q_whiten.tr_mul(&q_whiten) - DMatrix::identity(mean.nrows(), mean.nrows());
         Ok(OldPosterior {
             inducing: to_matrix(self.inducing.val())?,
             whiten_outputs: dense::invert_lower(&to_matrix(posterior.output_factor)?)?,
-            gained_unwhitened: whiten.transpose() * &gained * &whiten,
+            data_precision_unwhitened: whiten.transpose() * &data_precision * &whiten,
             log_det_term: mean.ncols() as f64 * q_factor.diagonal().map(f64::ln).sum(),
             whiten,
             mean,
-            gained,
+            data_precision,
         })
     }
 }

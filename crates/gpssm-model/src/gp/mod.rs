@@ -3,6 +3,7 @@
 pub(crate) mod basis;
 mod bound;
 mod divergence;
+pub(crate) mod exponents;
 pub(crate) mod fused;
 pub(crate) mod kernel;
 pub(crate) mod lanes;

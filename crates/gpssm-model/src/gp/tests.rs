@@ -245,11 +245,11 @@ fn posterior(compiled: &Arc<CompiledSetup>, p: &ModuleParameters) -> Posterior<S
 }
 
 #[test]
-fn the_inducing_kl_equals_its_kronecker_form() {
+fn the_prior_kl_equals_its_kronecker_form() {
     let compiled = &compiled_setups()[0];
     let p = parameters(compiled, 5, 1);
     let (q, prior) = dense_pair(&p);
-    assert_close(&[number(posterior(compiled, &p).inducing_kl())], &[dense_kl(&q, &prior)], 1e-9);
+    assert_close(&[number(posterior(compiled, &p).prior_kl())], &[dense_kl(&q, &prior)], 1e-9);
 }
 
 #[test]
@@ -291,7 +291,7 @@ fn with_fixed_hyperparameters_the_z_terms_are_the_kl_from_the_old_posterior() {
     let (old, other) = (parameters(compiled, 6, 1), parameters(compiled, 6, 2));
     let new = ModuleParameters { q_mean: other.q_mean, q_factor: other.q_factor, ..old.clone() };
     let now = posterior(compiled, &new);
-    let found = now.inducing_kl() + now.memory_kl(&old_posterior(compiled, &old));
+    let found = now.prior_kl() + now.memory_kl(&old_posterior(compiled, &old));
     assert_close(&[number(found)], &[dense_kl(&dense_pair(&new).0, &dense_pair(&old).0)], 1e-8);
 }
 
@@ -319,7 +319,7 @@ fn the_misfit_of_a_linear_gaussian_model_has_its_closed_form() {
         }
     }
     let found = posterior(&compiled, &p)
-        .expected_misfit(&Objective::new(&window, 1).with_particles(20_000));
+        .variational_expectations(&Objective::new(&window, 1).with_particles(20_000));
     assert_close(&[number(found)], &[expected], 3e-3);
 }
 

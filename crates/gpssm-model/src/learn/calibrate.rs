@@ -5,8 +5,8 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::simd::{Times, View, add_square};
 use gpssm_core::{Series, dense};
 
-use super::Context;
 use crate::Error;
+use crate::fitted::context::Context;
 use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::estimate::{Estimate, Noise};
 use crate::fitted::steps::{Sensitivity, Step};

@@ -1,22 +1,15 @@
 //! How does each method learn? What they share stands beside them.
 
-pub(crate) mod archive;
-pub(crate) mod batch;
 mod calibrate;
-mod guess;
-pub(crate) mod online;
-mod optimizer;
+pub(crate) mod conclude;
+pub(crate) mod data;
+pub(crate) mod init;
 pub(crate) mod phase;
+mod prediction_error;
 pub(crate) mod recursive;
-mod revise;
-mod schedule;
-pub(crate) mod screen;
-mod search;
-mod second_order;
-pub(crate) mod start;
-mod subspace;
+pub(crate) mod select;
+pub(crate) mod variational;
 
-use crate::fitted::context::Context;
 use crate::spec::compiled::CompiledSetup;
 use crate::{Error, Model, SetAside};
 

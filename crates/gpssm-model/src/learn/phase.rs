@@ -3,8 +3,8 @@
 use gpssm_core::Series;
 use serde::{Deserialize, Serialize};
 
-use super::online::Online;
 use super::recursive::Recursive;
+use super::variational::online::Online;
 use crate::fitted::estimate::Estimate;
 
 /// What learning goes on from.

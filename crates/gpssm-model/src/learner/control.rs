@@ -1,7 +1,7 @@
 //! What a controller asks of a learner.
 
 use super::Learner;
-use crate::learn::archive::Archive;
+use crate::learn::data::archive::Archive;
 use crate::learn::phase::Phase;
 use crate::spec::form::Form;
 use crate::{Error, Model, Training};

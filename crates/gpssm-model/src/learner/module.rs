@@ -10,10 +10,11 @@ use super::Learner;
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::Seen;
-use crate::learn::batch::{aligned, bound};
+use crate::learn::conclude::adopt;
+use crate::learn::data::record::aligned;
+use crate::learn::data::screen::screen;
+use crate::learn::init::start::{Start, sized};
 use crate::learn::phase::Phase;
-use crate::learn::screen::screen;
-use crate::learn::start::{Start, sized};
 use crate::spec::compiled::CompiledSetup;
 use crate::spec::form::Form;
 use crate::spec::scaling::Scaling;
@@ -233,7 +234,7 @@ impl GpSsmConfig {
                 .iter()
                 .map(|series| compiled.scaling.series(series))
                 .collect::<Result<_, _>>()?;
-            bound::adopt(&context, &mut estimate, &aligned(&context, &scaled))?;
+            adopt(&context, &mut estimate, &aligned(&context, &scaled))?;
         }
         Ok(Learner {
             context,

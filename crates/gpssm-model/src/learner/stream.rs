@@ -7,12 +7,13 @@ use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::{Seen, SetAside};
 use crate::fitted::trial::Trial;
-use crate::learn::batch;
-use crate::learn::online::Online;
+use crate::learn::data::record::aligned;
+use crate::learn::data::screen::screen;
+use crate::learn::init::start::{Start, awakened, check_rows, needs_no_rows, sized};
 use crate::learn::phase::Phase;
 use crate::learn::recursive::Recursive;
-use crate::learn::screen::screen;
-use crate::learn::start::{Start, awakened, check_rows, needs_no_rows, sized};
+use crate::learn::select;
+use crate::learn::variational::online::Online;
 use crate::spec::compiled::CompiledSetup;
 use crate::spec::config::MAX_DELAY;
 use crate::spec::form::Form;
@@ -111,7 +112,7 @@ impl Learner {
         progress: &(dyn Fn(Progress) + Sync),
     ) -> Result<(Self, Training), Error> {
         let plain = self.unstarted()?;
-        batch::effort::check(&plain, data)?;
+        select::effort::check(&plain, data)?;
         let (mut prepared, mut seen) = (self.prepare_from(plain, data)?, self.seen.clone());
         if self.archive.as_ref().is_none_or(|archive| archive.is_whole(false)) {
             (seen.gates, seen.set_aside) = (Vec::new(), prepared.set_aside.len() as u64);
@@ -121,8 +122,8 @@ impl Learner {
         let last = std::mem::take(&mut prepared.believed).pop();
         let last =
             last.map(|last| last.slice(last.len().saturating_sub(MAX_DELAY + 2)..last.len()));
-        let batch::Fitted { context, estimate, mut training } =
-            batch::fit(&prepared.context, &prepared.scaled, progress)?;
+        let select::Fitted { context, estimate, mut training } =
+            select::fit(&prepared.context, &prepared.scaled, progress)?;
         last.into_iter().for_each(|last| seen.follow(&last, &context.compiled.form.delays));
         training.set_aside = prepared.set_aside;
         let (estimate, mut archive) = (Box::new(estimate), self.archive.clone());
@@ -284,7 +285,7 @@ impl Learner {
             return Ok(started);
         }
         let prepared = self.prepare(held)?;
-        let scaled = batch::aligned(&prepared.context, &prepared.scaled);
+        let scaled = aligned(&prepared.context, &prepared.scaled);
         let context = sized(&prepared.context, &scaled)?;
         let phase = match method {
             Method::Online => Phase::Online(Box::new(Online::start(&context, &scaled)?)),

@@ -17,7 +17,7 @@ use serde_json::value::RawValue;
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::Seen;
-use crate::learn::archive::Archive;
+use crate::learn::data::archive::Archive;
 use crate::learn::phase::Phase;
 use crate::spec::compiled::CompiledSetup;
 use crate::spec::form::Form;

@@ -23,7 +23,7 @@ pub(crate) struct Factors {
     /// Ŵ = W L_Vᵀ.
     signal: DMatrix<f64>,
     /// B = I − L_q L_qᵀ.
-    shrunk: DMatrix<f64>,
+    variance_removed: DMatrix<f64>,
 }
 
 impl Factors {
@@ -34,12 +34,12 @@ impl Factors {
         let basis = Basis::new(compiled, parameters)?;
         let (q_factor, output_factor) =
             (factor(&parameters.q_factor), factor(&parameters.output_factor));
-        let mut shrunk = DMatrix::identity(basis.len(), basis.len());
-        add(&mut shrunk, -1.0, &q_factor, q_factor.flipped());
+        let mut variance_removed = DMatrix::identity(basis.len(), basis.len());
+        add(&mut variance_removed, -1.0, &q_factor, q_factor.flipped());
         Ok(Self {
             whiten_transposed: basis.whiten.transpose(),
             signal: parameters.q_mean.times(output_factor.flipped()),
-            shrunk,
+            variance_removed,
             basis,
             q_factor,
             output_factor,
@@ -53,7 +53,7 @@ impl Factors {
 
     /// E = L⁻ᵀ B L⁻¹, so that the GP's variance is 1 − kᵀ E k.
     pub(crate) fn explained(&self) -> DMatrix<f64> {
-        self.whiten_transposed.times(&self.shrunk).times(&self.basis.whiten)
+        self.whiten_transposed.times(&self.variance_removed).times(&self.basis.whiten)
     }
 }
 
@@ -70,7 +70,7 @@ struct Adjoint {
     /// For Ŵ.
     signal: DMatrix<f64>,
     /// For B.
-    shrunk: DMatrix<f64>,
+    variance_removed: DMatrix<f64>,
     /// For the scaled inducing points, one in each column.
     points: DMatrix<f64>,
 }
@@ -81,12 +81,12 @@ pub(crate) fn negative_bound(
     objective: &Objective,
 ) -> Result<(f64, ModuleParameters), Error> {
     let factors = Factors::new(compiled, parameters)?;
-    let mut adjoint = rollout::expected_misfit(compiled, parameters, &factors, objective);
+    let mut adjoint = rollout::variational_expectations(compiled, parameters, &factors, objective);
     if let Some(old) = objective.old {
         adjoint.add_memory_kl(&factors, old);
     }
     adjoint.add_start_kl(parameters, objective);
-    adjoint.add_inducing_kl(parameters, &factors);
+    adjoint.add_prior_kl(parameters, &factors);
     Ok(adjoint.finish(parameters, &factors))
 }
 
@@ -126,7 +126,7 @@ impl Adjoint {
         }
     }
 
-    fn add_inducing_kl(&mut self, parameters: &ModuleParameters, factors: &Factors) {
+    fn add_prior_kl(&mut self, parameters: &ModuleParameters, factors: &Factors) {
         let (points, outputs) = (parameters.q_mean.nrows(), parameters.q_mean.ncols() as f64);
         let rows =
             0.5 * (factors.q_factor.norm_squared() - points as f64) - parameters.q_factor.trace();
@@ -145,28 +145,30 @@ impl Adjoint {
         let within = Gram::new(basis.kind, &old_points, &old_points);
         let between = Gram::new(basis.kind, &old_points, &basis.points);
         let cross = old.whiten.times(&between.values).times(&factors.whiten_transposed);
-        let (cross_transposed, gained_cross) = (cross.transpose(), old.gained.times(&cross));
-        let gained_here = cross_transposed.times(&gained_cross);
-        let trace = old.gained_unwhitened.dot(&within.values) - gained_here.dot(&factors.shrunk);
+        let (cross_transposed, precision_cross) =
+            (cross.transpose(), old.data_precision.times(&cross));
+        let precision_here = cross_transposed.times(&precision_cross);
+        let trace = old.data_precision_unwhitened.dot(&within.values)
+            - precision_here.dot(&factors.variance_removed);
         let ratio = old.whiten_outputs.times(&factors.output_factor);
         let size = ratio.norm_squared();
         let mean = cross.times(&factors.signal).times(old.whiten_outputs.flipped());
         let shift = &mean - &old.mean;
-        let pull = old.gained.times(&shift) + &shift;
+        let pull = old.data_precision.times(&shift) + &shift;
         self.value +=
             0.5 * (size * trace + shift.dot(&pull) - mean.norm_squared()) + old.log_det_term;
 
         let for_product = (pull - mean).times(&old.whiten_outputs);
         add(&mut self.signal, 1.0, &cross_transposed, &for_product);
-        self.shrunk -= gained_here * (0.5 * size);
+        self.variance_removed -= precision_here * (0.5 * size);
         self.parameters.output_factor += old.whiten_outputs.tr_mul(&ratio) * trace;
         let mut for_cross = for_product.times(factors.signal.flipped());
-        add(&mut for_cross, -size, &gained_cross, &factors.shrunk);
+        add(&mut for_cross, -size, &precision_cross, &factors.variance_removed);
         let for_between = old.whiten.flipped().times(&for_cross).times(&basis.whiten);
         let for_scales = self.parameters.log_lengthscale.as_mut_slice();
         self.points += between.adjoint(&for_between, &old_points, &basis.points, for_scales);
         within.adjoint(
-            &(&old.gained_unwhitened * (0.5 * size)),
+            &(&old.data_precision_unwhitened * (0.5 * size)),
             &old_points,
             &old_points,
             for_scales,
@@ -177,7 +179,7 @@ impl Adjoint {
     fn finish(self, parameters: &ModuleParameters, factors: &Factors) -> (f64, ModuleParameters) {
         let (basis, mut gradient) = (&factors.basis, self.parameters);
         let mut local = -factors.signal.times(self.signal.flipped());
-        add(&mut local, -2.0, &factors.shrunk, &self.shrunk);
+        add(&mut local, -2.0, &factors.variance_removed, &self.variance_removed);
         let for_gram = dense::cholesky_adjoint(&basis.whiten, local);
         let for_scales = gradient.log_lengthscale.as_mut_slice();
         let points = self.points
@@ -187,7 +189,7 @@ impl Adjoint {
 
         add(&mut gradient.q_mean, 1.0, &self.signal, &factors.output_factor);
         add(&mut gradient.output_factor, 1.0, self.signal.flipped(), &parameters.q_mean);
-        add(&mut gradient.q_factor, -2.0, &self.shrunk, &factors.q_factor);
+        add(&mut gradient.q_factor, -2.0, &self.variance_removed, &factors.q_factor);
         for (block, factor) in [
             (&mut gradient.q_factor, &factors.q_factor),
             (&mut gradient.output_factor, &factors.output_factor),

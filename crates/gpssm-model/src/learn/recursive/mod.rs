@@ -15,9 +15,11 @@ use gpssm_expr::Order;
 use joint::{Joint, Term};
 use serde::{Deserialize, Serialize};
 
-use super::start::Start;
-use super::{Context, check_outlier, revise};
+use super::check_outlier;
+use super::init::start::Start;
+use super::variational::{descent, revise};
 use crate::Error;
+use crate::fitted::context::Context;
 use crate::fitted::dynamics::sensor;
 use crate::fitted::estimate::{Estimate, check_belief};
 use crate::fitted::locate::locate;
@@ -125,7 +127,7 @@ impl Recursive {
         let mut estimate = start.for_stream(&context.compiled);
         if context.compiled.layout.is_linear() {
             estimate.parameters.constants =
-                super::batch::bound::linear(context, &start, data)?.parameters.constants;
+                descent::linear(context, &start, data)?.parameters.constants;
             estimate.constant_prior = estimate.parameters.constants.as_slice().to_vec();
         }
 

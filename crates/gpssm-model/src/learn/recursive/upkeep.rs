@@ -6,10 +6,11 @@ use gpssm_core::nalgebra::DMatrix;
 
 use super::Recursive;
 use crate::Error;
+use crate::fitted::context::Context;
 use crate::gp::basis::Basis;
 use crate::gp::parameters::ModuleParameters;
 use crate::learn::calibrate::{follow_noise, learned};
-use crate::learn::{Context, evidence_step};
+use crate::learn::evidence_step;
 use crate::spec::compiled::CompiledSetup;
 
 /// The rows between two upkeeps: a tenth of those seen, within these limits.

@@ -14,7 +14,7 @@ use record::Record;
 use super::{Adjoint, Factors};
 use crate::Objective;
 use crate::gp::LANES;
-use crate::gp::lanes::Exponents;
+use crate::gp::exponents::Exponents;
 use crate::gp::packed::{Packed, padded};
 use crate::gp::parameters::ModuleParameters;
 use crate::spec::compiled::CompiledSetup;
@@ -132,7 +132,7 @@ impl<'a> Plan<'a> {
 }
 
 /// −Σₜ E log p(yₜ | xₜ), and its gradient as far back as the factors.
-pub(super) fn expected_misfit(
+pub(super) fn variational_expectations(
     compiled: &CompiledSetup,
     parameters: &ModuleParameters,
     factors: &Factors,
@@ -164,7 +164,7 @@ pub(super) fn expected_misfit(
         value: totals.value,
         parameters: gradient,
         signal: basis.whiten.times(&totals.weights),
-        shrunk: basis.whiten.times(&totals.explained).times(&factors.whiten_transposed),
+        variance_removed: basis.whiten.times(&totals.explained).times(&factors.whiten_transposed),
         points,
     }
 }

@@ -1,0 +1,190 @@
+//! Adam on the host, in coordinates that suit each parameter.
+//!
+//! The parameters are a few hundred numbers, so burn's optimisers would spend longer on dispatch
+//! than the bound takes. They also cannot step in a posterior's own scale, which is what lets an
+//! update converge after a long stream has made that posterior narrow.
+
+use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::simd::Times;
+use gpssm_core::vectorized;
+
+use crate::fitted::context::Context;
+use crate::fitted::modes::stabilize;
+use crate::gp::fused;
+use crate::gp::parameters::{BLOCKS, ModuleParameters, factor, stored};
+use crate::{Error, GpSsm, Objective};
+
+const MOMENTUM: f64 = 0.9;
+const MEMORY: f64 = 0.99;
+/// A gradient is cut to this many times its usual size: one wild rollout must not stall the rest.
+const CLIP: f64 = 5.0;
+/// The fit has diverged after this many steps in a row without a finite bound.
+const PATIENCE: usize = 10;
+
+/// Step sizes, as multiples of the learning rate. Zero holds a part fixed.
+#[derive(Clone, Debug)]
+pub(super) struct Steps {
+    /// The lengthscales and the inducing points' places.
+    pub(super) hyperparameters: f64,
+    /// V.
+    pub(super) output_covariance: f64,
+    /// q(z).
+    pub(super) posterior: f64,
+    pub(super) process_noise: f64,
+    /// q(x₀).
+    pub(super) starts: f64,
+    /// A unit step of W moves along these columns.
+    pub(super) mean_axes: Option<DMatrix<f64>>,
+    /// A unit step of θ moves along these columns.
+    pub(super) constant_axes: DMatrix<f64>,
+}
+
+pub(super) struct Optimizer<'a> {
+    context: &'a Context,
+    steps: Steps,
+    first: ModuleParameters,
+    second: ModuleParameters,
+    taken: i32,
+    failed: usize,
+    last_loss: f64,
+}
+
+impl<'a> Optimizer<'a> {
+    pub(super) fn new(context: &'a Context, parameters: &ModuleParameters, steps: Steps) -> Self {
+        let zeros = parameters.zeros_like();
+        Self {
+            context,
+            steps,
+            first: zeros.clone(),
+            second: zeros,
+            taken: 0,
+            failed: 0,
+            last_loss: 0.0,
+        }
+    }
+
+    /// Takes one step at this share of the learning rate, and returns the loss before it.
+    /// `penalty` may add to the gradient.
+    pub(super) fn step(
+        &mut self,
+        parameters: &mut ModuleParameters,
+        objective: &Objective,
+        rate: f64,
+        penalty: impl FnOnce(&ModuleParameters, &mut ModuleParameters),
+    ) -> Result<f64, Error> {
+        let Context { compiled, compute } = self.context;
+        let evaluated = if compute.is_fused() {
+            fused::bound_and_gradient(compiled, parameters, objective, compute)
+        } else {
+            GpSsm::new(compiled, parameters, compute).bound_and_gradient(objective)
+        };
+        let (loss, mut gradient) = match evaluated {
+            Ok((loss, gradient)) if loss.is_finite() && gradient.is_finite() => (loss, gradient),
+            Err(error @ Error::Core(gpssm_core::Error::Device { .. })) => return Err(error),
+            _ if self.failed + 1 < PATIENCE => {
+                self.failed += 1;
+                return Ok(self.last_loss);
+            }
+            _ => return Err(Error::Diverged { step: self.taken as usize + 1 }),
+        };
+        (self.failed, self.last_loss) = (0, loss);
+        penalty(parameters, &mut gradient);
+        self.localize(parameters, &mut gradient);
+        let change = self.adam(gradient, rate * self.context.compiled.setup.learn.learning_rate);
+        self.apply(parameters, change);
+        Ok(loss)
+    }
+
+    /// Fails unless the last step had a finite bound and left finite parameters.
+    pub(super) fn finish(self, parameters: &ModuleParameters) -> Result<(), Error> {
+        let stuck = self.failed > 0 && (self.taken == 0 || self.failed > 2);
+        if stuck || !parameters.is_finite() {
+            Err(Error::Diverged { step: self.taken as usize + 1 })
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A factor moves as L ← L T, so the gradient for T at the identity is tril(Lᵀ L̄).
+    fn localize(&self, parameters: &ModuleParameters, gradient: &mut ModuleParameters) {
+        for (values, block) in [
+            (&parameters.q_factor, &mut gradient.q_factor),
+            (&parameters.output_factor, &mut gradient.output_factor),
+        ] {
+            let factor = factor(values);
+            block.set_diagonal(&block.diagonal().component_div(&factor.diagonal()));
+            *block = factor.flipped().times(&*block);
+            block.fill_upper_triangle(0.0, 1);
+        }
+        if let Some(axes) = &self.steps.mean_axes {
+            gradient.q_mean = axes.flipped().times(&gradient.q_mean);
+        }
+        gradient.constants =
+            self.steps.constant_axes.tr_mul(&gradient.constants.transpose()).transpose();
+    }
+
+    fn adam(&mut self, mut gradient: ModuleParameters, rate: f64) -> ModuleParameters {
+        let Steps { hyperparameters, output_covariance, posterior, process_noise, starts, .. } =
+            self.steps;
+        let sizes: [f64; BLOCKS] = [
+            hyperparameters,
+            hyperparameters,
+            posterior,
+            0.5 * posterior,
+            output_covariance,
+            1.0,
+            process_noise,
+            1.0,
+            starts,
+            starts,
+        ];
+        let limit = if self.taken < 5 {
+            f64::INFINITY
+        } else {
+            CLIP * CLIP / (1.0 - MEMORY.powi(self.taken))
+        };
+        self.taken += 1;
+        let unbias = (1.0 - MEMORY.powi(self.taken)).sqrt() / (1.0 - MOMENTUM.powi(self.taken));
+        let moments = self.first.blocks_mut().into_iter().zip(self.second.blocks_mut());
+        for ((block, (first, second)), size) in
+            gradient.blocks_mut().into_iter().zip(moments).zip(sizes)
+        {
+            let entries = block
+                .as_mut_slice()
+                .iter_mut()
+                .zip(first.as_mut_slice())
+                .zip(second.as_mut_slice());
+            vectorized!(_ => for ((entry, first), second) in entries {
+                let most = limit * (*second + 1e-4);
+                let clipped =
+                    if *entry * *entry > most { most.sqrt().copysign(*entry) } else { *entry };
+                *first = MOMENTUM * *first + (1.0 - MOMENTUM) * clipped;
+                *second = MEMORY * *second + (1.0 - MEMORY) * clipped * clipped;
+                *entry = -rate * size * unbias * *first / (second.sqrt() + 1e-6);
+            });
+        }
+        gradient
+    }
+
+    fn apply(&self, parameters: &mut ModuleParameters, mut change: ModuleParameters) {
+        for (mut column, log) in
+            change.inducing.column_iter_mut().zip(parameters.log_lengthscale.iter())
+        {
+            column *= 0.5 * log.exp();
+        }
+        if let Some(axes) = &self.steps.mean_axes {
+            change.q_mean = axes.times(&change.q_mean);
+        }
+        change.constants = self.steps.constant_axes.times(change.constants.flipped()).transpose();
+        for (values, step) in [
+            (&parameters.q_factor, &mut change.q_factor),
+            (&parameters.output_factor, &mut change.output_factor),
+        ] {
+            *step = stored(factor(values).times(&factor(step))) - values;
+        }
+        for (block, change) in parameters.blocks_mut().into_iter().zip(change.blocks()) {
+            *block += change;
+        }
+        stabilize(&self.context.compiled, parameters.constants.as_mut_slice(), 1.0);
+    }
+}
