@@ -21,10 +21,14 @@ class Plant:
     output_bend: float
     pace: float
     """The rows in a unit of the plant's own time."""
+    second: float = 0
+    """The gain of a second input, if there is one. It passes through a lag of its own first."""
+    product: float = 0
+    """How much that input also scales the first."""
 
     @property
     def order(self) -> int:
-        return sum(2 if pole.imag else 1 for pole in self.poles) + self.integrates
+        return sum(2 if pole.imag else 1 for pole in self.poles) + self.integrates + bool(self.second)
 
 
 class Simulation:
@@ -32,13 +36,15 @@ class Simulation:
         self.plant = plant
         self.line = deque([0.0] * (plant.delay + 2), maxlen=plant.delay + 2)
         self.sections = [[0.0, 0.0] for _ in plant.poles]
-        self.level = 0.0
+        self.level = self.other = 0.0
 
-    def step(self, control: float) -> float:
+    def step(self, control: float, other: float = 0) -> float:
         """The output at the next row."""
         plant, bend = self.plant, self.plant.input_bend
         self.line.append(math.tanh(bend * control) / bend if bend else control)
         value = (self.line[1] - plant.zero * self.line[0]) / (1 - plant.zero)
+        value = value * (1 + plant.product * self.other) + plant.second * self.other
+        self.other += (other - self.other) / (3 * plant.pace)
         for pole, past in zip(plant.poles, self.sections, strict=True):
             a, b = (2 * pole.real, -(abs(pole) ** 2)) if pole.imag else (pole.real, 0.0)
             value = a * past[0] + b * past[1] + (1 - a - b) * value
@@ -60,6 +66,7 @@ def draw_plant(rng: random.Random) -> Plant:
             poles.append(complex(math.exp(-1 / (pace * math.exp(rng.uniform(0, 2.7))))))
         left -= 2 if poles[-1].imag else 1
     bent = rng.random() if not integrates else 1
+    has_second = rng.random() < 0.3
     return Plant(
         poles=poles,
         zero=rng.choice([0, rng.uniform(-0.8, 0.7)]) if order > 1 else 0,
@@ -68,6 +75,8 @@ def draw_plant(rng: random.Random) -> Plant:
         input_bend=rng.uniform(0.4, 0.9) if bent < 0.15 else 0,
         output_bend=rng.uniform(0.1, 0.3) if 0.15 <= bent < 0.3 else 0,
         pace=pace,
+        second=rng.choice([-1, 1]) * rng.uniform(0.3, 1) if has_second else 0,
+        product=rng.choice([0, rng.uniform(0.2, 0.6)]) if has_second and not integrates else 0,
     )
 
 
@@ -108,12 +117,14 @@ def draw_task(seed: int) -> tuple[Plant, Task, str]:
 
     def record(count: int, gain: float, noisy: int) -> Rows:
         simulation, log, truth, load = Simulation(plant), [], 0.0, 0.0
+        others = steps(rng, count, 1.5 * hold)
         for row, reference in enumerate(steps(rng, count, hold)):
             load = colour * load + math.sqrt(1 - colour**2) * rng.gauss(0, noise)
             reading = truth + (load if row < noisy else 0)
             control = reference - gain * reading
-            log.append([f"{control:.7g}", f"{unit * (offset + reading):.9g}"])
-            truth = simulation.step(control)
+            inputs = [control, others[row]] if plant.second else [control]
+            log.append([*(f"{u:.7g}" for u in inputs), f"{unit * (offset + reading):.9g}"])
+            truth = simulation.step(*inputs)
         return log
 
     kinds = {
@@ -121,6 +132,8 @@ def draw_task(seed: int) -> tuple[Plant, Task, str]:
         "delay": plant.delay > 0,
         "resonance": any(pole.imag for pole in plant.poles),
         "nonlinear": bool(plant.input_bend or plant.output_bend),
+        "two inputs": bool(plant.second),
+        "multiplicative": bool(plant.product),
         "oversampled": plant.pace > 1,
         "feedback": feedback,
         "coloured": colour > 0,
@@ -128,4 +141,5 @@ def draw_task(seed: int) -> tuple[Plant, Task, str]:
     words = f"order {plant.order}, {rows} rows" + "".join(
         f", {k}" for k, holds in kinds.items() if holds
     )
-    return plant, Task(["u", "y"], record(rows, gain, rows), record(550, 0, LEAD)), words
+    header = ["u1", "u2", "y"] if plant.second else ["u", "y"]
+    return plant, Task(header, record(rows, gain, rows), record(550, 0, LEAD)), words

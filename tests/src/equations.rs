@@ -99,6 +99,28 @@ fn runge_kutta_is_of_fourth_order() {
     assert!((30.0..36.0).contains(&ratio), "{ratio}");
 }
 
+#[test]
+fn the_stiff_step_is_of_fourth_order_and_follows_a_mode_of_any_speed() {
+    let step = |rates: &[&str], dt: f64, start: &[f64]| {
+        let mut graph = graph(&"x y"[..2 * start.len() - 1]);
+        let rates: Vec<_> = rates.iter().map(|text| graph.parse(text).unwrap()).collect();
+        let next = graph.stiff_step(&rates, dt);
+        Function::new(&mut graph, start.len(), &next).call(start)
+    };
+    let error = |dt: f64| (step(&["-x^3"], dt, &[1.0])[0] - (1.0 + 2.0 * dt).powf(-0.5)).abs();
+    let ratio = error(0.01) / error(0.005);
+    assert!((27.0..36.0).contains(&ratio), "{ratio}");
+    for fast in [3.0_f64, 30.0, 1e3, 1e8] {
+        let (first, second) = ((-fast).exp(), (-0.2_f64).exp());
+        let exact = [first, second + 0.2 * (first - second) / (0.2 - fast)];
+        assert_close(
+            &step(&[&format!("-{fast}*x"), "0.2*(x - y)"], 1.0, &[1.0, 1.0]),
+            &exact,
+            3e-3,
+        );
+    }
+}
+
 /// The text of an expression in `x`, and its value at x = 0.7.
 fn expressions() -> impl Strategy<Value = (String, f64)> {
     let leaf = prop_oneof![

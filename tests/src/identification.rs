@@ -8,7 +8,7 @@ use gpssm_model::{
 use crate::support::*;
 
 /// Random steps within ±1, each held for about ten rows.
-fn steps(rows: usize, seed: u64) -> Vec<f64> {
+pub(crate) fn steps(rows: usize, seed: u64) -> Vec<f64> {
     let (mut draw, mut held) = (normals(seed), 0.0);
     let step = |_| {
         held = if draw() > 1.3 { (0.7 * draw()).clamp(-1.0, 1.0) } else { held };
@@ -18,7 +18,7 @@ fn steps(rows: usize, seed: u64) -> Vec<f64> {
 }
 
 /// Two lags with a gain of 2: `lags`(state, input) moves the state, and returns the output before.
-fn lags(state: &mut [f64; 2], input: f64) -> f64 {
+pub(crate) fn lags(state: &mut [f64; 2], input: f64) -> f64 {
     let output = state[1];
     state[0] = 0.9 * state[0] + 0.2 * input;
     state[1] = 0.6 * state[1] + 0.4 * state[0];
@@ -26,7 +26,7 @@ fn lags(state: &mut [f64; 2], input: f64) -> f64 {
 }
 
 /// The log of `plant`, which is given the row and returns its output, with this much sensor noise.
-fn logged(inputs: &[f64], noise: f64, mut plant: impl FnMut(usize) -> f64) -> Series {
+pub(crate) fn logged(inputs: &[f64], noise: f64, mut plant: impl FnMut(usize) -> f64) -> Series {
     let (mut log, mut draw) = (Series::new(1, 1), normals(99));
     for (row, input) in inputs.iter().enumerate() {
         log.push(&[*input], &[Some(plant(row) + noise * draw())]).unwrap();
@@ -34,14 +34,14 @@ fn logged(inputs: &[f64], noise: f64, mut plant: impl FnMut(usize) -> f64) -> Se
     log
 }
 
-fn late(inputs: &[f64], delay: usize, noise: f64) -> Series {
+pub(crate) fn late(inputs: &[f64], delay: usize, noise: f64) -> Series {
     let mut state = [0.0; 2];
     logged(inputs, noise, |row| {
         lags(&mut state, row.checked_sub(delay).map_or(0.0, |row| inputs[row]))
     })
 }
 
-fn fitted(setup: Setup, log: &Series) -> (Model, Training, Vec<Concern>) {
+pub(crate) fn fitted(setup: Setup, log: &Series) -> (Model, Training, Vec<Concern>) {
     let (mut learner, data) = (Learner::new(setup, &cpu()).unwrap(), std::slice::from_ref(log));
     let training = learner.train(data, &|_| ()).unwrap();
     let model = learner.model().unwrap();

@@ -3,6 +3,7 @@
 
 mod answers;
 mod backends;
+mod constants;
 mod controller;
 mod equations;
 mod filter;
@@ -13,5 +14,6 @@ mod model_file;
 mod module;
 mod planner;
 mod runner;
+mod selection;
 mod streams;
 mod support;

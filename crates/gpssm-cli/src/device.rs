@@ -3,6 +3,7 @@
 use burn::tensor::{DType, Device};
 use gpssm_core::Compute;
 use gpssm_core::simd::Set;
+use gpssm_model::Method;
 
 use crate::args::{Backend, Hardware, Precision};
 use crate::failure::Failure;
@@ -17,7 +18,36 @@ const BUILT_IN: [(Backend, bool); 3] = [
 /// A device that works, and how to tell the user about it.
 pub(crate) struct Chosen {
     pub(crate) compute: Compute,
-    pub(crate) summary: serde_json::Value,
+    summary: serde_json::Value,
+    /// The backend that takes only the large batches, if one does.
+    accelerator: Option<String>,
+}
+
+impl Chosen {
+    pub(crate) fn summary(&self) -> serde_json::Value {
+        let mut summary = self.summary.clone();
+        summary["accelerated_batches"] = self.compute.accelerated_batches().into();
+        summary
+    }
+
+    /// Says where the learning ran, if the flags asked for something else.
+    pub(crate) fn say_what_ran(&self, method: Method) {
+        match (&self.accelerator, self.compute.accelerated_batches()) {
+            (Some(name), 0) => say(format_args!(
+                "device: all ran on the CPU, since no batch was large enough to pay on {name}; --no-fused insists on it"
+            )),
+            (Some(name), count) => {
+                say(format_args!("device: {name} ran {count} batches, and the CPU the rest"))
+            }
+            (None, _) => {}
+        }
+        let is_usual = self.compute.is_fused() && self.compute.dtype() == DType::F64;
+        if method == Method::Recursive && !is_usual {
+            say(format_args!(
+                "device: `recursive` took its rows on the CPU in f64, with no tensors"
+            ));
+        }
+    }
 }
 
 /// Opens the device that the flags ask for, and says which it is.
@@ -36,22 +66,31 @@ pub(crate) fn choose(hardware: &Hardware) -> Result<Chosen, Failure> {
         ))
     };
     let (device, adapter) = open(backend)?.ok_or_else(absent)?;
-    let mut compute = Compute::new(device).with_fused(!hardware.no_fused);
-    if let Some(precision) = hardware.precision {
-        if precision == Precision::F64 && backend == Backend::Wgpu {
-            return Err(Failure::Input("--precision f64: wgpu runs in f32 only".into()));
-        }
-        compute =
-            compute.with_dtype(if precision == Precision::F64 { DType::F64 } else { DType::F32 });
+    if hardware.precision == Some(Precision::F64) && backend == Backend::Wgpu {
+        return Err(Failure::Input("--precision f64: wgpu runs in f32 only".into()));
     }
+    // A GPU's launches cost more than small work does, so that stays on a CPU backend if there is one.
+    let host = match first
+        .filter(|&first| backend == Backend::Wgpu && first != backend && !hardware.no_fused)
+    {
+        Some(first) => open(first)?,
+        None => None,
+    };
+    let accelerator = host.is_some().then(|| name.clone());
+    let compute = match (host, hardware.precision) {
+        (Some((host, _)), _) => Compute::new(host).with_accelerator(device),
+        (None, Some(Precision::F32)) => Compute::new(device).with_dtype(DType::F32),
+        (None, _) => Compute::new(device),
+    };
+    let compute = compute.with_fused(!hardware.no_fused);
     let precision = format!("{:?}", compute.dtype()).to_lowercase();
     let path = if compute.is_fused() { "fused" } else { "tensor" };
     let simd = Set::asked().map_err(Failure::Input)?.name();
-    say(format_args!("device: {name} on {adapter}, {precision}, {path} path, {simd}"));
-    Ok(Chosen {
-        compute,
-        summary: serde_json::json!({ "backend": name, "adapter": adapter, "precision": precision, "path": path, "simd": simd }),
-    })
+    let share =
+        if accelerator.is_some() { " for large batches, in f32; all else on the CPU" } else { "" };
+    say(format_args!("device: {name} on {adapter}{share}, {precision}, {path} path, {simd}"));
+    let summary = serde_json::json!({ "backend": name, "adapter": adapter, "precision": precision, "path": path, "simd": simd });
+    Ok(Chosen { compute, summary, accelerator })
 }
 
 /// The device and its hardware's name; `None` if the backend is not built in.

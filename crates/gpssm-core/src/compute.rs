@@ -1,9 +1,16 @@
 //! Where and in which precision tensors live, and moving numbers there and back.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use nalgebra::DMatrix;
 
 use crate::{Error, fused};
+
+/// The multiplications that pay for the fixed cost of one row's operations on an accelerator: some
+/// 100 launches of about 10 µs each, in which the host's cores would do this many.
+const WORTH_AN_ACCELERATOR: f64 = 2e7;
 
 /// A device, a precision, and whether the fused CPU path may be used.
 ///
@@ -14,13 +21,26 @@ pub struct Compute {
     device: Device,
     dtype: DType,
     fused: bool,
+    accelerator: Option<Arc<Accelerator>>,
+}
+
+/// A device for large batches alone, and the count of those that it has been given.
+#[derive(Debug)]
+struct Accelerator {
+    device: Device,
+    batches: AtomicU64,
 }
 
 impl Compute {
     /// On ndarray and flex: f64 and the fused path. On any other device: f32 and the tensor path.
     pub fn new(device: Device) -> Self {
         let fused = fused::supports(&device);
-        Self { device, dtype: if fused { DType::F64 } else { DType::F32 }, fused }
+        Self {
+            device,
+            dtype: if fused { DType::F64 } else { DType::F32 },
+            fused,
+            accelerator: None,
+        }
     }
 
     /// The device and precision of `tensor`.
@@ -38,6 +58,31 @@ impl Compute {
     #[must_use]
     pub fn with_fused(self, fused: bool) -> Self {
         Self { fused: fused && fused::supports(&self.device), ..self }
+    }
+
+    /// Gives `device` the batches of rollouts that are large enough to pay for its launches. All other
+    /// work stays where it is.
+    #[must_use]
+    pub fn with_accelerator(self, device: Device) -> Self {
+        let accelerator = Accelerator { device, batches: AtomicU64::new(0) };
+        Self { accelerator: Some(Arc::new(accelerator)), ..self }
+    }
+
+    /// Where to run a batch whose every row takes this many multiplications.
+    #[must_use]
+    pub fn for_batch(&self, work_per_row: f64) -> Self {
+        match self.accelerator.as_ref().filter(|_| work_per_row >= WORTH_AN_ACCELERATOR) {
+            Some(accelerator) => {
+                accelerator.batches.fetch_add(1, Ordering::Relaxed);
+                Self::new(accelerator.device.clone()).with_autodiff(self.device.is_autodiff())
+            }
+            None => self.clone(),
+        }
+    }
+
+    /// The batches that the accelerator has run, for this value and all its clones.
+    pub fn accelerated_batches(&self) -> u64 {
+        self.accelerator.as_ref().map_or(0, |own| own.batches.load(Ordering::Relaxed))
     }
 
     /// Turns burn's autograd on or off for new tensors.

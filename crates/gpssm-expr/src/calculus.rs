@@ -1,4 +1,4 @@
-//! Exact derivatives, and Runge–Kutta steps of differential equations.
+//! Exact derivatives, and steps of differential equations.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -153,6 +153,57 @@ impl Graph {
             }
         }
         end
+    }
+
+    /// As [`runge_kutta`](Self::runge_kutta), for rates with modes that may be far faster than `dt`.
+    ///
+    /// It takes 1, 2, 3 and 4 linearly implicit Euler steps, (I − h J) Δx = h f(x), and extrapolates them
+    /// to h = 0. That is of fourth order too, and a mode that dies away does so at any speed.
+    pub fn stiff_step(&mut self, rates: &[Expr], dt: f64) -> Vec<Expr> {
+        const WEIGHTS: [f64; 4] = [-1.0 / 6.0, 4.0, -13.5, 32.0 / 3.0];
+        let start: Vec<Expr> = (0..rates.len()).map(|i| self.input(i)).collect();
+        let slopes: Vec<Vec<Expr>> = (0..rates.len()).map(|j| self.derivatives(rates, j)).collect();
+        let mut end = start.clone();
+        for (count, weight) in (1..).zip(WEIGHTS) {
+            let step = dt / f64::from(count);
+            let mut row = |i: usize| -> Vec<Expr> {
+                (0..rates.len())
+                    .map(|j| self.mul_add(-step, slopes[j][i], f64::from(i == j)))
+                    .collect()
+            };
+            let matrix: Vec<Vec<Expr>> = (0..rates.len()).map(&mut row).collect();
+            let mut state = start.clone();
+            for _ in 0..count {
+                let now = self.substitute(rates, &state);
+                let change = self.solve(matrix.clone(), now);
+                state = self.advance(&state, &change, step);
+                end = self.advance(&end, &change, weight * step);
+            }
+        }
+        end
+    }
+
+    /// Gaussian elimination with no pivoting. The graph holds the same matrix's factors only once.
+    fn solve(&mut self, mut matrix: Vec<Vec<Expr>>, mut right: Vec<Expr>) -> Vec<Expr> {
+        for k in 0..right.len() {
+            for i in k + 1..right.len() {
+                let ratio = self.binary(Div, matrix[i][k], matrix[k][k]);
+                let factor = self.unary(Unary::Neg, ratio);
+                matrix[i] = matrix[k]
+                    .iter()
+                    .zip(&matrix[i])
+                    .map(|(&a, &b)| self.mul_add(factor, a, b))
+                    .collect();
+                right[i] = self.mul_add(factor, right[k], right[i]);
+            }
+        }
+        for k in (0..right.len()).rev() {
+            let known = (k + 1..right.len())
+                .fold(0.0.into(), |sum, j| self.mul_add(matrix[k][j], right[j], sum));
+            let rest = self.binary(Sub, right[k], known);
+            right[k] = self.binary(Div, rest, matrix[k][k]);
+        }
+        right
     }
 
     fn advance(&mut self, from: &[Expr], rates: &[Expr], time: f64) -> Vec<Expr> {

@@ -56,6 +56,7 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
                 .map(|(name, &(value, sd))| format!("{name} {} ± {}", brief(value), brief(sd)))
                 .collect(),
         ),
+        ("undetermined", learned.undetermined.clone()),
         ("kernel", of_gp(word(json!(setup.model.kernel)).into_iter().collect())),
         ("inducing points", of_gp(vec![learned.inducing_points.to_string()])),
         ("lengthscales", of_gp(list(&mut learned.lengthscales.iter()))),

@@ -105,6 +105,7 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
     report.warnings.splice(0..0, data.repairs);
     report.publish(&folder);
     let method = config.learn.method;
+    device.say_what_ran(method);
     description
         .structure
         .candidates
@@ -131,7 +132,7 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
         "linear_only": training.linear_only,
         "seconds": seconds,
         "seed": config.seed,
-        "device": device.summary,
+        "device": device.summary(),
         "path": path.to_string_lossy(),
         "model": description,
         "verdict": report.verdict,

@@ -87,6 +87,7 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
     if failed > 0 {
         warn(format_args!("{failed} updates failed; each time the last good model was kept"));
     }
+    device.say_what_ran(method);
     ended?;
     if !args.common.json {
         return Ok(());
@@ -100,7 +101,7 @@ pub(super) fn execute(args: &Update, device: &Chosen) -> Result<(), Failure> {
         "set_aside": set_aside,
         "interrupted": stop::requested(),
         "seconds": began.elapsed().as_secs_f64(),
-        "device": device.summary,
+        "device": device.summary(),
         "path": stream.path.to_string_lossy(),
         "model": description,
     }))

@@ -126,9 +126,12 @@ fn too_short(model: &Model, data: &[Series]) -> Option<Warning> {
 pub(super) fn warnings(model: &Model, data: &[Series]) -> Vec<Warning> {
     let mut warnings = poor_inputs(model, data);
     warnings.extend(collinear(model, data));
-    if warnings.is_empty() && !model.context.compiled.form.growing {
-        warnings.extend(unsure(model));
+    // Both of these linearise the model, and a GP's slopes at one place say little of it.
+    if !model.estimate.parameters.has_signal() {
+        if warnings.is_empty() && !model.context.compiled.form.growing {
+            warnings.extend(unsure(model));
+        }
+        warnings.extend(too_short(model, data));
     }
-    warnings.extend(too_short(model, data));
     warnings
 }

@@ -102,8 +102,7 @@ fn doubt(model: &Model, output: usize, check: &OutputCheck) -> Option<String> {
     }
     let (score, compiled, spread) = (check.score.as_ref()?, &model.context.compiled, check.spread);
     let noise = model.estimate.noise.measurement[output] * compiled.scaling.outputs[output].scale;
-    let (excess, widening) =
-        ((score.rmse.powi(2) - noise * noise).max(0.0).sqrt(), model.estimate.widening[output]);
+    let excess = (score.rmse.powi(2) - noise * noise).max(0.0).sqrt();
     let matters = score.rmse > SLIGHT * spread;
     Some(if score.rmse > 0.8 * spread {
         "is forecast hardly better than by its average; do not trust long forecasts of it, and look for an input that is missing".into()
@@ -115,11 +114,9 @@ fn doubt(model: &Model, output: usize, check: &OutputCheck) -> Option<String> {
             "is missed on held-out rows by {:.0}% of its own spread; look for an input that is missing, or record more of that region",
             100.0 * score.rmse / spread
         )
-    } else if matters && widening > 2.0 {
-        "is forecast much worse on held-out rows than the fit expected; its band was widened to match, but record more rows before relying on it".into()
-    } else if score.covered < 0.6 && widening <= 1.0 {
+    } else if matters && score.covered < 0.6 {
         format!(
-            "is inside its 95% band in only {:.0}% of held-out rows; do not rely on the band, or train with --method batch",
+            "is inside its 95% band in only {:.0}% of held-out rows, which are unlike those before them; record more of that region before relying on the band",
             100.0 * score.covered
         )
     } else {
@@ -162,7 +159,6 @@ pub(super) fn check(
     let linear = holdout
         .and_then(|holdout| scores(holdout.linear.as_ref()?, &runs).ok())
         .unwrap_or_default();
-    let mut residuals = residuals(model, data)?;
 
     let mut checks = Vec::new();
     for (output, name) in model.setup().outputs.iter().enumerate() {
@@ -178,26 +174,40 @@ pub(super) fn check(
             score: own.get(output).cloned().flatten(),
             linear: linear.get(output).cloned().flatten(),
             measured: runs.first().map(readings).unwrap_or_default(),
-            residuals: std::mem::take(&mut residuals[output]),
+            residuals: Residuals::default(),
         };
         // Under feedback a free run from the logged inputs adds up noise that the loop had answered.
         let doubt =
             doubt(model, output, &check).filter(|_| !form.under_feedback || check.spread == 0.0);
-        let is_large = form.under_feedback
-            || check.score.as_ref().is_some_and(|score| score.rmse > 0.5 * MISS * check.spread);
-        let correlated =
-            check.residuals.autocorrelation.iter().enumerate().find(|(_, value)| {
-                is_large && value.abs() > 0.5_f64.max(2.0 * check.residuals.chance)
-            });
-        match (doubt, correlated) {
-            (Some(doubt), _) => warn(format!("`{name}` {doubt}")),
-            (None, Some((lag, value))) => warn(format!(
-                "the errors of `{name}` are correlated ({value:.2} at lag {}), so the model misses some of its dynamics; look for an input that is missing",
-                lag + 1
-            )),
-            (None, None) => {}
-        }
+        doubt.into_iter().for_each(|doubt| warn(format!("`{name}` {doubt}")));
         checks.push(check);
     }
     Ok(checks)
+}
+
+/// Gives each check its residuals. Under feedback they are all that can show a fault.
+pub(super) fn add_residuals(
+    model: &Model,
+    data: &[Series],
+    checks: &mut [OutputCheck],
+    warnings: &mut Vec<Warning>,
+) -> Result<(), Error> {
+    for ((check, residuals), name) in
+        checks.iter_mut().zip(residuals(model, data)?).zip(&model.setup().outputs)
+    {
+        let is_correlated =
+            |(_, value): &(usize, &f64)| value.abs() > 0.5_f64.max(2.0 * residuals.chance);
+        let correlated = residuals.autocorrelation.iter().enumerate().find(is_correlated);
+        if let Some((lag, value)) =
+            correlated.filter(|_| model.context.compiled.form.under_feedback)
+        {
+            let message = format!(
+                "the errors of `{name}` are correlated ({value:.2} at lag {}), so the model misses some of its dynamics; look for an input that is missing",
+                lag + 1
+            );
+            warnings.push(Warning::new(Concern::HeldOut, message));
+        }
+        check.residuals = residuals;
+    }
+    Ok(())
 }

@@ -32,6 +32,10 @@ pub enum Concern {
     HeldOut,
     /// A forecast leaves the region seen in training.
     Region,
+    /// The plant changed during the log.
+    Changed,
+    /// The rows do not determine a learned constant.
+    Constant,
 }
 
 /// A reason not to trust a result.
@@ -73,11 +77,35 @@ impl Diagnosis {
             series.check(model.setup().inputs.len(), model.setup().outputs.len())
         })?;
         let data = crate::learn::data::screen::emptied(data, &training.set_aside);
+        let first = training.changed_at.unwrap_or(0);
+        let fitted: Vec<Series> =
+            data.iter().map(|series| series.slice(first..usize::MAX)).collect();
         let mut warnings = set_aside(model, &training.set_aside);
-        warnings.extend(excitation::warnings(model, &data));
-        let outputs = forecasts::check(model, training.holdout.as_ref(), &data, &mut warnings)?;
+        warnings.extend(training.changed_at.map(changed));
+        warnings.extend(excitation::warnings(model, &fitted));
+        warnings.extend(undetermined(model)?);
+        let mut outputs = forecasts::check(model, training.holdout.as_ref(), &data, &mut warnings)?;
+        forecasts::add_residuals(model, &fitted, &mut outputs, &mut warnings)?;
         Ok(Self { is_held_out: training.holdout.is_some(), outputs, warnings })
     }
+}
+
+fn changed(row: usize) -> Warning {
+    let message = format!(
+        "the plant changed at about row {}, so the model is of the rows after that; to learn from the earlier ones, train on them alone",
+        row + 1
+    );
+    Warning { row: Some(row), ..Warning::new(Concern::Changed, message) }
+}
+
+fn undetermined(model: &Model) -> Result<Option<Warning>, Error> {
+    let names: Vec<String> =
+        model.describe()?.undetermined.iter().map(|name| format!("`{name}`")).collect();
+    let message = format!(
+        "the rows leave {} undetermined, or held at a limit; do not quote that value, but fix a constant that it trades off against, or record moves that show it",
+        names.join(" and ")
+    );
+    Ok((!names.is_empty()).then(|| Warning::new(Concern::Constant, message)))
 }
 
 /// A count for each output that lost readings.
@@ -88,6 +116,7 @@ fn set_aside(model: &Model, readings: &[SetAside]) -> Vec<Warning> {
             (Fault::Spike, "as spikes"),
             (Fault::Sentinel, "as sentinel values"),
             (Fault::Frozen, "as those of a frozen sensor"),
+            (Fault::Repeated, "as repeats of a sensor that is slower than the logger"),
         ];
         let count = |(fault, words): (Fault, &str)| {
             Some(own().filter(|reading| reading.fault == fault).count())

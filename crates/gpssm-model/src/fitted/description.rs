@@ -7,7 +7,11 @@ use serde::Serialize;
 
 use super::modes::radius;
 use crate::gp::parameters::factor;
+use crate::spec::layout::Unknown;
 use crate::{Alternative, Error, Model};
+
+/// A constant is undetermined if its standard deviation is above this share of its size, or of its prior's.
+const UNDETERMINED: f64 = 0.3;
 
 /// What a model has learned, in the user's units. A state that no output or equation names has unit
 /// size.
@@ -32,7 +36,9 @@ pub struct Description {
     pub measurement_noise_sd: IndexMap<String, f64>,
     /// Each learned constant's value and standard deviation.
     pub constants: IndexMap<String, (f64, f64)>,
-    /// The factor by which each output's free-run band was widened to fit held-out rows.
+    /// The learned constants that the rows say little of, or that a limit holds.
+    pub undetermined: Vec<String>,
+    /// The factor on each output's free-run band that fits it to the errors on held-out rows.
     pub band_widening: IndexMap<String, f64>,
     /// The least and the greatest value that each input has had.
     pub input_ranges: IndexMap<String, (f64, f64)>,
@@ -122,8 +128,8 @@ impl Model {
         let named = |names: &[String], value: &dyn Fn(usize) -> f64| {
             names.iter().cloned().zip((0..names.len()).map(value)).collect()
         };
-        let pushes = if compiled.form.directions.is_some() {
-            compiled.feature_names.clone()
+        let pushes = if compiled.form.directions.is_some() && compiled.form.points.is_none() {
+            compiled.feature_names.iter().take(layout.driven.len()).cloned().collect()
         } else {
             layout.driven_names()
         };
@@ -135,6 +141,13 @@ impl Model {
             let sd = known.unwrap_or(unknown.sd * covariance[(k, k)].sqrt());
             (unknown.name.clone(), (parameters.constants[k], sd))
         });
+        let constants: IndexMap<String, (f64, f64)> = constants.collect();
+        let is_undetermined = |unknown: &&Unknown| {
+            let (value, sd) = constants[&unknown.name];
+            // A guess of zero has no size of its own to be known within.
+            let size = if unknown.guess == 0.0 { unknown.sd } else { value.abs().min(unknown.sd) };
+            sd > UNDETERMINED * size || value == unknown.limits.0 || value == unknown.limits.1
+        };
         Ok(Description {
             rows: self.seen.rows,
             set_aside: self.seen.set_aside,
@@ -154,7 +167,13 @@ impl Model {
             measurement_noise_sd: named(&self.setup().outputs, &|o| {
                 estimate.noise.measurement[o] * scaling.outputs[o].scale
             }),
-            constants: constants.collect(),
+            undetermined: layout
+                .unknowns
+                .iter()
+                .filter(is_undetermined)
+                .map(|own| own.name.clone())
+                .collect(),
+            constants,
             band_widening: named(&self.setup().outputs, &|o| estimate.widening[o]),
             input_ranges: self
                 .setup()

@@ -8,7 +8,7 @@ use gpssm_core::{Gaussian, Series};
 use rayon::prelude::*;
 
 use crate::fitted::dynamics::ScaledDynamics;
-use crate::fitted::particles::Sampler;
+use crate::fitted::particles::{SHARES, Sampler};
 use crate::{Error, SetAside};
 
 /// The filter bridges shorter gaps in the measurements as well as particles would.
@@ -89,18 +89,17 @@ impl Forecast {
         Self { mean, sd, state_mean, state_sd, set_aside: Vec::new() }
     }
 
-    /// One row ahead, in the model's units, and before any widening.
+    /// One row ahead, in the model's units, and before any widening. A quarter of the usual particles
+    /// is enough to compare models by.
     pub(crate) fn new(
         dynamics: &ScaledDynamics,
         prior: &Gaussian,
         series: &Series,
         propagation: Propagation,
     ) -> Result<Self, Error> {
-        Forecaster::new(dynamics, None, Prediction::new().with_propagation(propagation)).forecast(
-            prior,
-            series,
-            &|_| (),
-        )
+        let usual =
+            Forecaster::new(dynamics, None, Prediction::new().with_propagation(propagation));
+        Forecaster { shares: SHARES / 4, ..usual }.forecast(prior, series, &|_| ())
     }
 }
 
@@ -124,6 +123,7 @@ pub(super) struct Forecaster<'a> {
     /// The dynamics of so many first rows, if they have their own.
     early: Option<(&'a ScaledDynamics, usize)>,
     wanted: Prediction,
+    shares: usize,
     sampler: OnceLock<Sampler<'a>>,
 }
 
@@ -133,7 +133,7 @@ impl<'a> Forecaster<'a> {
         early: Option<(&'a ScaledDynamics, usize)>,
         wanted: Prediction,
     ) -> Self {
-        Self { dynamics, early, wanted, sampler: OnceLock::new() }
+        Self { dynamics, early, wanted, shares: SHARES, sampler: OnceLock::new() }
     }
 
     fn columns(&self) -> usize {
@@ -247,7 +247,7 @@ impl<'a> Forecaster<'a> {
         if let Some(sampler) = self.sampler.get() {
             return Ok(sampler);
         }
-        let sampler = Sampler::new(self.dynamics)?;
+        let sampler = Sampler::new(self.dynamics, self.shares)?;
         Ok(self.sampler.get_or_init(|| sampler))
     }
 }

@@ -12,6 +12,7 @@ pub(crate) mod model;
 pub(crate) mod modes;
 pub(crate) mod own;
 pub(crate) mod particles;
+pub(crate) mod score;
 pub(crate) mod seen;
 pub(crate) mod steps;
 pub(crate) mod transition;

@@ -89,11 +89,15 @@ pub(crate) fn pull_back_within(
     }
 }
 
-/// Keeps the linear mean in `constants` within `limit`, if it may have no growing mode.
+/// Keeps the config's `constants` within their limits, and the linear mean's modes within `limit` if none
+/// may grow.
 ///
 /// The bound's own starts have no modes worth sparing. All of their A is scaled, which leaves less
 /// for the GP to cancel and forecasts better.
 pub(crate) fn stabilize(compiled: &CompiledSetup, constants: &mut [f64], limit: f64) {
+    for (value, unknown) in constants.iter_mut().zip(&compiled.layout.unknowns) {
+        *value = value.clamp(unknown.limits.0, unknown.limits.1);
+    }
     if !compiled.layout.is_linear() || compiled.may_grow() {
         return;
     }

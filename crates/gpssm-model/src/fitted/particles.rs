@@ -20,15 +20,17 @@ use crate::random::Draws;
 use crate::spec::scaling::moments;
 use crate::{Error, Forecast};
 
-const PARTICLES: usize = 256;
-/// The particles are shared out in the same way on any number of cores.
-const SHARES: usize = 8;
+/// The shares of a forecast's particles, which are the same on any number of cores.
+pub(super) const SHARES: usize = 8;
+/// The groups of particles in a share.
+const GROUPS: usize = 2;
 /// The rows that a share goes through before their outputs are summed up.
 const BLOCK: usize = 128;
 
 /// The transition, laid out for lanes.
 pub(crate) struct Sampler<'a> {
     dynamics: &'a ScaledDynamics,
+    shares: usize,
     exponents: Exponents,
     /// E's lower triangle, with the entries below its diagonal doubled.
     explained: Packed,
@@ -48,10 +50,8 @@ struct Share {
     outputs: Vec<[f64; LANES]>,
 }
 
-const GROUPS: usize = PARTICLES / SHARES / LANES;
-
 impl<'a> Sampler<'a> {
-    pub(crate) fn new(dynamics: &'a ScaledDynamics) -> Result<Self, Error> {
+    pub(crate) fn new(dynamics: &'a ScaledDynamics, shares: usize) -> Result<Self, Error> {
         let (host, points) = (&dynamics.host, dynamics.host.basis.len());
         let mut noise = host.process_noise.clone();
         if !host.has_variance {
@@ -64,6 +64,7 @@ impl<'a> Sampler<'a> {
         let share = |i: usize, j: usize| f64::from(u8::from(i >= j) + u8::from(i > j));
         Ok(Self {
             dynamics,
+            shares,
             exponents: Exponents::new(&host.basis),
             explained: Packed::new(points, points, |i, j| {
                 share(i, j) * host.explained[i + j * host.height()]
@@ -74,6 +75,10 @@ impl<'a> Sampler<'a> {
             linear: host.linear.as_ref().map(Packed::of),
             noise: Packed::new(sizes.len(), sizes.len(), |i, j| sizes[i] * noise[(i, j)]),
         })
+    }
+
+    fn particles(&self) -> usize {
+        self.shares * GROUPS * LANES
     }
 
     /// Rolls particles from `belief` through `rows`, and writes their outputs' moments to `forecast`.
@@ -104,7 +109,7 @@ impl<'a> Sampler<'a> {
             let outputs = vec![[0.0; LANES]; BLOCK.min(rows.len()) * columns * GROUPS];
             Share { states, draws, outputs }
         };
-        let mut shares: Vec<Share> = (0..SHARES).map(start).collect();
+        let mut shares: Vec<Share> = (0..self.shares).map(start).collect();
         let mut blocks =
             rows.clone().step_by(BLOCK).map(|first| first..rows.end.min(first + BLOCK));
         // From inside the pool, a block wakes no thread.
@@ -121,10 +126,10 @@ impl<'a> Sampler<'a> {
         let groups = shares.iter().flat_map(|share| share.states.chunks_exact(states));
         let particles =
             groups.flat_map(|group| (0..LANES * states).map(|k| group[k % states][k / states]));
-        let mut particles = DMatrix::from_iterator(states, PARTICLES, particles);
+        let mut particles = DMatrix::from_iterator(states, self.particles(), particles);
         let mean: DVector<f64> = particles.column_mean();
         particles.column_iter_mut().for_each(|mut particle| particle -= &mean);
-        Gaussian::new(mean, particles.squared() / PARTICLES as f64)
+        Gaussian::new(mean, particles.squared() / self.particles() as f64)
             .map_err(|_| Error::Forecast { row: rows.end - 1 })
     }
 
@@ -231,7 +236,8 @@ impl<'a> Sampler<'a> {
                         sums = [sums[0] + offset, offset.mul_add(offset, sums[1])];
                     }
                     let (mean, square) = (sums[0].sum(), sums[1].sum());
-                    let (mean, square) = (mean / PARTICLES as f64, square / PARTICLES as f64);
+                    let (mean, square) =
+                        (mean / self.particles() as f64, square / self.particles() as f64);
                     (origin + mean, (square - mean * mean).abs().sqrt())
                 };
                 if !sd.is_finite() {

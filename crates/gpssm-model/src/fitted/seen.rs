@@ -26,6 +26,8 @@ pub enum Fault {
     Sentinel,
     /// It repeats the reading before, as a sensor that has stuck does.
     Frozen,
+    /// The sensor is slower than the logger, which wrote its last reading again.
+    Repeated,
 }
 
 /// A reading that was treated as missing.
@@ -54,6 +56,9 @@ pub(crate) struct Gate {
     believed: Option<f64>,
     doubted: Option<f64>,
     streak: usize,
+    /// Whether the logger repeats this sensor's readings.
+    #[serde(default)]
+    repeats: bool,
 }
 
 impl Gate {
@@ -77,6 +82,9 @@ impl Gate {
     pub(crate) fn judge(&mut self, value: f64) -> Option<Fault> {
         if self.sentinels.contains(&value) || self.doubted == Some(value) {
             return Some(Fault::Sentinel);
+        }
+        if self.repeats && self.believed == Some(value) {
+            return Some(Fault::Repeated);
         }
         if let (Some((least, most)), Some(last)) = (self.range, self.believed) {
             let leap = (least - value).max(value - most).min((value - last).abs());
@@ -136,7 +144,7 @@ impl Seen {
         }
     }
 
-    /// Takes the extent of the readings in `believed`, and the sentinels among the others.
+    /// Takes the extent of the readings in `believed`, and the sentinels and repeats among the others.
     pub(crate) fn open_gates(&mut self, believed: &[Series], doubted: &[SetAside]) {
         self.gates.resize(believed.first().map_or(0, Series::output_count), Gate::default());
         for (_, readings) in believed.iter().flat_map(Series::iter) {
@@ -144,8 +152,14 @@ impl Seen {
                 self.gates.iter_mut().zip(readings).filter_map(|(gate, y)| Some((gate, (*y)?)));
             read.for_each(|(gate, value)| gate.believe(value));
         }
-        let sentinels = doubted.iter().filter(|reading| reading.fault == Fault::Sentinel);
-        sentinels.for_each(|reading| self.gates[reading.output].remember(reading.value));
+        for reading in doubted {
+            let gate = &mut self.gates[reading.output];
+            match reading.fault {
+                Fault::Sentinel => gate.remember(reading.value),
+                Fault::Repeated => gate.repeats = true,
+                Fault::Spike | Fault::Frozen => {}
+            }
+        }
     }
 
     /// Takes a row, and returns the next one to learn from under these delays, if it is complete.

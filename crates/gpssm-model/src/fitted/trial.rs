@@ -1,19 +1,22 @@
-//! Judging a fit by its forecasts of rows that it was not fitted to.
+//! Free runs that score any model as it will be used: the filter sets its state, and it forecasts.
 
 use gpssm_core::{Series, wrap};
+use rayon::prelude::*;
 
 use super::context::Context;
-use crate::fitted::estimate::Estimate;
+use super::estimate::Estimate;
+use super::score::Score;
 use crate::spec::scaling::moments;
-use crate::{Error, Forecast, Propagation};
+use crate::{Forecast, Propagation};
 
-/// With fewer held-out rows than this, a choice would be noise, and none are held out.
-const FEWEST: usize = 20;
-/// The longest free run, and the most rows of all runs together.
-const LONGEST_RUN: usize = 1000;
+/// The most rows of all runs together.
 const MOST_ROWS: usize = 3000;
 /// The runs that a way of setting the state is judged on.
 const STARTS: usize = 6;
+/// The segments of each of those runs.
+const SEGMENTS: usize = 3;
+/// A band is scaled by no less and no more than this.
+const WIDENING: (f64, f64) = (0.05, 20.0);
 /// The measured rows that set the state before a run.
 pub(crate) const LEAD: usize = 100;
 
@@ -43,7 +46,8 @@ impl Run {
 /// Free runs to score a fit on.
 #[derive(Clone)]
 pub(crate) struct Trial {
-    runs: Vec<Run>,
+    /// Each with the segment of each of its hidden rows.
+    runs: Vec<(Run, Vec<usize>)>,
     propagation: Propagation,
 }
 
@@ -55,34 +59,12 @@ pub(crate) fn kept(series: &Series, hold_out: f64) -> usize {
 }
 
 impl Trial {
-    /// Runs over each recording from its `first` row on, given the recording's number.
-    pub(crate) fn new(data: &[Series], first: impl Fn(usize, &Series) -> usize) -> Self {
-        let spans = || {
-            data.iter()
-                .enumerate()
-                .map(|(index, series)| (series, first(index, series)..series.len()))
-        };
-        let starts = spans()
-            .flat_map(|(series, rows)| rows.step_by(LONGEST_RUN).map(move |start| (series, start)));
-        let rows: usize = spans().map(|(_, rows)| rows.len()).sum();
-        let run = |(series, start): (&Series, usize)| Run {
-            rows: series.slice(start.saturating_sub(LEAD)..start + LONGEST_RUN),
-            from: start.min(LEAD),
-        };
-        let runs = starts.step_by(rows.div_ceil(MOST_ROWS).max(1)).map(run).collect();
+    /// It samples its rollouts, as a forecast does by default.
+    pub(crate) fn new(runs: Vec<(Run, Vec<usize>)>) -> Self {
         Self { runs, propagation: Propagation::Samples }
     }
 
-    /// Runs over what each recording has beyond its `kept` rows; `None` if that is too little.
-    pub(crate) fn after(data: &[Series], kept: &[Series]) -> Option<Self> {
-        let trial = Self::new(data, |index, _| kept[index].len());
-        let measured = |run: &Run| {
-            run.rows.iter().skip(run.from).filter(|(_, y)| y.iter().any(Option::is_some)).count()
-        };
-        (trial.runs.iter().map(measured).sum::<usize>() >= FEWEST).then_some(trial)
-    }
-
-    /// Overlapping runs from starts spread over the recordings, each after a short lead.
+    /// Overlapping runs along the mean, from starts spread over the recordings, each after a short lead.
     pub(crate) fn from_many_starts(data: &[Series]) -> Self {
         let rows: usize = data.iter().map(Series::len).sum();
         let runs = data.iter().flat_map(|series| {
@@ -95,68 +77,87 @@ impl Trial {
                 from: lead,
             })
         });
-        Self { runs: runs.take(2 * STARTS).collect(), propagation: Propagation::Mean }
+        let segmented = |(index, run): (usize, Run)| {
+            let rows = run.rows.len() - run.from;
+            (run, (0..rows).map(|row| index * SEGMENTS + row * SEGMENTS / rows).collect())
+        };
+        let runs = runs.take(2 * STARTS).enumerate().map(segmented).collect();
+        Self { runs, propagation: Propagation::Mean }
     }
 
     pub(crate) fn with_propagation(self, propagation: Propagation) -> Self {
         Self { propagation, ..self }
     }
 
-    /// The mean over the outputs of the bands' RMS standard deviation, in each output's size.
-    pub(crate) fn spread(&self, context: &Context, estimate: &Estimate) -> Result<f64, Error> {
-        let sizes = &estimate.noise.sizes[context.compiled.states()..];
-        let spread = |(errors, size): (Vec<(f64, f64)>, &f64)| {
-            moments(errors.iter().map(|(_, sd)| sd * sd)).0.sqrt() / size
-        };
-        Ok(self.errors(context, estimate, true)?.into_iter().zip(sizes).map(spread).sum::<f64>()
-            / sizes.len() as f64)
-    }
-
-    /// Each output's free-run errors, with the standard deviation that was forecast for each. It
-    /// includes the uncertainty of θ if it is `whole`.
-    fn errors(
+    /// Each run's forecast, unless it diverges. Its band has the uncertainty of θ if it is `whole`.
+    fn forecasts(
         &self,
         context: &Context,
         estimate: &Estimate,
         whole: bool,
-    ) -> Result<Vec<Vec<(f64, f64)>>, Error> {
-        let dynamics = context.dynamics(estimate)?;
-        let mut errors = vec![Vec::new(); context.compiled.outputs()];
-        for run in &self.runs {
-            let hidden = run.rows.hide_outputs_from(run.from);
+    ) -> Vec<Option<Forecast>> {
+        let dynamics = context.dynamics(estimate).ok();
+        let is_exact = context.compiled.layout.is_linear() && !estimate.parameters.has_signal();
+        let propagation = if is_exact { Propagation::Mean } else { self.propagation };
+        let forecast = |(run, _): &(Run, _)| {
+            let (dynamics, hidden) = (dynamics.as_ref()?, run.rows.hide_outputs_from(run.from));
             let mut forecast =
-                Forecast::new(&dynamics, &estimate.initial, &hidden, self.propagation)?;
+                Forecast::new(dynamics, &estimate.initial, &hidden, propagation).ok()?;
             if whole {
-                forecast.add_uncertainty(&dynamics, estimate, &hidden);
+                forecast.add_uncertainty(dynamics, estimate, &hidden);
             }
-            for (output, errors) in errors.iter_mut().enumerate() {
-                errors.extend(run.errors(&forecast, output, context.compiled.periods[output]));
+            Some(forecast)
+        };
+        self.runs.par_iter().map(forecast).collect()
+    }
+
+    /// Its errors, each in its output's size.
+    pub(crate) fn score(&self, context: &Context, estimate: &Estimate) -> Score {
+        self.score_in(context, estimate, &estimate.noise.sizes[context.compiled.states()..])
+    }
+
+    /// Its errors, in these `sizes`.
+    pub(crate) fn score_in(&self, context: &Context, estimate: &Estimate, sizes: &[f64]) -> Score {
+        let mut score = Score::default();
+        for ((run, segments), forecast) in
+            self.runs.iter().zip(self.forecasts(context, estimate, false))
+        {
+            for (row, &segment) in (run.from..).zip(segments) {
+                for (output, reading) in run.rows.output(row).iter().enumerate() {
+                    let Some(reading) = reading else { continue };
+                    let guess = forecast.as_ref().map_or(f64::NAN, |all| all.mean[(row, output)]);
+                    let error = wrap(reading - guess, context.compiled.periods[output]);
+                    score.add(segment, output, (error / sizes[output]).powi(2));
+                }
             }
         }
-        Ok(errors)
+        score
     }
 
-    /// The mean square of the errors, each in its output's size; infinite for a fit that diverges.
-    pub(crate) fn score(&self, context: &Context, estimate: &Estimate) -> f64 {
-        let Ok(errors) = self.errors(context, estimate, false) else { return f64::INFINITY };
-        let sizes = &estimate.noise.sizes[context.compiled.states()..];
-        let squares = errors
-            .iter()
-            .zip(sizes)
-            .flat_map(|(errors, size)| errors.iter().map(move |(error, _)| (error / size).powi(2)));
-        moments(squares).0
-    }
-
-    /// The factor on each output's band that makes its errors one standard deviation on average.
+    /// The factor on each output's band that makes it, over these runs, as wide as its error in
+    /// `scores`. Where those differ, the greatest counts.
     pub(crate) fn widening(
         &self,
         context: &Context,
         estimate: &Estimate,
-    ) -> Result<Vec<f64>, Error> {
-        let factor = |errors: &Vec<(f64, f64)>| {
-            let squares = errors.iter().map(|(error, sd)| (error / sd).powi(2));
-            moments(squares).0.sqrt().clamp(1.0, 10.0)
+        scores: &[&Score],
+    ) -> Vec<f64> {
+        let forecasts = self.forecasts(context, estimate, true);
+        let factor = |(output, size): (usize, &f64)| {
+            let runs = self.runs.iter().zip(&forecasts);
+            let errors: Vec<(f64, f64)> = runs
+                .filter_map(|((run, _), forecast)| {
+                    Some(run.errors(forecast.as_ref()?, output, None))
+                })
+                .flatten()
+                .collect();
+            let band = moments(errors.iter().map(|(_, sd)| sd * sd)).0.sqrt() / size;
+            let error = scores.iter().filter_map(|score| score.error_of(output)).reduce(f64::max);
+            error
+                .filter(|_| band > 0.0)
+                .map_or(1.0, |error| error / band)
+                .clamp(WIDENING.0, WIDENING.1)
         };
-        Ok(self.errors(context, estimate, true)?.iter().map(factor).collect())
+        estimate.noise.sizes[context.compiled.states()..].iter().enumerate().map(factor).collect()
     }
 }

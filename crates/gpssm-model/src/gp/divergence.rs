@@ -17,8 +17,11 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
 
 impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     /// KL(q(z) ‖ p(z)) = ½ |W|² + G (½ |L_q|² − ½ M − log det L_q), for M points and G outputs.
-    pub(super) fn prior_kl(&self) -> Tensor<1> {
+    pub(super) fn prior_kl(&self, has_covariance: bool) -> Tensor<1> {
         let mean = self.model.q_mean.val();
+        if !has_covariance {
+            return mean.square().sum() * 0.5;
+        }
         let [points, outputs] = mean.dims();
         let log_det = (self.model.q_factor.val() * self.model.compute().identity(points)).sum();
         let rows = (self.q_factor.clone().square().sum() - points as f64) * 0.5 - log_det;

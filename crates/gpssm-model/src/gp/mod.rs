@@ -22,7 +22,7 @@ use std::sync::Arc;
 use burn::module::{Module, ModuleDisplay, Param};
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Compute, to_matrix};
+use gpssm_core::{Compute, to_values};
 pub use kernel::{Kernel, Stationary};
 pub use memory::OldPosterior;
 pub(crate) use objective::LANES;
@@ -100,6 +100,10 @@ pub struct GpSsm<K, M> {
     start_mean: Matrix,
     /// `[starts, states]`
     start_log_sd: Matrix,
+    /// P, while it is learned: the GP's inputs are P (x, u), `[features, states + inputs]`
+    projection: Option<Matrix>,
+    /// From a window's history to its first state, `[history, states]`
+    recognition: Option<Matrix>,
     #[module(skip)]
     compiled: Arc<CompiledSetup>,
     fused: bool,
@@ -115,6 +119,7 @@ impl GpSsm<Stationary, NoMean> {
         let part =
             |values, is_learned| Part::new(Param::from_tensor(compute.matrix(values)), is_learned);
         let log_lengthscale = Param::from_tensor(compute.matrix(&parameters.log_lengthscale));
+        let optional = |values| Some(values).filter(|values: &&DMatrix<f64>| !values.is_empty());
         Self {
             kernel: Part::new(Stationary { log_lengthscale, kind: model.kernel }, true),
             mean: Part::new(NoMean {}, true),
@@ -130,24 +135,27 @@ impl GpSsm<Stationary, NoMean> {
             ),
             start_mean: part(&parameters.start_mean, true),
             start_log_sd: part(&parameters.start_log_sd, true),
+            projection: optional(&parameters.projection).map(|values| part(values, true)),
+            recognition: optional(&parameters.recognition).map(|values| part(values, true)),
             compiled: compiled.clone(),
             fused: compute.is_fused(),
         }
     }
 
-    /// The negative bound and its gradient, which is zero for what is fixed.
-    pub(crate) fn bound_and_gradient(
+    /// The negative bound and autograd's gradient of it, which is zero for what is fixed.
+    pub(crate) fn backpropagate(
         &self,
         objective: &Objective,
     ) -> Result<(f64, ModuleParameters), Error> {
         let bound = self.negative_bound(objective)?;
         let mut gradients = bound.backward();
         let blocks = self.tensors(&self.kernel).map(|tensor| {
-            tensor
-                .grad_remove(&mut gradients)
-                .unwrap_or_else(|| Compute::of(&tensor).full(0.0, tensor.dims()))
+            tensor.map(|tensor| {
+                let found = tensor.grad_remove(&mut gradients);
+                found.unwrap_or_else(|| Compute::of(&tensor).full(0.0, tensor.dims()))
+            })
         });
-        Ok((to_matrix(bound.unsqueeze())?[0], ModuleParameters::read(blocks)?))
+        Ok((to_values(bound)?[0], ModuleParameters::read(blocks)?))
     }
 }
 
@@ -182,6 +190,8 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
             log_measurement_sd: self.log_measurement_sd,
             start_mean: self.start_mean,
             start_log_sd: self.start_log_sd,
+            projection: self.projection,
+            recognition: self.recognition,
             compiled: self.compiled,
             fused: self.fused,
         }
@@ -231,19 +241,21 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     }
 
     /// In the order of [`ModuleParameters::blocks`].
-    fn tensors(&self, kernel: &Stationary) -> [Tensor<2>; BLOCKS] {
+    fn tensors(&self, kernel: &Stationary) -> [Option<Tensor<2>>; BLOCKS] {
         [
-            &kernel.log_lengthscale,
-            &*self.inducing,
-            &self.q_mean,
-            &self.q_factor,
-            &self.output_factor,
-            &self.constants,
-            &self.log_process_sd,
-            &self.log_measurement_sd,
-            &self.start_mean,
-            &self.start_log_sd,
+            Some(&kernel.log_lengthscale),
+            Some(&*self.inducing),
+            Some(&*self.q_mean),
+            Some(&*self.q_factor),
+            Some(&*self.output_factor),
+            Some(&*self.constants),
+            Some(&*self.log_process_sd),
+            Some(&*self.log_measurement_sd),
+            Some(&*self.start_mean),
+            Some(&*self.start_log_sd),
+            self.projection.as_deref(),
+            self.recognition.as_deref(),
         ]
-        .map(Param::val)
+        .map(|param| param.map(Param::val))
     }
 }

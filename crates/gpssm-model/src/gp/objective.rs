@@ -18,13 +18,21 @@ pub struct Window {
     pub(crate) prior_factor: DMatrix<f64>,
     pub(crate) start: Option<usize>,
     pub(crate) weight: f64,
+    /// What the model's recognition weights read, to shift the prior's mean.
+    pub(crate) history: Vec<f64>,
 }
 
 impl Window {
     /// A window whose rollouts start from `prior`.
     pub fn new(rows: Series, prior: &Gaussian) -> Result<Self, Error> {
         let prior_factor = dense::cholesky(&prior.covariance)?;
-        Ok(Self { rows, prior_mean: prior.mean.clone(), prior_factor, start: None, weight: 1.0 })
+        Ok(Self { prior_factor, ..Self::after(rows, prior.mean.clone(), Vec::new()) })
+    }
+
+    /// A window whose rollouts all start at `state`, plus what the model recognises in `history`.
+    pub(crate) fn after(rows: Series, state: DVector<f64>, history: Vec<f64>) -> Self {
+        let prior_factor = DMatrix::zeros(state.len(), state.len());
+        Self { rows, prior_mean: state, prior_factor, start: None, weight: 1.0, history }
     }
 
     /// Starts the rollouts from the model's q(x₀) with this number, and adds its KL from the prior.
@@ -59,13 +67,15 @@ pub struct Objective<'a> {
     pub(crate) particles: usize,
     pub(crate) seed: u64,
     pub(crate) old: Option<&'a OldPosterior>,
+    /// Whether the rollouts draw noise, and q(z) has a covariance.
+    pub(crate) is_sampled: bool,
 }
 
 impl<'a> Objective<'a> {
     /// The ELBO of these windows, with 16 particles each. `seed` sets the particles' noise: give
     /// each optimiser step its own.
     pub fn new(windows: &'a [Window], seed: u64) -> Self {
-        Self { windows, particles: 16, seed, old: None }
+        Self { windows, particles: 16, seed, old: None, is_sampled: true }
     }
 
     /// Sets the number of rollouts per window.
@@ -78,6 +88,12 @@ impl<'a> Objective<'a> {
     #[must_use]
     pub fn with_old_posterior(self, old: &'a OldPosterior) -> Self {
         Self { old: Some(old), ..self }
+    }
+
+    /// The bound's limit as all its variances vanish: one rollout of the posterior mean for each
+    /// window, and ½ |W|² for the prior's KL. A row then costs the number of points, not its square.
+    pub(crate) fn of_the_mean(windows: &'a [Window]) -> Self {
+        Self { particles: 1, is_sampled: false, ..Self::new(windows, 0) }
     }
 
     /// The number of rollouts.

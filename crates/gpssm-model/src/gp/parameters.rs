@@ -5,7 +5,7 @@ use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Error, to_matrix};
 use serde::{Deserialize, Serialize};
 
-pub(crate) const BLOCKS: usize = 10;
+pub(crate) const BLOCKS: usize = 12;
 
 /// The values of a [`GpSsm`](crate::GpSsm)'s fields, or a gradient for them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,6 +20,11 @@ pub(crate) struct ModuleParameters {
     pub(crate) log_measurement_sd: DMatrix<f64>,
     pub(crate) start_mean: DMatrix<f64>,
     pub(crate) start_log_sd: DMatrix<f64>,
+    /// These two are empty except during a fit, which leaves P in the model's form.
+    #[serde(skip)]
+    pub(crate) projection: DMatrix<f64>,
+    #[serde(skip)]
+    pub(crate) recognition: DMatrix<f64>,
 }
 
 macro_rules! blocks {
@@ -35,6 +40,8 @@ macro_rules! blocks {
             $($borrow)+.log_measurement_sd,
             $($borrow)+.start_mean,
             $($borrow)+.start_log_sd,
+            $($borrow)+.projection,
+            $($borrow)+.recognition,
         ]
     };
 }
@@ -48,58 +55,21 @@ impl ModuleParameters {
         blocks!(&mut self)
     }
 
-    fn from_blocks(blocks: [DMatrix<f64>; BLOCKS]) -> Self {
-        let [
-            log_lengthscale,
-            inducing,
-            q_mean,
-            q_factor,
-            output_factor,
-            constants,
-            log_process_sd,
-            log_measurement_sd,
-            start_mean,
-            start_log_sd,
-        ] = blocks;
-        Self {
-            log_lengthscale,
-            inducing,
-            q_mean,
-            q_factor,
-            output_factor,
-            constants,
-            log_process_sd,
-            log_measurement_sd,
-            start_mean,
-            start_log_sd,
+    /// A block that has no tensor is empty.
+    pub(crate) fn read(tensors: [Option<Tensor<2>>; BLOCKS]) -> Result<Self, Error> {
+        let mut values = Self::default();
+        for (block, tensor) in values.blocks_mut().into_iter().zip(tensors) {
+            *block = tensor.map(to_matrix).transpose()?.unwrap_or_default();
         }
-    }
-
-    pub(crate) fn read(tensors: [Tensor<2>; BLOCKS]) -> Result<Self, Error> {
-        let mut blocks: [DMatrix<f64>; BLOCKS] = Default::default();
-        for (block, tensor) in blocks.iter_mut().zip(tensors) {
-            *block = to_matrix(tensor)?;
-        }
-        Ok(Self::from_blocks(blocks))
-    }
-
-    /// Every block's values in one row.
-    pub(crate) fn flat(&self) -> DMatrix<f64> {
-        let values = self.blocks().map(DMatrix::as_slice).concat();
-        DMatrix::from_vec(1, values.len(), values)
-    }
-
-    /// The inverse of [`flat`](Self::flat).
-    pub(crate) fn set_flat(&mut self, mut values: &[f64]) {
-        for block in self.blocks_mut() {
-            let (own, rest) = values.split_at(block.len());
-            block.copy_from_slice(own);
-            values = rest;
-        }
+        Ok(values)
     }
 
     pub(crate) fn zeros_like(&self) -> Self {
-        Self::from_blocks(self.blocks().map(|block| DMatrix::zeros(block.nrows(), block.ncols())))
+        let mut zeros = Self::default();
+        for (zeros, block) in zeros.blocks_mut().into_iter().zip(self.blocks()) {
+            *zeros = DMatrix::zeros(block.nrows(), block.ncols());
+        }
+        zeros
     }
 
     /// Whether the GP's mean has left zero.

@@ -23,6 +23,8 @@ pub struct Posterior<K: Kernel, M: MeanFunction> {
     pub(super) output_factor: Tensor<2>,
     /// L_Vᵀ Sᵀ, where S puts the GP's outputs on the states that they drive.
     pub(super) to_states: Tensor<2>,
+    /// L⁻ᵀ W L_Vᵀ Sᵀ, from k to the GP's mean.
+    weights: Tensor<2>,
 }
 
 impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
@@ -39,10 +41,13 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         let prior_factor = linalg::cholesky(covariance + identity.clone() * JITTER)?;
         let output_factor = factor(self.output_factor.val());
         let select = self.compiled.placement().transpose();
+        let whiten = linalg::solve_lower(prior_factor.clone(), identity)?;
+        let to_states = output_factor.clone().transpose().matmul(compute.matrix(&select));
         Ok(Posterior {
-            whiten: linalg::solve_lower(prior_factor.clone(), identity)?,
+            weights: whiten.clone().transpose().matmul(self.q_mean.val()).matmul(to_states.clone()),
             q_factor: factor(self.q_factor.val()),
-            to_states: output_factor.clone().transpose().matmul(compute.matrix(&select)),
+            whiten,
+            to_states,
             prior_factor,
             output_factor,
             model: self,
@@ -59,35 +64,44 @@ fn factor(stored: Tensor<2>) -> Tensor<2> {
 }
 
 impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
-    /// The next state's mean `[n, states]`, and the factor v `[n, 1]` in the GP's covariance v V.
+    /// The next state's mean `[n, states]`, and if wanted the factor v `[n, 1]` in the GP's covariance
+    /// v V. `linear` is [`linear_mean`](Self::linear_mean).
     ///
     /// With a = L⁻¹ k(η, φ): the mean is m + S L_V Wᵀ a, and v = k(φ, φ) − aᵀa + aᵀ L_q L_qᵀ a.
-    pub(super) fn moments(&self, points: Tensor<2>) -> (Tensor<2>, Tensor<2>) {
+    pub(super) fn moments(
+        &self,
+        points: Tensor<2>,
+        linear: Option<&[Tensor<2>; 2]>,
+        with_variance: bool,
+    ) -> (Tensor<2>, Option<Tensor<2>>) {
         let model = &self.model;
-        let features = model.compiled.features.forward(points.clone());
+        let features = match &model.projection {
+            Some(projection) => points.clone().matmul(projection.val().transpose()),
+            None => model.compiled.features.forward(points.clone()),
+        };
         let cross = model.kernel.covariance(features.clone(), model.inducing.val());
-        let a = cross.matmul(self.whiten.clone().transpose());
-        let explained =
-            (a.clone().square() - a.clone().matmul(self.q_factor.clone()).square()).sum_dim(1);
-        let variance =
-            (model.kernel.variance(features) - explained + JITTER).clamp_min(0.5 * JITTER);
-        let learned = a.matmul(model.q_mean.val()).matmul(self.to_states.clone());
-        (self.prior_mean(points) + learned, variance)
+        let variance = with_variance.then(|| {
+            let a = cross.clone().matmul(self.whiten.clone().transpose());
+            let explained =
+                (a.clone().square() - a.matmul(self.q_factor.clone()).square()).sum_dim(1);
+            (model.kernel.variance(features) - explained + JITTER).clamp_min(0.5 * JITTER)
+        });
+        let configured = match linear.cloned() {
+            Some([slopes, offset]) => points.clone().matmul(slopes) + offset,
+            None => model.compiled.mean.forward(self.with_constants(points.clone())),
+        };
+        let mean = configured + cross.matmul(self.weights.clone());
+        (model.mean.forward(points).into_iter().fold(mean, |sum, added| sum + added), variance)
     }
 
-    fn prior_mean(&self, points: Tensor<2>) -> Tensor<2> {
+    /// \[A B\]ᵀ and cᵀ, if the configured mean is just that.
+    pub(super) fn linear_mean(&self) -> Option<[Tensor<2>; 2]> {
         let compiled = &self.model.compiled;
-        let (states, width) = (compiled.states(), compiled.width());
-        let configured = match compiled.plain_linear() {
-            Some(first) => {
-                let weights = self.model.held_constants().narrow(1, first, states * (width + 1));
-                let weights = weights.reshape([states, width + 1]).transpose();
-                points.clone().matmul(weights.clone().narrow(0, 0, width))
-                    + weights.narrow(0, width, 1)
-            }
-            None => compiled.mean.forward(self.with_constants(points.clone())),
-        };
-        self.model.mean.forward(points).into_iter().fold(configured, |sum, added| sum + added)
+        let (states, width, first) =
+            (compiled.states(), compiled.width(), compiled.plain_linear()?);
+        let weights = self.model.held_constants().narrow(1, first, states * (width + 1));
+        let weights = weights.reshape([states, width + 1]).transpose();
+        Some([weights.clone().narrow(0, 0, width), weights.narrow(0, width, 1)])
     }
 
     /// g(x) at each row.
@@ -118,15 +132,18 @@ impl<K: Kernel, M: MeanFunction> Transition for Posterior<K, M> {
     }
 
     fn linearize(&self, points: Tensor<2>) -> Linearization {
-        let variance = self.moments(points.clone()).1.unsqueeze_dim::<3>(2);
-        let (mean, jacobian) =
-            batch::jacobian(points, self.states(), |points| self.moments(points).0);
+        let linear = self.linear_mean();
         let signal = self.to_states.clone().transpose().matmul(self.to_states.clone()).unsqueeze();
-        Linearization::new(
-            mean,
-            jacobian,
-            variance * signal + noise_covariance(self.model.log_process_sd.val()),
-        )
+        let noise = self
+            .moments(points.clone(), linear.as_ref(), true)
+            .1
+            .into_iter()
+            .fold(noise_covariance(self.model.log_process_sd.val()), |noise, variance| {
+                noise + variance.unsqueeze_dim::<3>(2) * signal.clone()
+            });
+        let step = |points| self.moments(points, linear.as_ref(), false).0;
+        let (mean, jacobian) = batch::jacobian(points, self.states(), step);
+        Linearization::new(mean, jacobian, noise)
     }
 }
 

@@ -15,9 +15,12 @@ use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::particles::Sampler;
 use crate::gp::parameters::factor;
 use crate::random::{Generator, stream};
+use crate::spec::form::{Directions, Form};
 use crate::spec::scaling::Affine;
 use crate::spec::units::InUserUnits;
 use crate::{Forecast, KernelKind, Propagation, Setup};
+
+const HISTORY: usize = 3;
 
 fn compute(fused: bool) -> Compute {
     #[allow(deprecated)]
@@ -50,6 +53,15 @@ fn compiled_setups() -> Vec<Arc<CompiledSetup>> {
     ]
 }
 
+/// Those, and one whose projection and recognition weights are learned.
+fn trained_setups() -> Vec<Arc<CompiledSetup>> {
+    let directions =
+        Directions { inputs: DMatrix::identity(2, 4), outputs: DMatrix::identity(3, 3) };
+    let form = Form { directions: Some(directions), ..Form::default() };
+    let projected = compiled(&["u"], json!({ "states": 3 })).reformed(form).unwrap();
+    [compiled_setups(), vec![Arc::new(projected)]].concat()
+}
+
 fn uniform(
     generator: &mut Generator,
     rows: usize,
@@ -78,6 +90,14 @@ fn parameters(compiled: &CompiledSetup, points: usize, seed: u64) -> ModuleParam
         log_measurement_sd: uniform(g, 1, 2, -0.5, 0.3),
         start_mean: uniform(g, 2, states, 0.0, 0.5),
         start_log_sd: uniform(g, 2, states, -0.3, 0.3),
+        projection: match &compiled.form.directions {
+            Some(_) => uniform(g, features, compiled.width(), 0.0, 0.7),
+            None => DMatrix::default(),
+        },
+        recognition: match &compiled.form.directions {
+            Some(_) => uniform(g, HISTORY, states, 0.0, 0.3),
+            None => DMatrix::default(),
+        },
     }
 }
 
@@ -95,7 +115,9 @@ fn windows(compiled: &CompiledSetup, rows: usize) -> Vec<Window> {
         }
         let root = uniform(g, compiled.states(), compiled.states(), 0.0, 0.3);
         let mean = uniform(g, compiled.states(), 1, 0.0, 0.5).column(0).into();
-        Window::new(series, &Gaussian::new(mean, &root * root.transpose()).unwrap()).unwrap()
+        let prior = Gaussian::new(mean, &root * root.transpose()).unwrap();
+        let history = (0..HISTORY).map(|k| (rows + k) as f64 / 10.0).collect();
+        Window { history, ..Window::new(series, &prior).unwrap() }
     };
     vec![
         window(rows).with_learned_start(1),
@@ -122,17 +144,21 @@ fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
 
 #[test]
 fn every_gradient_matches_finite_differences() {
-    for compiled in compiled_setups() {
+    for (compiled, is_sampled) in
+        trained_setups().into_iter().flat_map(|one| [(one.clone(), true), (one, false)])
+    {
         let (start, windows) = (parameters(&compiled, 6, 1), windows(&compiled, 5));
         let old = old_posterior(&compiled, &parameters(&compiled, 4, 2));
-        let objective = Objective::new(&windows, 3).with_particles(3).with_old_posterior(&old);
+        let objective = match is_sampled {
+            true => Objective::new(&windows, 3).with_particles(3).with_old_posterior(&old),
+            false => Objective::of_the_mean(&windows),
+        };
         let value = |p: &ModuleParameters| {
             crate::gp::fused::negative_bound(&compiled, p, &objective).unwrap().0
         };
         for fused in [false, true] {
-            let (_, gradient) = GpSsm::new(&compiled, &start, &compute(fused))
-                .bound_and_gradient(&objective)
-                .unwrap();
+            let (_, gradient) =
+                GpSsm::new(&compiled, &start, &compute(fused)).backpropagate(&objective).unwrap();
             for (block, found) in gradient.blocks().into_iter().enumerate() {
                 let slope = |entry: usize| {
                     let [up, down] = [1e-6, -1e-6].map(|step| {
@@ -154,7 +180,7 @@ fn every_gradient_matches_finite_differences() {
 
 #[test]
 fn the_fused_bound_equals_the_tensor_bound() {
-    for compiled in compiled_setups() {
+    for compiled in trained_setups() {
         // The larger case is split across threads.
         for (points, rows, particles) in [(1, 3, 1), (7, 9, 5), (21, 30, 96)] {
             let (start, windows) = (parameters(&compiled, points, 4), windows(&compiled, rows));
@@ -162,9 +188,7 @@ fn the_fused_bound_equals_the_tensor_bound() {
             let objective =
                 Objective::new(&windows, 6).with_particles(particles).with_old_posterior(&old);
             let [fused, tensor] = [true, false].map(|fused| {
-                GpSsm::new(&compiled, &start, &compute(fused))
-                    .bound_and_gradient(&objective)
-                    .unwrap()
+                GpSsm::new(&compiled, &start, &compute(fused)).backpropagate(&objective).unwrap()
             });
             assert_close(&[fused.0], &[tensor.0], 1e-9);
             for (fused, tensor) in fused.1.blocks().into_iter().zip(tensor.1.blocks()) {
@@ -183,8 +207,7 @@ fn single_precision_agrees_on_both_paths() {
     let (start, windows) = (parameters(compiled, 10, 1), windows(compiled, 10));
     let old = old_posterior(compiled, &parameters(compiled, 8, 2));
     let objective = Objective::new(&windows, 1).with_old_posterior(&old);
-    let run =
-        |compute| GpSsm::new(compiled, &start, &compute).bound_and_gradient(&objective).unwrap();
+    let run = |compute| GpSsm::new(compiled, &start, &compute).backpropagate(&objective).unwrap();
     let exact = run(compute(true));
     for fused in [true, false] {
         let rounded = run(compute(fused).with_dtype(DType::F32));
@@ -199,13 +222,7 @@ fn fixed_noise_gets_no_gradient() {
     let windows = windows(&compiled, 5);
     let (start, objective) = (parameters(&compiled, 4, 1), Objective::new(&windows, 1));
     let (_, gradient) =
-        GpSsm::new(&compiled, &start, &compute(true)).bound_and_gradient(&objective).unwrap();
-    assert_eq!(
-        crate::gp::fused::bound_and_gradient(&compiled, &start, &objective, &compute(true))
-            .unwrap()
-            .1,
-        gradient
-    );
+        GpSsm::new(&compiled, &start, &compute(true)).backpropagate(&objective).unwrap();
     assert_eq!(gradient.log_process_sd.norm(), 0.0);
     assert!(gradient.log_measurement_sd.norm() > 0.0);
 }
@@ -249,7 +266,7 @@ fn the_prior_kl_equals_its_kronecker_form() {
     let compiled = &compiled_setups()[0];
     let p = parameters(compiled, 5, 1);
     let (q, prior) = dense_pair(&p);
-    assert_close(&[number(posterior(compiled, &p).prior_kl())], &[dense_kl(&q, &prior)], 1e-9);
+    assert_close(&[number(posterior(compiled, &p).prior_kl(true))], &[dense_kl(&q, &prior)], 1e-9);
 }
 
 #[test]
@@ -291,7 +308,7 @@ fn with_fixed_hyperparameters_the_z_terms_are_the_kl_from_the_old_posterior() {
     let (old, other) = (parameters(compiled, 6, 1), parameters(compiled, 6, 2));
     let new = ModuleParameters { q_mean: other.q_mean, q_factor: other.q_factor, ..old.clone() };
     let now = posterior(compiled, &new);
-    let found = now.prior_kl() + now.memory_kl(&old_posterior(compiled, &old));
+    let found = now.prior_kl(true) + now.memory_kl(&old_posterior(compiled, &old));
     assert_close(&[number(found)], &[dense_kl(&dense_pair(&new).0, &dense_pair(&old).0)], 1e-8);
 }
 
@@ -412,7 +429,7 @@ fn a_sampled_step_has_the_transitions_moments() {
         (0..100).for_each(|_| series.push(input, &[None; 2]).unwrap());
         let mut forecast = Forecast::new(&dynamics, &belief, &series, Propagation::Mean).unwrap();
         let (sampler, mut covariance) =
-            (Sampler::new(&dynamics).unwrap(), DMatrix::zeros(states, states));
+            (Sampler::new(&dynamics, 8).unwrap(), DMatrix::zeros(states, states));
         // Each row has draws of its own.
         for row in 0..100 {
             let next = sampler.run(&belief, &series, (0, row..row + 1), &mut forecast).unwrap();

@@ -2,22 +2,39 @@
 
 use gpssm_core::Series;
 
-use super::calibrate;
+use super::data::record::aligned;
+use super::{Training, calibrate};
 use crate::Error;
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::trial::Trial;
+use crate::spec::delays::longest;
 
 /// The rows that are filtered at a time.
 pub(super) const FILTERED_ROWS: usize = 4096;
 
+/// A finished fit.
+#[derive(Clone)]
+pub(crate) struct Fitted {
+    /// With the structure that was found.
+    pub(crate) context: Context,
+    pub(crate) estimate: Estimate,
+    pub(crate) training: Training,
+}
+
+impl Fitted {
+    /// [`settle`], for recordings whose inputs are not yet delayed.
+    pub(super) fn settle(&mut self, series: &[Series]) -> Result<(), Error> {
+        let rows = FILTERED_ROWS + longest(&self.context.compiled.form.delays) + 1;
+        let end = |last: &Series| last.slice(last.len().saturating_sub(rows)..usize::MAX);
+        let last = aligned(&self.context, &Vec::from_iter(series.last().map(end)));
+        settle(&self.context, &mut self.estimate, &last)
+    }
+}
+
 /// Leaves the belief at the end of the last recording, for a stream to go on from. Under
 /// feedthrough the last row still waits for the next row's input.
-pub(super) fn settle(
-    context: &Context,
-    estimate: &mut Estimate,
-    series: &[Series],
-) -> Result<(), Error> {
+fn settle(context: &Context, estimate: &mut Estimate, series: &[Series]) -> Result<(), Error> {
     let Some(last) = series.last() else { return Ok(()) };
     let end = last.len().saturating_sub(usize::from(context.compiled.form.delays.contains(&-1)));
     let rows = last.slice(end.saturating_sub(FILTERED_ROWS)..end);
@@ -42,7 +59,10 @@ pub(crate) fn adopt(
         calibrate::fit_noise(context, estimate, &excerpts, learned, 30)?;
     }
     conclude(context, estimate, series)?;
-    estimate.widening = Trial::from_many_starts(series).widening(context, estimate)?;
+    // These rows were fitted, so their errors can widen a band but not narrow it.
+    let trial = Trial::from_many_starts(series);
+    let factors = trial.widening(context, estimate, &[&trial.score(context, estimate)]);
+    estimate.widening = factors.into_iter().map(|factor| factor.max(1.0)).collect();
     Ok(())
 }
 

@@ -4,6 +4,7 @@ mod calibrate;
 pub(crate) mod conclude;
 pub(crate) mod data;
 pub(crate) mod init;
+mod noise;
 pub(crate) mod phase;
 mod prediction_error;
 pub(crate) mod recursive;
@@ -39,14 +40,16 @@ pub struct Training {
     pub holdout: Option<Holdout>,
     /// The readings that were not believed.
     pub set_aside: Vec<SetAside>,
+    /// The row at which the plant changed, from 0, if it did. Only the rows after it were fitted.
+    pub changed_at: Option<usize>,
 }
 
-/// A model that was fitted without the end of the data, to judge forecasts by. A linear model's
-/// structure is chosen on all the rows, and only its values without these.
+/// The model that was chosen and fitted without the end of the data, so that its errors there are those
+/// of new rows.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Holdout {
-    /// The model. Its bands are not yet calibrated on the rows that it had not seen.
+    /// The model. Its bands are calibrated on earlier rows alone.
     pub model: Model,
     /// The best linear model of the same rows, if one was fitted.
     pub linear: Option<Model>,

@@ -141,10 +141,12 @@ impl Learner {
     /// Changes how learning goes on: the seed, `learn`, `model.inducing_points`, and a `model.dt` that
     /// was not set. The rest of the setup is what the model is, and must stay. A change of method
     /// converts what has been learned.
-    pub fn reconfigure(&mut self, setup: Setup) -> Result<(), Error> {
+    pub fn reconfigure(&mut self, mut setup: Setup) -> Result<(), Error> {
         let mut allowed =
             Setup { learn: setup.learn.clone(), seed: setup.seed, ..self.setup().clone() };
-        allowed.model.inducing_points = setup.model.inducing_points;
+        let points = setup.model.given_points();
+        allowed.model.set_inducing_points(points);
+        setup.model.set_inducing_points(points);
         allowed.model.dt = allowed.model.dt.or(setup.model.dt);
         if allowed != setup {
             return Err(ConfigError::new(
@@ -187,11 +189,16 @@ impl Learner {
         if self.setup().learn.method == Method::Batch {
             let mut fresh = Self { seen: Seen::default(), archive: None, ..self.clone() };
             data.iter().flat_map(Series::iter).for_each(|(input, _)| fresh.seen.add(input));
-            let (fitted, mut training) = fresh.fitted(data, progress)?;
+            let (fitted, mut training) = fresh.fitted(data, hold_out, progress)?;
+            let first = training.changed_at.unwrap_or(0);
+            let from = |series: &Series| match first {
+                0 => kept(series),
+                _ => first + kept(&series.slice(first..usize::MAX)),
+            };
             training
                 .holdout
                 .iter_mut()
-                .for_each(|holdout| holdout.from = data.iter().map(kept).collect());
+                .for_each(|holdout| holdout.from = data.iter().map(from).collect());
             *self = fitted;
             self.add_linear_rival(&mut training, data);
             return Ok(training);

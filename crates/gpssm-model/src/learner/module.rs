@@ -14,6 +14,7 @@ use crate::learn::conclude::adopt;
 use crate::learn::data::record::aligned;
 use crate::learn::data::screen::screen;
 use crate::learn::init::start::{Start, sized};
+use crate::learn::init::stiffness::stiffened;
 use crate::learn::phase::Phase;
 use crate::spec::compiled::CompiledSetup;
 use crate::spec::form::Form;
@@ -84,7 +85,9 @@ impl Model {
 impl GpSsmConfig {
     /// A model in the user's own units, which should be of about unit size.
     pub fn new(setup: &Setup) -> Result<Self, Error> {
-        let compiled = Arc::new(CompiledSetup::unscaled(setup)?);
+        let plain = CompiledSetup::unscaled(setup)?;
+        let stiff = stiffened(&plain, &[])?.map(|form| plain.reformed(form)).transpose()?;
+        let compiled = Arc::new(stiff.unwrap_or(plain));
         let start = Start::without_rows(&compiled, &mut random::stream(setup.seed, 1))?;
         Self::woken(compiled, &start, Seen::default())
     }

@@ -5,8 +5,10 @@ use gpssm_core::Series;
 use super::Learner;
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
+use crate::fitted::score::{Score, choose};
 use crate::fitted::seen::{Seen, SetAside};
 use crate::fitted::trial::Trial;
+use crate::learn::conclude::Fitted;
 use crate::learn::data::record::aligned;
 use crate::learn::data::screen::screen;
 use crate::learn::init::start::{Start, awakened, check_rows, needs_no_rows, sized};
@@ -25,10 +27,6 @@ const LINEAR_WARM_UP: usize = 128;
 const SIZING_WARM_UP: usize = 20;
 /// A warm-up goes on, up to this many rows, while it lacks measurements or the inputs have hardly moved.
 const LONGEST_WARM_UP: usize = 4096;
-/// Once rows have been dropped, a fit to those that are kept replaces the stream's model only if its
-/// mean square error on the latest is below this share of that model's.
-const MARGIN: f64 = 0.5;
-
 /// The rows that two models of a stream are compared on.
 const LATEST: usize = 3000;
 
@@ -105,10 +103,12 @@ impl Learner {
         }
     }
 
-    /// The learner that has fitted `data` at once, and stands at its end.
+    /// The learner that has fitted `data` at once, and stands at its end. The last share of each recording,
+    /// `hold_out`, gives the error that is reported.
     pub(super) fn fitted(
         &self,
         data: &[Series],
+        hold_out: f64,
         progress: &(dyn Fn(Progress) + Sync),
     ) -> Result<(Self, Training), Error> {
         let plain = self.unstarted()?;
@@ -122,8 +122,8 @@ impl Learner {
         let last = std::mem::take(&mut prepared.believed).pop();
         let last =
             last.map(|last| last.slice(last.len().saturating_sub(MAX_DELAY + 2)..last.len()));
-        let select::Fitted { context, estimate, mut training } =
-            select::fit(&prepared.context, &prepared.scaled, progress)?;
+        let Fitted { context, estimate, mut training } =
+            select::fit(&prepared.context, &prepared.scaled, hold_out, progress)?;
         last.into_iter().for_each(|last| seen.follow(&last, &context.compiled.form.delays));
         training.set_aside = prepared.set_aside;
         let (estimate, mut archive) = (Box::new(estimate), self.archive.clone());
@@ -232,27 +232,42 @@ impl Learner {
             archive.is_whole(self.forgetting_rows().is_some() && !self.defers),
             &archive.recordings,
         );
-        let (revised, fit) = self.fitted(recordings, &|_| ()).ok()?;
+        let (revised, fit) = self.fitted(recordings, 0.0, &|_| ()).ok()?;
         training.iterations += fit.iterations;
-        let error = |learner: &Self| learner.latest_error(&learner.settled_model()?);
-        let is_better =
-            || error(&revised).is_some_and(|new| error(self).is_none_or(|old| new < MARGIN * old));
+        if archive.is_whole(false) {
+            training.changed_at = fit.changed_at;
+        }
+        // Once rows have been dropped, the stream's model knows what the archive does not.
+        let is_better = || {
+            let models = [self.settled_model(), revised.settled_model()];
+            let [Some(old), Some(new)] = &models else { return models[1].is_some() };
+            self.prefers(old, new) == Some(1)
+        };
         (is_whole || is_better()).then_some(revised)
     }
 
-    /// A model's mean square free-run error on the latest rows, in the user's units.
-    fn latest_error(&self, model: &Model) -> Option<f64> {
-        let (recordings, compiled) = (&self.archive.as_ref()?.recordings, &model.context.compiled);
-        let last = recordings.iter().rfind(|series| !series.is_empty())?;
+    /// The place of the model that the rule chooses, by free runs on the latest rows.
+    fn prefers(&self, first: &Model, second: &Model) -> Option<usize> {
+        let last = self.archive.as_ref()?.recordings.iter().rfind(|series| !series.is_empty())?;
         let latest = last.slice(last.len().saturating_sub(LATEST)..last.len());
-        let believed = screen(&[latest], &compiled.layout.output_periods).0;
-        let trial = Trial::from_many_starts(&[model.scale(&believed[0]).ok()?]);
-        let scales = compiled.scaling.outputs.iter().map(|unit| unit.scale.ln());
-        let unit = (2.0 * scales.sum::<f64>() / last.output_count() as f64).exp();
-        Some(trial.score(&model.context, &model.estimate) * unit)
+        let believed = screen(&[latest], &self.context.compiled.layout.output_periods).0;
+        let score = |model: &Model| -> Option<Score> {
+            // Each model has units of its own.
+            let units = self
+                .context
+                .compiled
+                .scaling
+                .outputs
+                .iter()
+                .zip(&model.context.compiled.scaling.outputs);
+            let sizes: Vec<f64> = units.map(|(shared, own)| shared.scale / own.scale).collect();
+            let trial = Trial::from_many_starts(&[model.scale(&believed[0]).ok()?]);
+            Some(trial.score_in(&model.context, &model.estimate, &sizes))
+        };
+        choose(&[&score(first)?, &score(second)?])
     }
 
-    /// `model`, or the last revision's own fit if that forecasts the latest rows better. Learning row
+    /// The last revision's own fit, unless `model` forecasts the latest rows better. Learning row
     /// by row serves the next row, and along what the rows hardly determine it can ruin a free run.
     pub(super) fn or_last_fit(&self, model: Model) -> Model {
         let is_judged = !(self.defers
@@ -266,7 +281,7 @@ impl Learner {
         let fitted = fitted.and_then(|fitted| {
             let estimate = Estimate { belief: model.estimate.belief.clone(), ..fitted.clone() };
             let fitted = Model::new(model.context.clone(), estimate, model.seen.clone()).ok()?;
-            (self.latest_error(&fitted)? < self.latest_error(&model)?).then_some(fitted)
+            (self.prefers(&fitted, &model)? == 0).then_some(fitted)
         });
         fitted.unwrap_or(model)
     }
@@ -280,7 +295,7 @@ impl Learner {
             Method::Batch | Method::None => false,
         };
         if is_fitted {
-            let (started, fit) = self.fitted(held, &|_| ())?;
+            let (started, fit) = self.fitted(held, 0.0, &|_| ())?;
             training.iterations += fit.iterations;
             return Ok(started);
         }

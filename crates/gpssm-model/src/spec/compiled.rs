@@ -29,6 +29,8 @@ pub(crate) struct CompiledSetup {
     pub(crate) links: Vec<Link>,
     /// m(x, u, θ).
     pub(crate) mean: Function,
+    /// dx/dt at (x, u, θ), if the mean is its integral.
+    pub(crate) rates: Option<Function>,
     /// φ(x, u).
     pub(crate) features: Function,
     /// g(x, θ).
@@ -85,7 +87,14 @@ impl CompiledSetup {
         let next = graph.next_states("model", [&next, &rates], &layout.states, model.dt, false)?;
         let next = next.unwrap_or_else(|| built_in_mean(&mut graph, &layout, width));
         let rates = (!rates.is_empty())
-            .then(|| graph.equations("model.rates", &rates, "state", &layout.states));
+            .then(|| graph.equations("model.rates", &rates, "state", &layout.states))
+            .transpose()?;
+        let next = match (&rates, model.dt) {
+            (Some(rates), Some(dt)) if form.is_stiff => graph.stiff_step(rates, dt),
+            _ => next,
+        };
+        let rates_function =
+            rates.as_ref().map(|rates| Function::new(&mut graph, width + constants, rates));
 
         let mut sensing = graph.clone();
         setup.inputs.iter().for_each(|name| sensing.forget(name));
@@ -107,17 +116,20 @@ impl CompiledSetup {
             held.resize(constants, 0.0);
             equations::correct_rates(
                 &mut graph,
-                &rates?,
+                &rates,
                 (width, dt),
                 &held,
                 &mut features,
                 &mut links,
             );
         }
+        // A GP that moves no state learns nothing and adds no doubt, by any method.
+        links.iter_mut().filter(|_| !model.gp).for_each(|link| link.weight = 0.0);
         check_memory(setup, &layout, constants)?;
         let periods = layout.output_periods.iter().zip(&scaling.outputs);
         Ok(Self {
             mean,
+            rates: rates_function,
             features: Function::with_second_partials(
                 &mut graph,
                 width,
@@ -169,6 +181,12 @@ impl CompiledSetup {
         let plain =
             self.layout.is_linear() && self.layout.state_periods.iter().all(Option::is_none);
         plain.then_some(self.layout.unknowns.len())
+    }
+
+    /// The most inducing points that a stream keeps.
+    pub(crate) fn point_budget(&self) -> usize {
+        let model = &self.setup.model;
+        model.given_points().or(self.form.points).unwrap_or(model.inducing_points)
     }
 
     /// Whether φ is (x, u) itself.

@@ -38,7 +38,7 @@ impl Setup {
 
 /// The model's form: x′ = m(x, u) + f(φ(x, u)) + noise and y = g(x) + noise, where f is the GP.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(remote = "Self", default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ModelConfig {
     /// By default those that have equations, or else as many as the data calls for.
@@ -56,8 +56,15 @@ pub struct ModelConfig {
     /// The learned directions that the GP acts along, or 0 for all states and inputs. By default
     /// whichever forecasts best.
     pub gp_directions: Option<usize>,
-    /// The number of inducing points, or their budget in a stream.
+    /// With `false` there is no GP, and the prior mean is all of the model.
+    pub gp: bool,
+    /// The number of inducing points, or their budget in a stream. Left at its default, it lets the large
+    /// GP take as many as the rows can bear; [`set_inducing_points`](Self::set_inducing_points) binds that too.
+    #[serde(skip, default = "usual_points")]
     pub inducing_points: usize,
+    /// The key as a config has it. In memory it only says that the default's own value was set.
+    #[serde(rename = "inducing_points", skip_serializing_if = "Option::is_none")]
+    points_key: Option<usize>,
     /// The GP's covariance function.
     pub kernel: KernelKind,
     /// The prior mean m where no equations give it.
@@ -70,7 +77,7 @@ pub struct ModelConfig {
     pub constants: IndexMap<String, Constant>,
     /// The prior mean as each state's next value.
     pub next: Equations,
-    /// The prior mean as each state's rate of change, integrated by Runge–Kutta.
+    /// The prior mean as each state's rate of change, integrated by Runge–Kutta, or implicitly if it is stiff.
     pub rates: Equations,
     /// g, as an equation for each output. By default an output is a state.
     pub measure: Equations,
@@ -104,7 +111,9 @@ impl Default for ModelConfig {
             unstable: None,
             drift: None,
             gp_directions: None,
-            inducing_points: 20,
+            gp: true,
+            inducing_points: usual_points(),
+            points_key: None,
             kernel: KernelKind::default(),
             mean: None,
             stable: true,
@@ -126,7 +135,37 @@ impl Default for ModelConfig {
     }
 }
 
+fn usual_points() -> usize {
+    20
+}
+
+impl Serialize for ModelConfig {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(&Self { points_key: self.given_points(), ..self.clone() }, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for ModelConfig {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut config = Self::deserialize(deserializer)?;
+        config.set_inducing_points(config.points_key);
+        Ok(config)
+    }
+}
+
 impl ModelConfig {
+    /// Sets the number of inducing points for every kind of GP, or with `None` leaves it to the data.
+    pub fn set_inducing_points(&mut self, points: Option<usize>) {
+        self.inducing_points = points.unwrap_or(usual_points());
+        self.points_key = points.filter(|&points| points == usual_points());
+    }
+
+    /// The number of inducing points, if it was set.
+    pub(crate) fn given_points(&self) -> Option<usize> {
+        (self.points_key.is_some() || self.inducing_points != usual_points())
+            .then_some(self.inducing_points)
+    }
+
     /// Whether equations fix the states' units. If not, the columns are standardised.
     pub(crate) fn has_equations(&self) -> bool {
         !(self.next.is_empty() && self.rates.is_empty() && self.measure.is_empty())
@@ -192,7 +231,7 @@ pub enum KernelKind {
 #[serde(
     untagged,
     deny_unknown_fields,
-    expecting = "expected a number, or a table such as { value = 1.0, learn = true, sd = 0.5 }"
+    expecting = "expected a number, or a table such as { value = 1.0, learn = true, sd = 0.5, min = 0, max = 10 }"
 )]
 #[non_exhaustive]
 pub enum Constant {
@@ -207,6 +246,22 @@ pub enum Constant {
         /// How far off it may be. By default its own size, or 1 if it is zero.
         #[serde(default)]
         sd: Option<f64>,
+    },
+    /// A first guess that is kept within limits.
+    Bounded {
+        /// The guess.
+        value: f64,
+        /// Whether it is learned.
+        learn: bool,
+        /// How far off it may be, as for [`Guess`](Self::Guess).
+        #[serde(default)]
+        sd: Option<f64>,
+        /// The least that it may be.
+        #[serde(default)]
+        min: Option<f64>,
+        /// The most that it may be.
+        #[serde(default)]
+        max: Option<f64>,
     },
 }
 
@@ -291,8 +346,8 @@ pub struct LearnConfig {
     pub window: usize,
     /// Starts that `batch` chooses among.
     pub restarts: usize,
-    /// The share of each recording, at its end, on which `batch` chooses among its starts and
-    /// calibrates its bands. With 0 it is a single fit.
+    /// The share of each recording, at its end, that gives the error which `batch` reports. With 0 there is
+    /// no such error, and a model with equations is a single fit.
     pub hold_out: f64,
     /// The optimiser's largest step.
     pub learning_rate: f64,
@@ -303,8 +358,10 @@ pub struct LearnConfig {
     /// The time in which a stream's old rows lose a factor e of their weight, in the units of
     /// `model.dt`, or in rows without one.
     pub forgetting_time: Option<f64>,
-    /// Whether spikes, sentinel values and a frozen sensor's readings are set aside.
+    /// Whether spikes, sentinel values and a slow or frozen sensor's repeats are set aside.
     pub screen: bool,
+    /// The work that sizes the search for a model with no equations, in thousands of millions of multiplications.
+    pub budget: f64,
 }
 
 impl Default for LearnConfig {
@@ -323,6 +380,7 @@ impl Default for LearnConfig {
             warm_up: None,
             forgetting_time: None,
             screen: true,
+            budget: 150.0,
         }
     }
 }
@@ -346,6 +404,7 @@ impl LearnConfig {
             value.map_or(Ok(()), |value| ConfigError::check_range(key, value, limits))?;
         }
         ConfigError::check_range("learn.hold_out", self.hold_out, 0.0..=0.5)?;
+        ConfigError::check_range("learn.budget", self.budget, 1.0..=1e6)?;
         ConfigError::check_positive("learn.learning_rate", self.learning_rate)?;
         self.forgetting_time
             .map_or(Ok(()), |time| ConfigError::check_positive("learn.forgetting_time", time))

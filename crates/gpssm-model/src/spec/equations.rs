@@ -46,8 +46,12 @@ pub(super) fn named_graph(
     let mut unknown = layout.states.len() + setup.inputs.len()..;
     for (name, constant) in &model.constants {
         let value = match *constant {
-            Constant::Guess { learn: true, .. } => graph.input(unknown.next().unwrap_or_default()),
-            Constant::Guess { value, .. } | Constant::Fixed(value) => value.into(),
+            Constant::Guess { learn: true, .. } | Constant::Bounded { learn: true, .. } => {
+                graph.input(unknown.next().unwrap_or_default())
+            }
+            Constant::Guess { value, .. }
+            | Constant::Bounded { value, .. }
+            | Constant::Fixed(value) => value.into(),
         };
         graph.declare(&format!("model.constants.{name}"), name, value)?;
     }

@@ -31,8 +31,17 @@ pub(crate) struct Form {
     /// Whether the log was found to be under feedback, so that its free runs judged nothing.
     pub(crate) under_feedback: bool,
     pub(crate) directions: Option<Directions>,
+    /// The inducing points that the large GP was given.
+    #[serde(default)]
+    pub(crate) points: Option<usize>,
     /// Under `rates`: the θ that takes the GP's inputs to the middle of a step.
     pub(crate) midpoint: Option<Vec<f64>>,
+    /// Under `rates`: whether they have modes faster than a row, and so take an implicit step.
+    #[serde(default)]
+    pub(crate) is_stiff: bool,
+    /// Where a search moved the learned constants' first guesses to, if one did.
+    #[serde(default)]
+    pub(crate) guesses: Vec<f64>,
     /// Where equations leave some rows to be learned: the centre and the size of each state, input
     /// and output, in which those rows' weights are of order one.
     pub(crate) sizes: Vec<Affine>,
@@ -40,7 +49,7 @@ pub(crate) struct Form {
     pub(crate) candidates: Vec<Alternative>,
 }
 
-/// A narrow GP, in the model's units.
+/// A GP along learned directions, in the model's units.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Directions {
     /// Each row is one of its inputs, as weights on (x, u).
@@ -60,6 +69,11 @@ pub struct Alternative {
 }
 
 impl Form {
+    /// With an implicit step. The GP then corrects the whole step, whose middle the rates do not tell.
+    pub(crate) fn stiffened(self) -> Self {
+        Self { is_stiff: true, midpoint: None, ..self }
+    }
+
     /// Checks every size, so that a stored form cannot cause a panic.
     pub(crate) fn check(&self, states: usize, inputs: usize, outputs: usize) -> Result<(), Error> {
         let or_none =
@@ -76,7 +90,6 @@ impl Form {
             .extend(self.delays.iter().map(|&d| at_most(super::config::MAX_DELAY + 1, shifted(d))));
         if let Some(Directions { inputs: looks, outputs: pushes }) = &self.directions {
             sizes.extend([(states + inputs, looks.ncols()), (states, pushes.nrows())]);
-            sizes.push((looks.nrows(), pushes.ncols()));
             sizes.extend([looks.nrows(), pushes.ncols()].map(|count| (count.max(1), count)));
         }
         let check =

@@ -14,6 +14,10 @@ pub(crate) struct Unknown {
     pub(crate) name: String,
     pub(crate) guess: f64,
     pub(crate) sd: f64,
+    /// Whether the config gives `sd`, and so vouches for the guess.
+    pub(crate) is_vouched: bool,
+    /// Its least and its greatest value.
+    pub(crate) limits: (f64, f64),
 }
 
 #[derive(Clone, Debug)]
@@ -86,7 +90,7 @@ impl NameLayout {
             state_periods: vec![None; states.len()],
             output_periods: vec![None; setup.outputs.len()],
             mean: (!written).then(|| model.mean.unwrap_or(MeanKind::Linear)),
-            unknowns: unknowns(setup)?,
+            unknowns: unknowns(setup, form)?,
             states,
             observed,
             driven,
@@ -179,6 +183,12 @@ fn check_structure(setup: &Setup) -> Result<(), ConfigError> {
     if model.unstable == Some(false) && !model.stable {
         return Err(ConfigError::new("model.unstable", "contradicts model.stable = false"));
     }
+    let needs_gp = model.gp_directions.is_some()
+        || matches!(model.mean, Some(MeanKind::Zero | MeanKind::Identity));
+    if needs_gp && !model.gp {
+        let message = "contradicts model.gp_directions, and leaves nothing to learn under a zero or identity mean";
+        return Err(ConfigError::new("model.gp", message));
+    }
     super::delays::limits(setup).map(drop)
 }
 
@@ -235,17 +245,37 @@ fn observed_states(setup: &Setup, states: &[String]) -> Result<Vec<usize>, Confi
     })
 }
 
-fn unknowns(setup: &Setup) -> Result<Vec<Unknown>, ConfigError> {
+fn unknowns(setup: &Setup, form: &Form) -> Result<Vec<Unknown>, ConfigError> {
     let mut unknowns = Vec::new();
     for (name, constant) in &setup.model.constants {
-        if let Constant::Guess { value, learn: true, sd } = *constant {
-            let key = format!("model.constants.{name}");
-            if !value.is_finite() {
-                return Err(ConfigError::new(key, "must be finite"));
-            }
-            let sd = sd.unwrap_or(if value == 0.0 { 1.0 } else { value.abs() });
+        let (value, learn, given_sd, min, max) = match *constant {
+            Constant::Fixed(_) => continue,
+            Constant::Guess { value, learn, sd } => (value, learn, sd, None, None),
+            Constant::Bounded { value, learn, sd, min, max } => (value, learn, sd, min, max),
+        };
+        let key = format!("model.constants.{name}");
+        let limits = (min.unwrap_or(f64::MIN), max.unwrap_or(f64::MAX));
+        if ![value, limits.0, limits.1].iter().all(|number| number.is_finite()) {
+            return Err(ConfigError::new(key, "must be finite"));
+        }
+        if !(limits.0..=limits.1).contains(&value) {
+            return Err(ConfigError::new(
+                key,
+                format!("its value, {value}, is not within its min and max"),
+            ));
+        }
+        if learn {
+            let guess = form.guesses.get(unknowns.len()).copied().unwrap_or(value);
+            let sd =
+                given_sd.unwrap_or(if value == 0.0 { 1.0 } else { value.abs() }.max(guess.abs()));
             ConfigError::check_positive(&format!("{key}.sd"), sd)?;
-            unknowns.push(Unknown { name: name.clone(), guess: value, sd });
+            unknowns.push(Unknown {
+                name: name.clone(),
+                guess,
+                sd,
+                is_vouched: given_sd.is_some(),
+                limits,
+            });
         }
     }
     ConfigError::check_range("the number of learned model.constants", unknowns.len(), 0..=256)?;

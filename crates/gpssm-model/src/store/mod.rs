@@ -24,7 +24,7 @@ use crate::spec::form::Form;
 use crate::spec::scaling::Scaling;
 use crate::{Error, FileProblem, Model, Setup};
 
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 const FORMAT: &str = "gpssm-model";
 
 /// Text that the application keeps with a model.

@@ -112,9 +112,10 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     (summary["interrupted"], summary["warnings"]) =
         (json!(stop::requested()), json!(report.warnings));
     (summary["rows"], summary["seed"], summary["device"]) =
-        (json!(rows), json!(config.seed), device.summary.clone());
+        (json!(rows), json!(config.seed), device.summary());
     summary["model"] = json!(model.map(|model| model.describe()).transpose()?);
     folder.write(SUMMARY, format!("{summary:#}\n"))?;
+    device.say_what_ran(setup.learn.method);
     summary::tell(&summary, setup.model.dt.is_some());
     report.warnings.iter().filter(|warning| !told.texts.contains(*warning)).for_each(warn);
     report.publish(&folder);

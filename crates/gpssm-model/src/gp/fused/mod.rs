@@ -4,9 +4,9 @@
 
 mod rollout;
 
+use gpssm_core::dense;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::{Times, View, add_product};
-use gpssm_core::{Compute, dense, fused, to_values};
 
 use crate::gp::basis::{Basis, Gram, scaled};
 use crate::gp::parameters::{ModuleParameters, factor};
@@ -31,17 +31,22 @@ impl Factors {
         compiled: &CompiledSetup,
         parameters: &ModuleParameters,
     ) -> Result<Self, Error> {
-        let basis = Basis::new(compiled, parameters)?;
-        let (q_factor, output_factor) =
-            (factor(&parameters.q_factor), factor(&parameters.output_factor));
-        let mut variance_removed = DMatrix::identity(basis.len(), basis.len());
+        let q_factor = factor(&parameters.q_factor);
+        let mut variance_removed = DMatrix::identity(q_factor.nrows(), q_factor.nrows());
         add(&mut variance_removed, -1.0, &q_factor, q_factor.flipped());
+        Ok(Self { q_factor, variance_removed, ..Self::of_the_mean(compiled, parameters)? })
+    }
+
+    /// With L_q and B left empty.
+    fn of_the_mean(compiled: &CompiledSetup, parameters: &ModuleParameters) -> Result<Self, Error> {
+        let (basis, output_factor) =
+            (Basis::new(compiled, parameters)?, factor(&parameters.output_factor));
         Ok(Self {
             whiten_transposed: basis.whiten.transpose(),
             signal: parameters.q_mean.times(output_factor.flipped()),
-            variance_removed,
+            variance_removed: DMatrix::default(),
+            q_factor: DMatrix::default(),
             basis,
-            q_factor,
             output_factor,
         })
     }
@@ -80,7 +85,10 @@ pub(crate) fn negative_bound(
     parameters: &ModuleParameters,
     objective: &Objective,
 ) -> Result<(f64, ModuleParameters), Error> {
-    let factors = Factors::new(compiled, parameters)?;
+    let factors = match objective.is_sampled {
+        true => Factors::new(compiled, parameters)?,
+        false => Factors::of_the_mean(compiled, parameters)?,
+    };
     let mut adjoint = rollout::variational_expectations(compiled, parameters, &factors, objective);
     if let Some(old) = objective.old {
         adjoint.add_memory_kl(&factors, old);
@@ -88,28 +96,6 @@ pub(crate) fn negative_bound(
     adjoint.add_start_kl(parameters, objective);
     adjoint.add_prior_kl(parameters, &factors);
     Ok(adjoint.finish(parameters, &factors))
-}
-
-/// The same node of autograd as the module's, with all the parameters in one leaf. Ten leaves would
-/// take a quarter of an optimiser step in bookkeeping.
-pub(crate) fn bound_and_gradient(
-    compiled: &CompiledSetup,
-    parameters: &ModuleParameters,
-    objective: &Objective,
-    compute: &Compute,
-) -> Result<(f64, ModuleParameters), Error> {
-    let (value, mut gradient) = negative_bound(compiled, parameters, objective)?;
-    let (leaf, slopes) = (compute.matrix(&parameters.flat()).require_grad(), gradient.flat());
-    let bound = fused::attach([leaf.clone()], &DMatrix::from_element(1, 1, value), move |scale| {
-        [&slopes * scale[0]]
-    })?;
-    if let Some(found) = leaf.grad_remove(&mut bound.backward()) {
-        gradient.set_flat(&to_values(found)?);
-    }
-    let model = &compiled.setup.model;
-    gradient.log_process_sd *= f64::from(model.process_noise.is_learned());
-    gradient.log_measurement_sd *= f64::from(model.measurement_noise.is_learned());
-    Ok((value, gradient))
 }
 
 impl Adjoint {
@@ -127,11 +113,15 @@ impl Adjoint {
     }
 
     fn add_prior_kl(&mut self, parameters: &ModuleParameters, factors: &Factors) {
-        let (points, outputs) = (parameters.q_mean.nrows(), parameters.q_mean.ncols() as f64);
-        let rows =
-            0.5 * (factors.q_factor.norm_squared() - points as f64) - parameters.q_factor.trace();
-        self.value += 0.5 * parameters.q_mean.norm_squared() + outputs * rows;
+        self.value += 0.5 * parameters.q_mean.norm_squared();
         self.parameters.q_mean += &parameters.q_mean;
+        if factors.q_factor.is_empty() {
+            return;
+        }
+        let (points, outputs) = (parameters.q_mean.nrows(), parameters.q_mean.ncols() as f64);
+        self.value += outputs
+            * (0.5 * (factors.q_factor.norm_squared() - points as f64)
+                - parameters.q_factor.trace());
         self.parameters.q_factor += &factors.q_factor * outputs;
         for i in 0..points {
             self.parameters.q_factor[(i, i)] -= outputs / factors.q_factor[(i, i)];
@@ -179,7 +169,11 @@ impl Adjoint {
     fn finish(self, parameters: &ModuleParameters, factors: &Factors) -> (f64, ModuleParameters) {
         let (basis, mut gradient) = (&factors.basis, self.parameters);
         let mut local = -factors.signal.times(self.signal.flipped());
-        add(&mut local, -2.0, &factors.variance_removed, &self.variance_removed);
+        if !factors.q_factor.is_empty() {
+            add(&mut local, -2.0, &factors.variance_removed, &self.variance_removed);
+            add(&mut gradient.q_factor, -2.0, &self.variance_removed, &factors.q_factor);
+            for_stored(&mut gradient.q_factor, &factors.q_factor);
+        }
         let for_gram = dense::cholesky_adjoint(&basis.whiten, local);
         let for_scales = gradient.log_lengthscale.as_mut_slice();
         let points = self.points
@@ -189,14 +183,13 @@ impl Adjoint {
 
         add(&mut gradient.q_mean, 1.0, &self.signal, &factors.output_factor);
         add(&mut gradient.output_factor, 1.0, self.signal.flipped(), &parameters.q_mean);
-        add(&mut gradient.q_factor, -2.0, &self.variance_removed, &factors.q_factor);
-        for (block, factor) in [
-            (&mut gradient.q_factor, &factors.q_factor),
-            (&mut gradient.output_factor, &factors.output_factor),
-        ] {
-            block.fill_upper_triangle(0.0, 1);
-            block.set_diagonal(&block.diagonal().component_mul(&factor.diagonal()));
-        }
+        for_stored(&mut gradient.output_factor, &factors.output_factor);
         (self.value, gradient)
     }
+}
+
+/// Turns the gradient for a factor into that for its stored form, whose diagonal is a logarithm.
+fn for_stored(gradient: &mut DMatrix<f64>, factor: &DMatrix<f64>) {
+    gradient.fill_upper_triangle(0.0, 1);
+    gradient.set_diagonal(&gradient.diagonal().component_mul(&factor.diagonal()));
 }

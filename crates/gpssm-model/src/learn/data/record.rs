@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use gpssm_core::Series;
 
@@ -17,9 +18,15 @@ pub(crate) struct Record {
     pub(crate) rows: Arc<Series>,
     /// In order, and apart from each other.
     pub(crate) pieces: Vec<Range<usize>>,
+    /// The multiplications that fits to these rows have taken.
+    pub(crate) work: Arc<AtomicU64>,
 }
 
 impl Record {
+    pub(crate) fn new(rows: Series, pieces: Vec<Range<usize>>) -> Self {
+        Self { rows: Arc::new(rows), pieces, work: Arc::default() }
+    }
+
     /// The rows in all the pieces.
     pub(crate) fn len(&self) -> usize {
         self.pieces.iter().map(Range::len).sum()
@@ -36,15 +43,20 @@ impl Record {
 
     pub(crate) fn with_pieces(&self, pieces: impl IntoIterator<Item = Range<usize>>) -> Self {
         let pieces = pieces.into_iter().filter(|piece| piece.len() >= SHORTEST_PIECE);
-        Self { rows: self.rows.clone(), pieces: pieces.collect() }
+        Self { rows: self.rows.clone(), pieces: pieces.collect(), work: self.work.clone() }
     }
 
-    /// Without these rows.
-    pub(crate) fn without(&self, rows: &Range<usize>) -> Self {
-        let sides = |piece: &Range<usize>| {
-            [piece.start..piece.end.min(rows.start), piece.start.max(rows.end)..piece.end]
-        };
-        self.with_pieces(self.pieces.iter().flat_map(sides))
+    /// Without these stretches of rows, which are in order.
+    pub(crate) fn without(&self, stretches: &[Range<usize>]) -> Self {
+        let ends = stretches.iter().map(|rows| rows.start).chain([usize::MAX]);
+        let starts = [0].into_iter().chain(stretches.iter().map(|rows| rows.end));
+        let between: Vec<_> = starts.zip(ends).map(|(start, end)| start..end).collect();
+        self.with_pieces(overlap(&self.pieces, &between))
+    }
+
+    /// Each piece as a recording.
+    pub(crate) fn recordings(&self) -> Vec<Series> {
+        self.pieces.iter().map(|piece| self.rows.slice(piece.clone())).collect()
     }
 
     /// With each piece cut into equal ones of at most `length` rows.
@@ -60,11 +72,14 @@ pub(crate) fn equal_parts(rows: Range<usize>, length: usize) -> impl Iterator<It
     (0..count).map(move |part| edge(part)..edge(part + 1))
 }
 
-/// The `index`th of `count` equal blocks of a record's rows.
-pub(crate) fn held_block(record: &Record, index: usize, count: usize) -> Range<usize> {
-    let end = record.pieces.last().map_or(0, |piece| piece.end);
-    let edge = |index: usize| record.each().nth(index * record.len() / count).unwrap_or(end);
-    edge(index)..edge(index + 1)
+/// The rows that are in both lists of stretches, each of which is in order.
+pub(crate) fn overlap(some: &[Range<usize>], others: &[Range<usize>]) -> Vec<Range<usize>> {
+    let within = |own: &Range<usize>| {
+        let (own, first) = (own.clone(), others.partition_point(|other| other.end <= own.start));
+        let near = others[first..].iter().take_while(move |other| other.start < own.end);
+        near.map(move |other| own.start.max(other.start)..own.end.min(other.end))
+    };
+    some.iter().flat_map(within).filter(|rows| !rows.is_empty()).collect()
 }
 
 /// The recordings with their inputs delayed, and without the rows that answer inputs from before

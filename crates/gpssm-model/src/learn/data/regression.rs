@@ -6,6 +6,9 @@ use gpssm_core::{dense, vectorized};
 
 use crate::Error;
 
+/// The lags that a resonance is looked for at.
+const NEAR_LAGS: usize = 12;
+
 /// The W that minimises |targets − W regressors|², with a ridge against collinear regressors.
 pub(crate) fn regress(
     targets: &DMatrix<f64>,
@@ -23,7 +26,8 @@ pub(crate) fn lagged(values: &[f64], lag: usize) -> f64 {
 }
 
 /// 1 + 2 Σ ρ, over the lags before the autocorrelation ρ first falls to chance. Far lags are
-/// sampled more thinly.
+/// sampled more thinly. It is at least 1 + 2 Σ ρ² over the near lags, since errors that ring are not
+/// independent either.
 pub(crate) fn correlation_time(values: &[f64]) -> f64 {
     let (whole, chance) = (lagged(values, 0), 1.0 / (values.len() as f64).sqrt());
     let (mut time, mut lag) = (1.0, 1);
@@ -34,5 +38,10 @@ pub(crate) fn correlation_time(values: &[f64]) -> f64 {
         }
         (time, lag) = (time + 2.0 * correlation * width as f64, lag + width);
     }
-    time.min(values.len() as f64 / 8.0).max(1.0)
+    let near = (1..=NEAR_LAGS.min(values.len() / 4)).map(|lag| lagged(values, lag) / whole);
+    let ringing: f64 = near
+        .filter(|correlation| correlation.abs() > 3.0 * chance)
+        .map(|correlation| correlation.powi(2))
+        .sum();
+    time.max(1.0 + 2.0 * ringing).min(values.len() as f64 / 8.0).max(1.0)
 }

@@ -1,4 +1,4 @@
-//! Finding readings that no plant made: sentinel values, a frozen sensor and spikes.
+//! Finding readings that no plant made: sentinel values, a slow or frozen sensor's repeats, and spikes.
 //!
 //! A true fast transient differs from a spike in two ways. The inputs may explain it, and the rows
 //! after it bear its trace.
@@ -54,6 +54,14 @@ impl Column {
         })
     }
 
+    /// Its values, each once, in rising order.
+    fn distinct(&self) -> Vec<f64> {
+        let mut distinct = self.values.clone();
+        distinct.sort_by(f64::total_cmp);
+        distinct.dedup();
+        distinct
+    }
+
     /// The size of each change between the readings in `range`.
     fn steps(&self, range: Range<usize>) -> Vec<f64> {
         let values =
@@ -64,9 +72,7 @@ impl Column {
     /// Runs of an extreme value that is further from all other readings than those are from each
     /// other, or that is only ever reached and left by a leap.
     fn sentinels(&self) -> Vec<usize> {
-        let mut distinct = self.values.clone();
-        distinct.sort_by(f64::total_cmp);
-        distinct.dedup();
+        let distinct = self.distinct();
         // An output that takes few values is a switch, or has no noise.
         if distinct.len() < FEWEST / 4 {
             return Vec::new();
@@ -108,27 +114,47 @@ impl Column {
         runs.into_iter().flatten().chain(others).collect()
     }
 
+    /// The repeats of a sensor that reads at a slower, steady rate than the logger. A coarse sensor repeats
+    /// itself too, but for uneven times.
+    fn repeated(&self) -> Vec<usize> {
+        let runs: Vec<Range<usize>> = self.runs().collect();
+        let period = quantile(runs.iter().map(|run| run.len() as f64).collect(), 0.5) as usize;
+        let is_steady = |run: &&Range<usize>| {
+            run.len() > 1 && (run.len().abs_diff(period) <= 1 || run.len().is_multiple_of(period))
+        };
+        let is_slow = period > 1
+            && self.distinct().len() >= FEWEST / 4
+            && 10 * runs.iter().filter(is_steady).count() >= 9 * runs.len();
+        // The first reading may be a repeat of one from before the log.
+        let repeats = |run: Range<usize>| {
+            run.start + usize::from(run.start > 0 || run.len() >= period)..run.end
+        };
+        runs.into_iter().filter(|_| is_slow).flat_map(repeats).collect()
+    }
+
     /// Runs of equal readings that are far longer than is usual, and that a moving output fell into.
-    /// One that settles slows down first, and one that saturates is at the end of its range.
+    /// One that settles or sticks slows down to the sensor's resolution and starts from it, and one that saturates is at
+    /// the end of its range.
     fn frozen(&self, series: &Series) -> Vec<usize> {
         let lengths: Vec<f64> = self.runs().map(|run| run.len() as f64).collect();
         let (usual, is_noisy) = (quantile(lengths.clone(), 0.95), quantile(lengths, 0.9) == 1.0);
-        let pace = quantile(
-            self.steps(0..usize::MAX).into_iter().filter(|&step| step > 0.0).collect(),
-            0.5,
-        );
+        let steps: Vec<f64> =
+            self.steps(0..usize::MAX).into_iter().filter(|&step| step > 0.0).collect();
+        let [resolution, pace] = [0.0, 0.5].map(|share| quantile(steps.clone(), share));
         let (least, most) =
             (quantile(self.values.clone(), 0.0), quantile(self.values.clone(), 1.0));
         let is_frozen = |run: &Range<usize>| {
             let (value, before) =
                 (self.values[run.start], self.steps(run.start.saturating_sub(6)..run.start + 1));
-            let was_moving = before.len() >= 3 && quantile(before.clone(), 0.5) > 0.1 * pace;
+            let (out, is_brisk) = (self.steps(run.end - 1..run.end + 1), |step: f64| {
+                step > (0.1 * pace).max(4.0 * resolution)
+            });
+            let was_moving = before.len() >= 3
+                && is_brisk(quantile(before[before.len() - 3..].to_vec(), 0.5))
+                && out.iter().copied().all(is_brisk);
             let after = self.steps(run.end..run.end + 6);
             let local = quantile([before, after].concat(), 0.75).max(pace);
-            let leaps = self
-                .steps(run.end - 1..run.end + 1)
-                .first()
-                .is_some_and(|&step| step > 5.0 * local);
+            let leaps = out.first().is_some_and(|&step| step > 5.0 * local);
             let moves = |k: usize| {
                 self.rows
                     .get(k)
@@ -332,13 +358,14 @@ pub(crate) fn screen(data: &[Series], wraps: &[Option<f64>]) -> (Vec<Series>, Ve
     for (recording, series) in data.iter_mut().enumerate() {
         let delays = OnceCell::new();
         for output in (0..wraps.len()).filter(|&output| wraps[output].is_none()) {
-            for fault in [Fault::Sentinel, Fault::Frozen, Fault::Spike] {
+            for fault in [Fault::Sentinel, Fault::Repeated, Fault::Frozen, Fault::Spike] {
                 let column = Column::of(series, output);
                 let at_rows =
                     |places: Vec<usize>| places.into_iter().map(|k| column.rows[k]).collect();
                 let mut rows: Vec<usize> = match fault {
                     _ if column.values.len() < FEWEST => break,
                     Fault::Sentinel => at_rows(column.sentinels()),
+                    Fault::Repeated => at_rows(column.repeated()),
                     Fault::Frozen => at_rows(column.frozen(series)),
                     Fault::Spike => spikes(series, output, &delays),
                 };

@@ -1,11 +1,15 @@
-//! The rows that a search looks at, under any dead times.
+//! The rows that a search looks at, under any dead times, and how they are split.
+//!
+//! The end of each recording is its tail, which a search never sees. The rest is kept, and a sample of
+//! that is cut into blocks for cross-validation.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use gpssm_core::Series;
 
-use super::record::{Record, equal_parts, held_block};
+use super::folds::HeldOut;
+use super::record::{Record, equal_parts, overlap};
 use super::regression::correlation_time;
 use crate::fitted::forecast::gaps;
 use crate::fitted::trial::kept;
@@ -16,11 +20,29 @@ use crate::spec::scaling::{bridged, moments};
 const MOST_ROWS: usize = 131_072;
 const LONGEST_PIECE: usize = 16_384;
 /// The structure is chosen on this many of the outputs' correlation times, within these rows.
-const SAMPLE: (f64, [usize; 2]) = (40.0, [5000, 15_000]);
+const SAMPLE: (f64, [usize; 2]) = (40.0, [4500, 15_000]);
 /// After this many rows with no measurement, and many more than is usual, a new piece starts.
 const OUTAGE: usize = 100;
-/// A record of up to this many rows is validated on five blocks, and a longer one on three.
+/// A sample of up to this many rows is short.
 const SHORT: usize = 3000;
+/// The sample's blocks, and the segments of each. A block is forecast in one run, and only long runs show
+/// a model's slow errors.
+const BLOCKS: usize = 5;
+const SEGMENTS: usize = 4;
+/// The fits that leave those blocks out, if the sample is not short. It has rows to spare, and dearer fits.
+const LONG_FOLDS: usize = 3;
+/// The most rows of the tails that are scored, the most in one run, and their segments.
+const TAIL: [usize; 3] = [3000, 1500, 5];
+/// With fewer readings than this in the tails, their error would be noise, and they are kept too.
+const FEWEST: usize = 20;
+
+/// The rows that a fit takes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Rows {
+    Sample,
+    Kept,
+    All,
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Survey {
@@ -30,8 +52,12 @@ pub(crate) struct Survey {
     pub(crate) plain: Record,
     /// The pieces on which the structure is chosen.
     sample: Vec<Range<usize>>,
-    /// The rows that are held out, at the end of each recording.
-    tails: Vec<Range<usize>>,
+    /// The pieces without the tails.
+    kept: Vec<Range<usize>>,
+    /// The sample's rows, in order.
+    blocks: Vec<HeldOut>,
+    /// What is scored of the tails, if they are held out.
+    pub(crate) tail: Option<HeldOut>,
     /// Each output of `plain`, with its gaps bridged.
     pub(crate) outputs: Vec<Vec<f64>>,
 }
@@ -64,11 +90,6 @@ fn stretches(data: &[Series]) -> impl Iterator<Item = (usize, Range<usize>)> {
             (index, rows.start - places[index].start..rows.end - places[index].start)
         },
     )
-}
-
-/// `data`, or as much of it as a fit takes. The last rows are always there.
-pub(crate) fn excerpts(data: &[Series]) -> Vec<Series> {
-    stretches(data).map(|(index, rows)| data[index].slice(rows)).collect()
 }
 
 /// The stretches of a recording from one measurement to another, with no outage between.
@@ -110,18 +131,29 @@ impl Survey {
             parts.push(part);
         }
         tails.retain(|tail| !tail.is_empty());
-        let rows = Arc::new(joined(parts.iter().map(std::borrow::Cow::Borrowed), data.first()?)?);
-        let plain = Record { rows, pieces }.cut(LONGEST_PIECE);
+        let rows = joined(parts.iter().map(std::borrow::Cow::Borrowed), data.first()?)?;
+        let plain = Record::new(rows, pieces).cut(LONGEST_PIECE);
         let output = |o: usize| parts.iter().flat_map(|part| bridged(part, o, None)).collect();
         let outputs: Vec<Vec<f64>> = (0..plain.rows.output_count()).map(output).collect();
         let time = |values: &Vec<f64>| {
             let mean = moments(values.iter().copied()).0;
             correlation_time(&values.iter().map(|value| value - mean).collect::<Vec<_>>())
         };
+        let (before, after) = (plain.without(&tails).pieces, overlap(&plain.pieces, &tails));
+        let is_read = |row: &usize| plain.rows.output(*row).iter().any(Option::is_some);
+        let has_tail =
+            !before.is_empty() && after.iter().cloned().flatten().filter(is_read).count() >= FEWEST;
+        let kept = if has_tail { before } else { plain.pieces.clone() };
+
         let slowest = outputs.iter().map(time).fold(1.0, f64::max);
         let rows = ((SAMPLE.0 * slowest) as usize).clamp(SAMPLE.1[0], SAMPLE.1[1]);
-        let sample = thinned(&plain.pieces, rows, rows / 3);
-        (!sample.is_empty()).then_some(Self { parts, plain, sample, tails, outputs })
+        let sample = thinned(&kept, rows, rows / 3);
+        let blocks = HeldOut::blocks(&sample, BLOCKS, SEGMENTS, 0);
+        let tail = has_tail.then(|| {
+            let scored = thinned(&after, TAIL[0], TAIL[1]);
+            HeldOut::blocks(&scored, 1, TAIL[2], BLOCKS * SEGMENTS).remove(0)
+        });
+        (!sample.is_empty()).then_some(Self { parts, plain, sample, kept, blocks, tail, outputs })
     }
 
     pub(crate) fn inputs(&self) -> usize {
@@ -133,10 +165,10 @@ impl Survey {
         self.plain.with_pieces(self.sample.iter().cloned())
     }
 
-    /// The sample, or else all the rows, under these delays. A recording's first rows are left out
+    /// Some of the rows, under these delays. A recording's first rows are left out
     /// if they answer inputs from before it began, unless the inputs so seldom move that they were
     /// surely at rest then.
-    pub(crate) fn record(&self, delays: &Delays, sampled: bool) -> Option<Record> {
+    pub(crate) fn record(&self, delays: &Delays, wanted: Rows) -> Option<Record> {
         let shifted = self.parts.iter().map(|part| std::borrow::Cow::Owned(delayed(part, delays)));
         let rows = Arc::new(joined(shifted, &self.plain.rows)?);
         let (mut unknown, mut first) = (Vec::new(), 0);
@@ -150,8 +182,12 @@ impl Survey {
             let index = unknown.partition_point(|rows| rows.start <= piece.start).max(1) - 1;
             piece.start.max(unknown[index].end)..piece.end
         };
-        let pieces = if sampled { &self.sample } else { &self.plain.pieces };
-        let record = Record { rows, pieces: Vec::new() }.with_pieces(pieces.iter().map(trim));
+        let pieces = match wanted {
+            Rows::Sample => &self.sample,
+            Rows::Kept => &self.kept,
+            Rows::All => &self.plain.pieces,
+        };
+        let record = Record { rows, ..self.plain.clone() }.with_pieces(pieces.iter().map(trim));
         (!record.pieces.is_empty()).then_some(record)
     }
 
@@ -159,15 +195,50 @@ impl Survey {
         self.sampled().len() <= SHORT
     }
 
-    /// `record` without the held-out rows.
-    pub(crate) fn kept(&self, record: &Record) -> Record {
-        let kept = self.tails.iter().fold(record.clone(), |record, tail| record.without(tail));
-        if kept.pieces.is_empty() { record.clone() } else { kept }
+    pub(crate) fn kept_rows(&self) -> usize {
+        self.kept.iter().map(Range::len).sum()
     }
 
-    /// The blocks of `record` that every candidate is validated on.
-    pub(crate) fn blocks(&self, record: &Record) -> Vec<Range<usize>> {
-        let count = if self.is_short() { 5 } else { 3 };
-        (0..count).map(|index| held_block(record, index, count)).collect()
+    /// Whether a fifth of the kept rows is enough to score a fit on.
+    pub(crate) fn can_be_split(&self) -> bool {
+        self.tail.is_some() || self.kept_rows() >= 5 * FEWEST
+    }
+
+    /// All of the sample's blocks.
+    pub(crate) fn blocks(&self) -> HeldOut {
+        HeldOut::joined(&self.blocks)
+    }
+
+    /// The kept rows or all, in as few runs as their pieces allow. A long log is thinned.
+    pub(crate) fn long_runs(&self, rows: Rows) -> HeldOut {
+        let pieces = if rows == Rows::All { &self.plain.pieces } else { &self.kept };
+        HeldOut::blocks(&thinned(pieces, 2 * SHORT, SHORT), 1, 1, 0).remove(0)
+    }
+
+    /// What each fit of a cross-validation leaves out.
+    pub(crate) fn folds(&self) -> Vec<HeldOut> {
+        let count = if self.is_short() { BLOCKS } else { LONG_FOLDS };
+        let fold = |first: usize| HeldOut::joined(self.blocks.iter().skip(first).step_by(count));
+        (0..count).map(fold).collect()
+    }
+
+    /// The blocks that make about a fifth of the kept rows. There is always a block left over.
+    fn blocks_in_a_fifth(&self) -> usize {
+        let count =
+            (self.kept_rows() as f64 / (5 * self.blocks[0].len().max(1)) as f64).round() as usize;
+        count.clamp(1, self.blocks.len() - 1)
+    }
+
+    /// For a fit that is made only once: blocks from all through the log.
+    pub(crate) fn spread_fold(&self) -> HeldOut {
+        let count = self.blocks_in_a_fifth();
+        HeldOut::joined(
+            (0..count).map(|k| &self.blocks[(2 * k + 1) * self.blocks.len() / (2 * count)]),
+        )
+    }
+
+    /// For a fit that must start where the log does: the last blocks.
+    pub(crate) fn last_fold(&self) -> HeldOut {
+        HeldOut::joined(&self.blocks[self.blocks.len() - self.blocks_in_a_fifth().min(2)..])
     }
 }

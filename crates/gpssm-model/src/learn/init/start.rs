@@ -6,6 +6,7 @@ use rand::RngExt;
 use rand_distr::{Distribution, StandardNormal};
 
 use super::guess::rough_estimate;
+use super::stiffness::stiffened;
 use super::subspace::{self, Transitions};
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
@@ -83,9 +84,12 @@ pub(crate) fn check_rows(compiled: &CompiledSetup, data: &[Series]) -> Result<()
     }
 }
 
-/// `context` with the sizes that rows which the equations leave out are learned in. A state's comes
-/// from how far the filter moves it while those rows are still zero.
+/// `context` with the step that its rates need, and with the sizes that rows which the equations leave out
+/// are learned in. A state's comes from how far the filter moves it while those rows are still zero.
 pub(crate) fn sized(context: &Context, data: &[Series]) -> Result<Context, Error> {
+    let stiff =
+        stiffened(&context.compiled, data)?.map(|form| context.reformed(form)).transpose()?;
+    let context = stiff.as_ref().unwrap_or(context);
     let compiled = &*context.compiled;
     if !compiled.layout.is_partial() {
         return Ok(context.clone());

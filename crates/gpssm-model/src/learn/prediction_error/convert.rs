@@ -13,6 +13,7 @@ use crate::fitted::context::Context;
 use crate::fitted::estimate::{Estimate, Noise};
 use crate::fitted::steps::Step;
 use crate::gp::parameters::{ModuleParameters, factor, log_row, stored};
+use crate::learn::Training;
 use crate::learn::data::record::Record;
 use crate::learn::data::regression::regress;
 use crate::learn::init::guess::SILENT;
@@ -50,6 +51,16 @@ pub(crate) fn context_of(
         directions,
         ..Form::default()
     })
+}
+
+/// What a second-order fit has to report.
+pub(crate) fn training_of(fit: &Fit) -> Training {
+    Training {
+        iterations: fit.losses.len(),
+        losses: fit.losses.clone(),
+        linear_only: fit.predictor.gp.is_none(),
+        ..Training::default()
+    }
 }
 
 /// Writes the GP's kernel, points and mean. Returns the sign that each of its outputs has taken.
@@ -136,7 +147,7 @@ pub(crate) fn blank(compiled: &CompiledSetup, fit: &Fit) -> Result<Estimate, Err
         Gain::Learned(gain) | Gain::Fixed(gain) => Some(gain * DMatrix::from_diagonal(&errors)),
         _ => None,
     };
-    let is_white = shared.is_none() && fit.memory.iter().all(|&memory| memory < 1.2);
+    let is_white = shared.is_none() && fit.is_white();
     let measured = errors.iter().map(|error| error * if is_white { 1.0 } else { 0.5 });
     let tempered = errors.iter().zip(&fit.memory).map(|(error, memory)| error * memory.sqrt());
     let tempered = tempered.filter(|_| matches!(fit.predictor.gain, Gain::None)).collect();

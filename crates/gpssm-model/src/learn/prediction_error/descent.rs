@@ -7,6 +7,7 @@ use super::stepper::{Stepper, blocks};
 use crate::learn::data::record::Record;
 use crate::learn::data::regression::{correlation_time, lagged};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::simd::{Times, View, add_product};
@@ -26,6 +27,13 @@ const TOLERANCE: f64 = 3e-4;
 const MOST_SHARES: usize = 8;
 const ROWS_PER_SHARE: usize = 3000;
 
+/// The multiplications in a step that moves so many `values`: to carry each one's sensitivities, to fold
+/// them into the Gauss–Newton matrix, and to run the model.
+pub(crate) fn step_work(rows: usize, states: usize, outputs: usize, values: usize) -> f64 {
+    let columns = values + states;
+    rows as f64 * (columns * (states * (states + 2) + outputs * columns / 2) + 1000) as f64
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Fit {
     pub(crate) predictor: Predictor,
@@ -44,6 +52,8 @@ pub(crate) struct Fit {
     pub(crate) losses: Vec<f64>,
     /// Whether each step pulls growing modes back.
     pub(super) is_restrained: bool,
+    /// The first values, for each whether a step moves its logarithm.
+    pub(super) in_logs: Vec<bool>,
 }
 
 /// The Gauss–Newton system for the free values, with every x₀ eliminated.
@@ -72,6 +82,7 @@ impl Fit {
             memory: vec![1.0; sizes.len()],
             losses: Vec::new(),
             is_restrained: true,
+            in_logs: Vec::new(),
             predictor,
             record,
             sizes,
@@ -183,6 +194,8 @@ impl Fit {
     pub(super) fn normal(&mut self, priors: &[Prior]) -> Option<Normal> {
         let free: Vec<usize> = (0..priors.len()).filter(|&k| priors[k].1 > 0.0).collect();
         let (size, states) = (free.len(), self.predictor.states());
+        let work = step_work(self.record.len(), states, self.sizes.len(), size);
+        self.record.work.fetch_add(work as u64, Ordering::Relaxed);
         let values: Vec<f64> = self.predictor.values_mut().map(|value| *value).collect();
         let (weights, rows) = (&self.weights(), &*self.record.rows);
         let pull = self.start_prior.covariance.diagonal().map(f64::recip);
@@ -239,12 +252,23 @@ impl Fit {
     fn stepped(&self, normal: &Normal, damping: f64) -> Option<Self> {
         let mut damped = normal.hessian.clone();
         damped.set_diagonal(&(damped.diagonal() * (1.0 + damping)));
+        for (column, &k) in normal.free.iter().enumerate() {
+            // A value that is pressed against its limit stays there, and the others do without it.
+            if self.predictor.is_at_limit(k, normal.downhill[column]) {
+                damped[(column, column)] *= 1e12;
+            }
+        }
         let factor = dense::exact_cholesky(damped)?;
         let step =
             factor.tr_solve_lower_triangular(&factor.solve_lower_triangular(&normal.downhill)?)?;
         let mut trial = self.clone();
         let mut values: Vec<&mut f64> = trial.predictor.values_mut().collect();
-        normal.free.iter().zip(&step).for_each(|(&k, change)| *values[k] += change);
+        for (&k, change) in normal.free.iter().zip(&step) {
+            match self.in_logs.get(k) {
+                Some(true) => *values[k] *= (change / *values[k]).clamp(-2.0, 2.0).exp(),
+                _ => *values[k] += change,
+            }
+        }
         for (start, (own, by_values)) in trial.starts.iter_mut().zip(&normal.starts) {
             *start += own / (1.0 + damping) - by_values * &step;
         }
@@ -283,7 +307,7 @@ impl Fit {
         self.descend_under(held, 4)
     }
 
-    fn descend_under(mut self, priors: Vec<Prior>, steps: usize) -> Option<Self> {
+    pub(super) fn descend_under(mut self, priors: Vec<Prior>, steps: usize) -> Option<Self> {
         let mut errors = self.errors()?;
         self.note(&errors);
         let counts: Vec<f64> = errors.iter().map(|errors| errors.len().max(1) as f64).collect();
@@ -323,6 +347,11 @@ impl Fit {
         }
         self.note(&errors);
         Some(self)
+    }
+
+    /// Whether its errors are uncorrelated from row to row.
+    pub(crate) fn is_white(&self) -> bool {
+        self.memory.iter().all(|&memory| memory < 1.2)
     }
 
     /// The mean logarithm of the outputs' RMS errors.

@@ -24,13 +24,13 @@ const SHOOTING: [usize; 3] = [40, 300, 2000];
 
 /// A fit, with the estimate that it makes.
 #[derive(Clone)]
-pub(crate) struct Grey {
+pub(crate) struct GreyBox {
     pub(crate) context: Context,
     pub(crate) estimate: Estimate,
     pub(crate) fit: Fit,
 }
 
-impl Grey {
+impl GreyBox {
     /// Takes the values of `fit`, and fits the noise to them.
     fn adopt(mut self, fit: Fit, learns: [bool; 2]) -> Result<Self, Error> {
         self.estimate = estimate_of(&self.context, &fit, &self.estimate)?;
@@ -84,7 +84,7 @@ impl Grey {
     }
 
     /// The same model fitted to the free run.
-    pub(crate) fn free(&self) -> Result<Self, Error> {
+    pub(crate) fn simulated(&self) -> Result<Self, Error> {
         let (record, points) =
             (&self.fit.record, self.context.compiled.setup.model.inducing_points);
         let mut fit = fit_of(&self.context, &self.estimate, record)?;

@@ -4,6 +4,7 @@
 //! errors are those of a free run, and with K learned they are the innovations of a noise model.
 //! The inverse of the Gauss–Newton matrix is the posterior of all that was fitted.
 
+pub(super) mod constants;
 pub(super) mod convert;
 mod descent;
 pub(super) mod evidence;
@@ -11,10 +12,10 @@ mod gp;
 pub(super) mod grey_box;
 pub(super) mod likelihood;
 mod linear;
-pub(super) mod noise;
 mod pass;
 mod predictor;
 mod shape;
+mod shrinkage;
 mod slopes;
 mod sources;
 pub(super) mod starts;
@@ -23,8 +24,8 @@ mod stepper;
 mod tests;
 mod validate;
 
-pub(crate) use descent::Fit;
+pub(crate) use descent::{Fit, step_work};
 pub(crate) use gp::{Gp, Span};
 pub(crate) use predictor::Gain;
 pub(crate) use shape::Shape;
-pub(crate) use validate::Validation;
+pub(crate) use validate::{Exam, Focus, Validation};

@@ -80,8 +80,13 @@ impl Predictor {
     pub(super) fn priors(&self) -> Vec<Prior> {
         let mut priors: Vec<Prior> = self.constants.iter().map(|&value| (value, 0.0)).collect();
         match &self.mean {
-            Mean::Linear(shape) => (priors.iter_mut().enumerate())
-                .for_each(|(k, prior)| prior.1 = WEIGHT_SD * f64::from(shape.is_free(k))),
+            Mean::Linear(shape) => {
+                let moves =
+                    |k: usize| shape.is_free(k) && (self.gp.is_some() || !shape.is_redundant(k));
+                for (k, prior) in priors.iter_mut().enumerate().filter(|(k, _)| moves(*k)) {
+                    *prior = shape.shrinkage(k).map_or((prior.0, WEIGHT_SD), |sd| (0.0, sd));
+                }
+            }
             Mean::Compiled(compiled) => {
                 let used = |function: &Function, first: usize| {
                     let inputs = function.partials().iter().map(|partial| partial.input);
@@ -101,6 +106,14 @@ impl Predictor {
             priors.extend(gain.iter().map(|&value| (value, 10.0 * WEIGHT_SD)));
         }
         priors
+    }
+
+    /// Whether a value is at a limit that keeps it from going this `way`.
+    pub(super) fn is_at_limit(&self, value: usize, way: f64) -> bool {
+        let Mean::Compiled(compiled) = &self.mean else { return false };
+        compiled.layout.unknowns.get(value).is_some_and(|unknown| {
+            self.constants[value] == if way < 0.0 { unknown.limits.0 } else { unknown.limits.1 }
+        })
     }
 
     /// The place of K's first entry among the values.

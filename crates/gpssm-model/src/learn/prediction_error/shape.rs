@@ -7,6 +7,8 @@ use crate::fitted::modes::{pull_back, pull_back_within};
 
 /// x₀ is expected within this many of its state's standard deviations.
 const START_SD: f64 = 5.0;
+/// With up to this many hidden states, a step moves every weight.
+const FEW_HIDDEN: usize = 5;
 
 /// Which entries of \[A B c\] are learned.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,9 +26,55 @@ pub(crate) struct Shape {
     pub(crate) slowest: f64,
     /// Whether the inputs reach the outputs only through other states.
     pub(crate) indirect: bool,
+    /// The prior standard deviation of each input's weights about zero, if they are shrunk. With zero
+    /// an input is ignored.
+    pub(crate) input_sds: Vec<f64>,
 }
 
 impl Shape {
+    /// With every weight learned, and no growing mode.
+    pub(crate) fn new(states: usize, inputs: usize, outputs: usize) -> Self {
+        Self {
+            states,
+            inputs,
+            outputs,
+            integrators: Vec::new(),
+            loads: 0,
+            growing: false,
+            slowest: 1.0,
+            indirect: false,
+            input_sds: Vec::new(),
+        }
+    }
+
+    /// The number of weights that a step with no GP moves.
+    pub(crate) fn moved(&self) -> usize {
+        (0..self.states * self.stride())
+            .filter(|&k| self.is_free(k) && !self.is_redundant(k))
+            .count()
+    }
+
+    pub(crate) fn is_shrunk(&self) -> bool {
+        self.input_sds.iter().any(|&sd| sd > 0.0)
+    }
+
+    /// The standard deviation of a weight about zero, if it is shrunk.
+    pub(super) fn shrinkage(&self, weight: usize) -> Option<f64> {
+        self.input_sds.get((weight % self.stride()).checked_sub(self.states)?).copied()
+    }
+
+    /// Whether a model with no GP can do without moving this weight. A change of the hidden states' basis
+    /// alters nothing, and can undo any change of the weights among them. A step then has the order of
+    /// n values to find, and not n². Those near the diagonal still move, which keeps it well conditioned.
+    pub(super) fn is_redundant(&self, weight: usize) -> bool {
+        let (row, column, hidden) =
+            (weight / self.stride(), weight % self.stride(), self.outputs..self.order());
+        hidden.len() > FEW_HIDDEN
+            && hidden.contains(&row)
+            && hidden.contains(&column)
+            && row.abs_diff(column) > 1
+    }
+
     /// The length of a row of \[A B c\].
     pub(crate) fn stride(&self) -> usize {
         self.states + self.inputs + 1
@@ -42,6 +90,7 @@ impl Shape {
         let is_direct = row < self.outputs && (self.states..self.stride() - 1).contains(&column);
         !(self.integrators.contains(&column) || self.indirect && is_direct)
             && (row < self.order() || row == column)
+            && self.shrinkage(weight) != Some(0.0)
     }
 
     /// The number of values that the rows must determine, apart from K and x₀: those that are

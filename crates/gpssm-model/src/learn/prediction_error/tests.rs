@@ -28,20 +28,11 @@ fn record() -> Record {
     for (row, values) in uniform(1, 3, ROWS, 1.0).column_iter().enumerate() {
         rows.push(&[values[0]], &[(row % 4 != 1).then_some(values[1]), Some(values[2])]).unwrap();
     }
-    Record { rows: Arc::new(rows), pieces: std::iter::once(0..ROWS).collect() }
+    Record::new(rows, std::iter::once(0..ROWS).collect())
 }
 
 fn shape(states: usize, outputs: usize) -> Shape {
-    Shape {
-        states,
-        inputs: 1,
-        outputs,
-        integrators: Vec::new(),
-        loads: 0,
-        growing: false,
-        slowest: 1.0,
-        indirect: false,
-    }
+    Shape::new(states, 1, outputs)
 }
 
 fn gp(kind: KernelKind, span: Span, inputs: usize, features: usize) -> Option<Gp> {
@@ -172,7 +163,7 @@ fn on_a_regression_the_posterior_is_that_of_least_squares() {
     let weights = &inverse * design.tr_mul(&steps);
     let variance = (steps - design * &weights).norm_squared() / 2000.0;
 
-    let record = Record { rows: Arc::new(rows), pieces: std::iter::once(0..2000).collect() };
+    let record = Record::new(rows, std::iter::once(0..2000).collect());
     let start = Fit::linear(
         Shape { integrators: vec![0], ..shape(1, 1) },
         &dmatrix![1.0, 0.0, 0.0],

@@ -12,25 +12,62 @@ use super::descent::Fit;
 use super::predictor::Predictor;
 use super::slopes::{Slopes, sensor_slopes};
 use super::stepper::{Stepper, blocks};
+use crate::fitted::score::Score;
+use crate::learn::data::folds::{HeldOut, Placed};
 use crate::learn::data::record::Record;
 
-/// The rows that come before a forecast. The first of them only fill the dead time, as in a new log,
-/// so that a delay does not gain inputs that other models are not shown. The rest set the state.
-const LEAD: usize = 100;
 /// The steps that take a fit from all the rows to those outside a block, and those for a linear fit
 /// to up to this many rows, which has further to go and costs little.
 const REFIT_STEPS: usize = 6;
 const SHORT_REFIT: (usize, usize) = (20, 1000);
-/// A forecast that is this many times its output's size out has failed, and by how much is no matter.
-const WORST: f64 = 10.0;
 
-/// For each block, the mean over the outputs of the RMS error in the output's size.
+/// What a model is for, and so what it is scored on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Focus {
+    /// Free runs.
+    Simulation,
+    /// Forecasts of a row or a few. Under feedback a free run is no fair test, since the inputs carry
+    /// the noise.
+    Prediction,
+}
+
+/// A model's scores on some rows.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Validation {
-    /// In a free run.
-    pub(crate) free: Vec<f64>,
-    /// One row ahead, or a few.
-    pub(crate) ahead: Vec<f64>,
+    pub(crate) simulation: Score,
+    pub(crate) prediction: Score,
+}
+
+impl Validation {
+    pub(crate) fn score(&self, focus: Focus) -> &Score {
+        match focus {
+            Focus::Simulation => &self.simulation,
+            Focus::Prediction => &self.prediction,
+        }
+    }
+
+    /// Multiplies its errors by `factor`.
+    pub(crate) fn inflate(&mut self, factor: f64) {
+        self.simulation.inflate(factor);
+        self.prediction.inflate(factor);
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self {
+            simulation: self.simulation.and(&other.simulation),
+            prediction: self.prediction.and(&other.prediction),
+        }
+    }
+}
+
+/// What a fit's forecasts are made on.
+#[derive(Clone, Copy)]
+pub(crate) struct Exam<'a> {
+    /// All the rows, and the longest of their inputs' delays.
+    pub(crate) record: &'a Record,
+    pub(crate) delay: usize,
+    /// The rows ahead of a prediction.
+    pub(crate) reach: usize,
 }
 
 impl Fit {
@@ -44,89 +81,76 @@ impl Fit {
         Gaussian::new(mean, covariance).ok()
     }
 
-    /// The fit to the rows outside `block`. It is restrained only at the end: one that is held at a
-    /// limit could hardly move, and would keep what it has learned from the block.
-    fn refitted(&self, block: &Range<usize>) -> Option<Self> {
+    /// The fit to the rows outside `fold`. It is restrained only at the end: one that is held at a
+    /// limit could hardly move, and would keep what it has learned from the fold.
+    fn refitted(&self, fold: &HeldOut) -> Option<Self> {
         let loose = Self {
             is_restrained: self.predictor.gp.is_some(),
-            ..self.moved_to(self.record.without(block))
+            ..self.moved_to(self.record.without(&fold.stretches))
         };
         let is_short = self.predictor.gp.is_none() && self.record.len() <= SHORT_REFIT.1;
-        let mut fit = loose.descend(if is_short { SHORT_REFIT.0 } else { REFIT_STEPS })?;
+        let mut fit = loose.refit(if is_short { SHORT_REFIT.0 } else { REFIT_STEPS })?;
         fit.restrain().then_some(fit)
     }
 
-    /// The errors on each block of `record`, which may have rows that it was not fitted to. Those
-    /// that are not of a free run are of forecasts that `reach` this many rows.
-    pub(crate) fn validate(
-        &self,
-        record: &Record,
-        (delay, reach): (usize, usize),
-        blocks: &[Range<usize>],
-    ) -> Option<Validation> {
+    /// The scores on each fold, of the fit to the others.
+    pub(crate) fn cross_validate(&self, exam: Exam, folds: &[HeldOut]) -> Option<Validation> {
         let prior = self.visited()?;
-        let score = |block: &Range<usize>| {
-            let fit = self.refitted(block)?;
-            Some(
-                [None, Some(reach)]
-                    .map(|reach| fit.forecast_error(record, &prior, block, delay, reach)),
-            )
-        };
-        let scores: Vec<[f64; 2]> = blocks.par_iter().map(score).collect::<Option<_>>()?;
-        let column = |k: usize| scores.iter().map(|score| score[k]).collect();
-        Some(Validation { free: column(0), ahead: column(1) })
+        let score = |fold: &HeldOut| Some(self.refitted(fold)?.scores(exam, &prior, fold));
+        let scores: Vec<Validation> = folds.par_iter().map(score).collect::<Option<_>>()?;
+        scores.into_iter().reduce(Validation::and)
     }
 
-    /// Its error on the rows of `record` in `block`, in a free run or with the filter's state taken up
-    /// each `reach` rows. Past one row it is the mean error's size, in which a rare change of load
-    /// counts for less.
-    pub(crate) fn forecast_error(
+    /// Its scores on rows that it was not fitted to.
+    pub(crate) fn validate(&self, exam: Exam, held: &HeldOut) -> Option<Validation> {
+        Some(self.scores(exam, &self.visited()?, held))
+    }
+
+    fn scores(&self, exam: Exam, prior: &Gaussian, held: &HeldOut) -> Validation {
+        let (mut scores, rows) = (Validation::default(), &*exam.record.rows);
+        for Placed { lead, scored } in held.runs(exam.record, exam.delay) {
+            let start = settle(&self.predictor, &self.variances, prior, rows, lead);
+            self.forecast(rows, &start, scored.clone(), None, &mut |row, output, error| {
+                scores.simulation.add(held.segment(row), output, error * error);
+            });
+            self.forecast(rows, &start, scored, Some(exam.reach), &mut |row, output, error| {
+                // Past one row the loss is the error's size, in which a rare change of load counts for less.
+                let loss = if exam.reach > 1 { error.abs() } else { error * error };
+                scores.prediction.add(held.segment(row), output, loss);
+            });
+        }
+        scores
+    }
+
+    /// Tells each reading's row, output and error in that output's size: in a free run from `start`, or
+    /// with the filter's state taken up each `reach` rows.
+    fn forecast(
         &self,
-        record: &Record,
-        prior: &Gaussian,
-        block: &Range<usize>,
-        delay: usize,
+        rows: &Series,
+        start: &DVector<f64>,
+        scored: Range<usize>,
         reach: Option<usize>,
-    ) -> f64 {
-        let power = if reach.is_some_and(|rows| rows > 1) { 1 } else { 2 };
-        let (predictor, rows) = (&self.predictor, &*record.rows);
-        let mut sums = vec![(0.0, 0.0); self.sizes.len()];
-        let [mut free, mut filter] = [(); 2].map(|()| Stepper::new(predictor, Order::Values));
-        for piece in &record.pieces {
-            let end = piece.end.min(block.end);
-            let first = LEAD.min((end + delay).saturating_sub(piece.start) / 2);
-            let from = block.start.max(piece.start + first.saturating_sub(delay).max(first / 4));
-            if from >= end {
-                continue;
-            }
-            let lead = from
-                .saturating_sub(LEAD.saturating_sub(delay).max(LEAD / 4))
-                .max(piece.start)..from;
-            let start = settle(predictor, &self.variances, prior, rows, lead);
-            filter.state.copy_from_slice(start.as_slice());
-            // One row ahead, the filter's own errors are the forecast's.
-            let length = reach.filter(|&rows| rows > 1).unwrap_or(end - from);
-            for first in (from..end).step_by(length) {
-                free.state.copy_from_slice(&filter.state);
-                for block in blocks(first..end.min(first + length)) {
-                    free.run(rows, block.clone(), reach == Some(1));
-                    for (t, row) in block.clone().enumerate() {
-                        for (o, (sum, count)) in sums.iter_mut().enumerate() {
-                            let error =
-                                (free.points.row(t)[free.errors.start + o] / self.sizes[o]).abs();
-                            *sum += if power == 1 { error } else { error * error };
-                            *count += f64::from(rows.output(row)[o].is_some());
-                        }
+        tell: &mut dyn FnMut(usize, usize, f64),
+    ) {
+        let [mut free, mut filter] = [(); 2].map(|()| Stepper::new(&self.predictor, Order::Values));
+        filter.state.copy_from_slice(start.as_slice());
+        // One row ahead, the filter's own errors are the forecast's.
+        let length = reach.filter(|&rows| rows > 1).unwrap_or(scored.len());
+        for first in scored.clone().step_by(length) {
+            free.state.copy_from_slice(&filter.state);
+            for block in blocks(first..scored.end.min(first + length)) {
+                free.run(rows, block.clone(), reach == Some(1));
+                for (t, row) in block.clone().enumerate() {
+                    let errors = &free.points.row(t)[free.errors.clone()];
+                    for o in (0..errors.len()).filter(|&o| rows.output(row)[o].is_some()) {
+                        tell(row, o, errors[o] / self.sizes[o]);
                     }
-                    if first + length < end {
-                        filter.run(rows, block, true);
-                    }
+                }
+                if first + length < scored.end {
+                    filter.run(rows, block, true);
                 }
             }
         }
-        let mean = |(sum, count): &(f64, f64)| (sum / count.max(1.0)).powf(1.0 / f64::from(power));
-        let errors = sums.iter().map(|sums| mean(sums).min(WORST));
-        errors.sum::<f64>() / sums.len() as f64 + 1e-6
     }
 }
 

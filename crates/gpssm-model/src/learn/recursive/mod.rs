@@ -385,7 +385,7 @@ impl Recursive {
     ) -> Result<bool, Error> {
         let novelty = 1.0 - work.projection.iter().map(|a| a * a).sum::<f64>();
         let (basis, budget, q_mean) =
-            (&work.transition.basis, compiled.setup.model.inducing_points, self.joint.q_mean());
+            (&work.transition.basis, compiled.point_budget(), self.joint.q_mean());
         let (dropped, add) = match basis.placement(novelty, &q_mean, budget) {
             _ if basis.len() > budget => (Some(basis.cheapest(&q_mean).0), false),
             Placement::Keep => return Ok(false),

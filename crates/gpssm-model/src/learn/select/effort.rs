@@ -2,7 +2,7 @@
 
 use gpssm_core::Series;
 
-use super::bound::MOST_STEPS;
+use super::restarts::MOST_STEPS;
 use crate::ConfigError;
 use crate::learn::init::start::starting_points;
 use crate::learn::variational::descent::ROLLOUTS;

@@ -1,129 +1,186 @@
-//! `batch` for a model whose form the config gives: equations, angles, a plain mean, or named GP inputs.
+//! The candidates of a model whose form the config gives: equations, angles, a plain mean, or named GP inputs.
 
 use gpssm_core::Series;
+use rayon::prelude::*;
 
-use super::Fitted;
-use super::bound::{self, Aim, Restarts};
-use super::contest::{self, Ground, Score, remembering, tolerate};
+use super::Report;
+use super::candidate::{Candidate, Family, decide, tolerate};
+use super::ground::Ground;
+use super::restarts::{Restarts, single};
 use crate::fitted::context::Context;
-use crate::learn::conclude::settle;
-use crate::learn::data::record::aligned;
-use crate::learn::data::survey::Survey;
+use crate::fitted::score::{Score, best, choose};
+use crate::fitted::trial::Trial;
+use crate::learn::conclude::Fitted;
+use crate::learn::data::folds::HeldOut;
+use crate::learn::data::record::{Record, aligned};
+use crate::learn::data::survey::{Rows, Survey};
 use crate::learn::init::start::{Start, sized};
 use crate::learn::prediction_error::Gain;
-use crate::learn::prediction_error::convert::LOST;
-use crate::learn::prediction_error::grey_box::Grey;
+use crate::learn::prediction_error::constants;
+use crate::learn::prediction_error::convert::training_of;
+use crate::learn::prediction_error::grey_box::GreyBox;
+use crate::spec::form::Form;
 use crate::{Error, MeanKind};
-
-/// A fit of another kind is taken if its held-out error is below this share of the one before.
-const MARGIN: f64 = 0.9;
 
 /// With more constants or GP weights than this, second-order steps cost too much, and the bound fits them.
 const MOST_VALUES: usize = 400;
 
-fn words(grey: &Grey) -> String {
-    let gp = if grey.fit.predictor.gp.is_some() { "with the GP" } else { "no GP" };
-    let way = if matches!(grey.fit.predictor.gain, Gain::None) {
-        "the free run"
-    } else {
-        "the filter's errors"
+fn fitted(grey: GreyBox) -> Fitted {
+    Fitted { training: training_of(&grey.fit), context: grey.context, estimate: grey.estimate }
+}
+
+fn candidate<'a>(grey: GreyBox, ground: &'a Ground, fold: &HeldOut) -> Candidate<'a> {
+    let (family, gp) = match grey.fit.predictor.gp {
+        Some(_) => (Family::SecondOrder, "with the GP"),
+        None => (Family::NoGp, "no GP"),
     };
-    format!("as configured, {gp}, fitted to {way}")
+    let (scores, is_simulated) =
+        (ground.scores(&fitted(grey.clone()), fold), matches!(grey.fit.predictor.gain, Gain::None));
+    let make = move |rows: Rows| {
+        let whole = (rows == Rows::All).then(|| grey.refitted(&ground.all).ok()).flatten();
+        Ok(fitted(whole.unwrap_or_else(|| grey.clone())))
+    };
+    let way = if is_simulated { "the free run" } else { "the filter's errors" };
+    let description = format!("as configured, {gp}, fitted to {way}");
+    Candidate { is_simulated, ..Candidate::new(description, family, scores, Box::new(make)) }
+}
+
+/// A start, and its second-order fit with no GP if there is one.
+type Plain = (Context, Start, Option<GreyBox>);
+
+/// The fits with no GP: from the config's guesses, and from any far better ones that a search finds.
+fn without_gp(
+    context: &Context,
+    rows: &[Series],
+    record: Option<Record>,
+) -> Result<Vec<Plain>, Error> {
+    let compiled = &context.compiled;
+    // A zero or identity mean leaves the GP all of the dynamics, which is the bound's to find.
+    let has_mean = !matches!(compiled.layout.mean, Some(MeanKind::Zero | MeanKind::Identity));
+    let is_free = compiled.setup.learn.iterations.is_none() && !compiled.form.is_held;
+    let suits = has_mean
+        && compiled.constants <= MOST_VALUES
+        && (compiled.setup.model.has_equations() || is_free);
+    let record = record.filter(|record| suits && !record.pieces.is_empty());
+    let started = |guesses: Vec<f64>| -> Result<Plain, Error> {
+        let midpoint = compiled
+            .form
+            .midpoint
+            .clone()
+            .map(|own| if guesses.is_empty() { own } else { guesses.clone() });
+        let context =
+            sized(&context.reformed(Form { guesses, midpoint, ..compiled.form.clone() })?, rows)?;
+        let start = Start::new(&context, rows, 10)?;
+        let grey = record.as_ref().and_then(|record| GreyBox::new(&context, &start, record).ok());
+        Ok((context, start, grey))
+    };
+    let searched = || started(constants::search(context, record.as_ref()?).ok()??).ok();
+    match rayon::join(|| started(Vec::new()), searched) {
+        (Err(_), Some(searched)) => Ok(vec![searched]),
+        (own, searched) => Ok(std::iter::once(own?).chain(searched).collect()),
+    }
+}
+
+/// One descent of the bound on all the rows, from the likeliest constants.
+fn without_folds(
+    context: &Context,
+    series: &[Series],
+    record: Option<Record>,
+    report: Report,
+) -> Result<Fitted, Error> {
+    let rows = aligned(context, series);
+    // The filter's errors are whitened by each fit's own noise, so the fits are compared by their free runs.
+    let trial = Trial::from_many_starts(&rows);
+    let mut fits = without_gp(context, &rows, record)?;
+    let score = |(context, start, grey): &Plain| {
+        let (context, estimate) = grey
+            .as_ref()
+            .map_or((context, &start.estimate), |grey| (&grey.context, &grey.estimate));
+        trial.score_in(
+            context,
+            estimate,
+            &fits[0].1.estimate.noise.sizes[context.compiled.states()..],
+        )
+    };
+    let scores: Vec<Score> = fits.iter().filter(|_| fits.len() > 1).map(score).collect();
+    match fits.swap_remove(choose(&Vec::from_iter(&scores)).unwrap_or(0)) {
+        (.., Some(grey)) if context.compiled.setup.model.has_equations() => {
+            single(&grey.context, &rows, Some(&grey.estimate), report)
+        }
+        (context, ..) => single(&context, &rows, None, report),
+    }
 }
 
 pub(super) fn fit(
     context: &Context,
     series: &[Series],
     survey: Option<&Survey>,
-    report: &(dyn Fn(f64) + Sync),
+    report: Report,
 ) -> Result<Fitted, Error> {
-    let context = &sized(context, &aligned(context, series))?;
-    let (compiled, delays) = (&*context.compiled, &context.compiled.form.delays);
-    let is_exact = compiled.setup.learn.iterations.is_some();
-    let ground = Ground::new(context, series).filter(|_| !is_exact);
-    let rows =
-        ground.as_ref().map_or_else(|| aligned(context, series), |ground| ground.kept.clone());
-    // A zero or identity mean leaves the GP all of the dynamics, which is the bound's to find.
-    let has_mean = !matches!(compiled.layout.mean, Some(MeanKind::Zero | MeanKind::Identity));
-    let survey = survey.filter(|_| compiled.constants <= MOST_VALUES).filter(|_| {
-        has_mean && (compiled.setup.model.has_equations() || !(is_exact || compiled.form.is_held))
+    let (compiled, setup) = (&*context.compiled, &context.compiled.setup);
+    let delays = &compiled.form.delays;
+    let sample = survey.and_then(|survey| survey.record(delays, Rows::Sample));
+    let split = survey.filter(|survey| {
+        setup.learn.iterations.is_none() && setup.learn.hold_out > 0.0 && survey.can_be_split()
     });
-    let record = survey.and_then(|survey| {
-        let record = survey.record(delays, true)?;
-        Some(if ground.is_some() { survey.kept(&record) } else { record })
+    let split = split.and_then(|survey| {
+        let (ground, fold) = (Ground::new(survey, delays)?, survey.last_fold());
+        Some((ground.without(&fold)?, ground, fold))
     });
-    let start = Start::new(context, &rows, 10)?;
-    let plain = record.and_then(|record| Grey::new(context, &start, &record).ok());
-    report(0.2);
-    let started = plain.as_ref().filter(|_| compiled.setup.model.has_equations());
-    let (bound_context, values) =
-        started.map_or((context, None), |grey| (&grey.context, Some(&grey.estimate)));
-    let Some(ground) = ground else { return bound::single(bound_context, &rows, values, report) };
-
-    let curved = plain
-        .as_ref()
-        .filter(|_| {
-            compiled.setup.model.inducing_points * compiled.layout.driven.len() <= MOST_VALUES
-        })
-        .and_then(|plain| plain.with_gp(&start).ok());
-    let both = |grey: Option<Grey>| -> Vec<(Grey, Score)> {
-        let free = grey.as_ref().and_then(|grey| grey.free().ok());
-        let scored = |grey: Grey| (ground.score(&grey.context, &grey.estimate), grey);
-        grey.into_iter().chain(free).map(scored).map(|(score, grey)| (grey, score)).collect()
+    let Some((record, ground, fold)) = split else {
+        return without_folds(context, series, sample, report);
     };
-    let (plain_fits, curved_fits) = rayon::join(|| both(plain.clone()), || both(curved));
-    let mut others: Vec<_> = plain_fits
-        .iter()
-        .chain(&curved_fits)
-        .map(|(grey, score)| (words(grey), score.held))
-        .collect();
-    let better =
-        |old: (Grey, Score), new: (Grey, Score)| if new.1.beats(old.1, MARGIN) { new } else { old };
-    let best = [plain_fits, curved_fits]
-        .into_iter()
-        .filter_map(|fits| fits.into_iter().reduce(better))
-        .reduce(better);
+    let sample = sample.map(|sample| sample.without(&fold.stretches));
+    let both = |grey: Option<&GreyBox>| -> Vec<Candidate> {
+        let free = grey.and_then(|grey| grey.simulated().ok());
+        grey.cloned().into_iter().chain(free).map(|grey| candidate(grey, &ground, &fold)).collect()
+    };
+    // The GP is tried on the best of the fits without it, so that it has no wrong constant to cover for.
+    let mut fits = without_gp(context, &record.recordings(), sample)?;
+    let mut families: Vec<Vec<Candidate>> =
+        fits.par_iter().map(|(.., grey)| both(grey.as_ref())).collect();
+    let scored = || {
+        families
+            .iter()
+            .enumerate()
+            .flat_map(|(k, own)| own.iter().map(move |one| (k, &one.scores[0])))
+    };
+    let place = best(&scored().map(|(_, score)| score).collect::<Vec<_>>());
+    let place = place.and_then(|place| scored().nth(place)).map_or(0, |(k, _)| k);
+    let ((context, start, plain), mut candidates) =
+        (fits.swap_remove(place), families.swap_remove(place));
+    let context = &context;
+    report(0.3);
+
+    let has_gp =
+        setup.model.gp && setup.model.inducing_points * compiled.layout.driven.len() <= MOST_VALUES;
+    let curved = plain.as_ref().filter(|_| has_gp).and_then(|plain| plain.with_gp(&start).ok());
+    candidates.extend(both(curved.as_ref()));
     report(0.5);
 
-    let restarts = Restarts::new(
-        bound_context,
-        &ground,
-        values,
-        Aim::Fit { with_linear: compiled.layout.is_linear() },
-        &|done| report(0.5 + 0.4 * done),
-    );
-    let restarts = if best.is_some() { tolerate(context, restarts)? } else { Some(restarts?) };
-    let linear =
-        restarts.as_ref().and_then(Restarts::linear).map(|candidate| candidate.estimate.clone());
-    let linear = linear.as_ref().map(|estimate| (bound_context, estimate));
-    if let Some((candidate, score)) = restarts.and_then(Restarts::best) {
-        let words = (contest::words(bound_context, &candidate), score.held);
-        // Under equations the second-order fit's constants and their ± are the ones to keep, if it is near.
-        let is_free = !compiled.setup.model.has_equations() && survey.is_some_and(Survey::is_short);
-        let share =
-            match best.as_ref().is_some_and(|(grey, _)| is_free && grey.fit.predictor.gp.is_some())
-            {
-                true => bound::SHORT_LOG_MARGIN,
-                false if compiled.layout.unknowns.is_empty() => 1.0,
-                false => 0.7,
-            };
-        if best.as_ref().is_none_or(|(_, best)| score.beats(*best, share)) {
-            let context = remembering(bound_context, words, others)?;
-            return bound::finish(context, candidate, &ground, linear, &|done| {
-                report(0.9 + 0.1 * done)
-            });
+    // Only a second-order fit's ± on a constant allows for what the GP could explain instead.
+    if curved.is_none() || compiled.layout.unknowns.is_empty() {
+        let started = plain.filter(|_| setup.model.has_equations());
+        let restarts = Restarts {
+            context: started.as_ref().map_or(context, |grey| &grey.context).clone(),
+            ground: ground.clone(),
+            folds: vec![fold],
+            values: started.map(|grey| grey.estimate),
+        };
+        let mut results = Vec::new();
+        if compiled.layout.is_linear() || !setup.model.gp && candidates.is_empty() {
+            results.push(restarts.clone().linear());
         }
-        others.push(words);
+        if setup.model.gp {
+            let scores: Vec<_> = candidates.iter().map(|candidate| &candidate.scores[0]).collect();
+            let rival = best(&scores).map(|place| scores[place]);
+            results.push(restarts.with_gp(rival, &|done| report(0.5 + 0.4 * done)));
+        }
+        for result in results.into_iter().rev() {
+            let result =
+                if candidates.is_empty() { Some(result?) } else { tolerate(context, result)? };
+            candidates.extend(result.flatten());
+        }
     }
-    let (grey, score) = best.ok_or(LOST)?;
-    let record = survey.and_then(|survey| survey.record(delays, false));
-    let mut whole =
-        record.and_then(|record| grey.refitted(&record).ok()).unwrap_or_else(|| grey.clone());
-    whole.estimate.widening =
-        ground.held.widening(&grey.context, &grey.estimate).unwrap_or(whole.estimate.widening);
-    settle(&whole.context, &mut whole.estimate, &ground.all)?;
-    let mut training = contest::training_of(&whole.fit.losses, whole.fit.predictor.gp.is_none());
-    training.holdout = Some(contest::holdout((&grey.context, &grey.estimate), linear)?);
-    let context = remembering(&whole.context, (words(&grey), score.held), others)?;
-    Ok(Fitted { context, estimate: whole.estimate, training })
+    decide(context, series, ground.survey, &candidates)
 }

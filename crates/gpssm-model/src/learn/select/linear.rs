@@ -1,24 +1,28 @@
-//! The choice among linear models: their variants, and whether the log is under feedback.
+//! The linear candidates: each order's variants, and whether the log is under feedback.
 
-use gpssm_core::nalgebra::DVector;
+use gpssm_core::nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
-use super::judge::{self, Entry, Verdict};
+use super::budget;
+use super::entry::{Entry, Found, likeliest_entry, rank};
 use super::order::{MOST_STEPS, Rung, best_of};
 use super::search::Search;
 use crate::fitted::modes::{poles, radius};
 use crate::learn::data::scan::{Scan, Tie};
-use crate::learn::prediction_error::Fit;
+use crate::learn::data::survey::Rows;
 use crate::learn::prediction_error::likelihood::{
     advantage, has_noise_model, leaves_noise, likeliest,
 };
 use crate::learn::prediction_error::starts::{with_integrator, with_loads};
-use crate::spec::delays::{Delays, longest};
+use crate::learn::prediction_error::{Fit, Focus, Shape};
+use crate::spec::delays::{Delays, least, longest};
 
 /// The rows of a step response that show which way an input pushes.
 const RESPONSE_ROWS: usize = 30;
-/// The rows ahead that a model for a controller is judged on.
-const PLANNED_ROWS: usize = 12;
+/// About the steps that fit a rung's variants and cross-validate them.
+const VALIDATING_STEPS: f64 = 150.0;
+/// The entries that are also tried with shrinkage.
+const SHRUNK: usize = 3;
 /// A growing mode is believed if it would grow by e to this power over the log, and if holding it to
 /// the unit circle costs this much in [`advantage`], or more for one that grows slowly.
 const GROWTH: f64 = 15.0;
@@ -100,7 +104,7 @@ impl Search<'_> {
         best_of(from_free.into_iter().chain([with_loads(&rung.filtered, 0.99, 0.03)]).collect())
     }
 
-    /// `entry` with no direct path from the inputs to the outputs, if that costs it no likelihood. Most
+    /// `entry` with no direct path from the inputs to the outputs, if it still leaves only noise. Most
     /// plants have none, and a log with few moves says little of it.
     fn indirect(&self, entry: &Entry) -> Option<Entry> {
         let shape = entry
@@ -111,32 +115,63 @@ impl Search<'_> {
         let mut fit = entry.fit.clone().reshaped(|shape| shape.indirect = true);
         let rows = fit.predictor.constants.chunks_exact_mut(shape.stride()).take(shape.outputs);
         rows.for_each(|row| row[shape.states..][..shape.inputs].fill(0.0));
-        let fit = fit
-            .descend(MOST_STEPS)
-            .filter(|fit| advantage(fit, &entry.fit) > 0.0 && leaves_noise(fit))?;
+        let fit = fit.descend(MOST_STEPS).filter(leaves_noise)?;
         self.entry(fit, &entry.delays)
     }
 
-    pub(super) fn entry(&self, fit: Fit, delays: &Delays) -> Option<Entry> {
-        self.tick();
-        let entry = Entry {
-            validation: fit.validate(
-                &self.survey.record(delays, true)?,
-                (longest(delays), if self.under_control { PLANNED_ROWS } else { 1 }),
-                &self.blocks,
-            )?,
-            fit,
-            delays: delays.clone(),
+    /// The rungs that the budget lets be cross-validated, with their variants. Those that are nearest to the
+    /// likeliest of either kind come first.
+    fn hopeful<'r>(&self, rungs: &'r [Rung]) -> Vec<&'r Rung> {
+        let beaten = |own: &Fit, kind: fn(&Rung) -> Option<&Fit>| {
+            rungs.iter().filter_map(kind).filter(|other| advantage(other, own) > 0.0).count()
         };
-        Some(entry)
+        let place = |rung: &&Rung| {
+            let by_free_run =
+                rung.free.as_ref().map_or(usize::MAX, |own| beaten(own, |rung| rung.free.as_ref()));
+            by_free_run.min(beaten(&rung.filtered, |rung| Some(&rung.filtered)))
+        };
+        let (mut hopeful, mut left) = (Vec::from_iter(rungs), budget::VALIDATION * self.budget);
+        hopeful.sort_by_cached_key(place);
+        hopeful.retain(|rung| {
+            let (states, is_within) = (rung.filtered.predictor.states(), left > 0.0);
+            left -= VALIDATING_STEPS * self.work(states, 0);
+            // A GP starts from the low orders, which cost little.
+            is_within || states <= 3
+        });
+        hopeful
     }
 
-    /// The best linear model. It is `None` if the columns are too many to search, or no fit is finite.
+    /// The outputs' averages, whatever the inputs do. Any other model must forecast better than that.
+    fn constant(&self) -> Option<Entry> {
+        let (inputs, outputs, delays) =
+            (self.survey.inputs(), self.survey.outputs.len(), least(&self.limits));
+        let shape = Shape { input_sds: vec![0.0; inputs], ..Shape::new(outputs, inputs, outputs) };
+        let weights = DMatrix::zeros(outputs, shape.stride());
+        let fit = Fit::linear(shape.clone(), &weights, self.survey.record(&delays, Rows::Sample)?)?;
+        self.entry(fit.reshaped(|shape| shape.slowest = 0.0).descend(2)?, &delays)
+    }
+
+    /// The best few of the entries that are found, with their inputs' weights shrunk.
+    fn shrunk(&self, found: &Found) -> Vec<Entry> {
+        let error = |entry: &Entry| entry.validation.score(found.focus).error();
+        let mut best: Vec<&Entry> = found.entries.iter().collect();
+        best.sort_by(|a, b| error(a).total_cmp(&error(b)));
+        best.truncate(SHRUNK);
+        best.retain(|entry| {
+            self.survey.inputs() > 1
+                && self.work(entry.fit.predictor.states(), 0) < budget::GP_STEP * self.budget
+        });
+        best.into_par_iter()
+            .filter_map(|entry| self.entry(entry.fit.clone().shrunk()?, &entry.delays))
+            .collect()
+    }
+
+    /// The linear entries. It is `None` if the columns are too many to search, or no fit is finite.
     ///
     /// Under feedback an input follows the output of its own row, which looks like feedthrough. But
     /// earlier outputs also foretell an input that is measured with noise, or that shares a cause
     /// with them. A controller is told from those by its sign: it works against the plant.
-    pub(crate) fn linear(&self) -> Option<Verdict> {
+    pub(crate) fn linear(&self) -> Option<Found> {
         self.orders().first()?;
         let scan = Scan::new(self.survey);
         let ties = scan.ties()?;
@@ -164,20 +199,13 @@ impl Search<'_> {
                     && rung.filtered.predictor.states() <= best.filtered.predictor.states()
             }
         };
-        let drifting =
-            rungs.par_iter().filter(may_drift).map(|rung| (&rung.delays, self.drifting(rung)));
-        // A fit of many states that is far behind the best of its kind is not worth validating.
-        let least_free = rungs
-            .iter()
-            .flat_map(|rung| &rung.free)
-            .map(Fit::log_error)
-            .fold(f64::INFINITY, f64::min);
-        let is_hopeful = |rung: &&Rung| {
-            rung.filtered.predictor.states() <= self.survey.outputs.len() + 2
-                || rung.filtered.log_error() < best.filtered.log_error() + 0.5
-                || rung.free.as_ref().is_some_and(|fit| fit.log_error() < least_free + 0.3)
-        };
-        let plain = rungs.par_iter().filter(|_| self.drift != Some(true)).filter(is_hopeful);
+        let hopeful = self.hopeful(&rungs);
+        let drifting = hopeful
+            .par_iter()
+            .copied()
+            .filter(may_drift)
+            .map(|rung| (&rung.delays, self.drifting(rung)));
+        let plain = hopeful.par_iter().filter(|_| self.drift != Some(true));
         let plain = plain.flat_map(|rung| {
             [rung.free.clone(), Some(rung.filtered.clone())].map(|fit| (&rung.delays, fit))
         });
@@ -200,19 +228,51 @@ impl Search<'_> {
             // Only feedback could have kept such a plant in bounds for as long as the log.
             entries.retain(|entry| entry.fit.predictor.shape().is_none_or(|shape| !shape.growing));
         }
-        let (best, by_free_run) = match self.under_control {
-            true => (judge::choose_filter(&entries)?, false),
-            false => judge::choose_linear(&entries, under_feedback)?,
-        };
-        let simpler = self.indirect(best);
-        let best = simpler.as_ref().unwrap_or(best);
-        Some(Verdict {
-            is_sound: leaves_noise(&best.fit),
-            linear: best.clone(),
-            curved: None,
-            smaller: None,
-            by_free_run,
-            entries,
-        })
+        let delays = entries.get(likeliest_entry(&entries)?)?.delays.clone();
+        let high = self.high_order(&rungs, &delays).filter(|_| !self.is_told());
+        entries.extend(high.and_then(|(fit, delays)| self.entry(fit, &delays)));
+        let likeliest = &entries[likeliest_entry(&entries)?];
+        let grows = likeliest.fit.predictor.shape().is_some_and(|shape| shape.growing);
+        let under_feedback = self.under_control
+            || grows
+            || under_feedback && leaves_noise(&likeliest.fit) && has_noise_model(&likeliest.fit);
+        // With no inputs a free run soon says nothing, and the noise is all there is to model.
+        let is_simulated = !under_feedback && self.survey.inputs() > 0;
+        let focus = if is_simulated { Focus::Simulation } else { Focus::Prediction };
+        rank(&mut entries, focus);
+        let mut found = Found { entries, outvoted: Vec::new(), focus, under_feedback };
+
+        // No direct path explains a slow start as a short delay or a noise model does, and with fewer values.
+        let is_plain = |entry: &&Entry| longest(&entry.delays) == 0 && !has_noise_model(&entry.fit);
+        let plain: Vec<Entry> = found.entries.iter().filter(is_plain).cloned().collect();
+        let plain = likeliest_entry(&plain)
+            .map(|place| &plain[place])
+            .filter(|_| is_simulated && !is_plain(&&found.entries[0]));
+        let mut more: Vec<Entry> = plain
+            .into_iter()
+            .chain([&found.entries[0]])
+            .filter_map(|entry| self.indirect(entry))
+            .collect();
+        if is_simulated && !self.is_told() {
+            more.extend(self.shrunk(&found));
+            more.extend(
+                self.states.contains(&self.survey.outputs.len()).then(|| self.constant()).flatten(),
+            );
+        }
+        found.entries.extend(more);
+        rank(&mut found.entries, focus);
+        if !is_simulated || leaves_noise(&found.entries[0].fit) {
+            // For predictions, and among models that can be right, the likelihood has spoken, and more surely than the folds can.
+            let is_open = |entry: &Entry| {
+                is_simulated
+                    && (!leaves_noise(&entry.fit)
+                        || entry.fit.predictor.shape().is_some_and(Shape::is_shrunk))
+            };
+            let (open, outvoted): (Vec<_>, _) =
+                found.entries.split_off(1).into_iter().partition(is_open);
+            found.entries.extend(open);
+            found.outvoted = outvoted;
+        }
+        Some(found)
     }
 }

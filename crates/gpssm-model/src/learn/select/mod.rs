@@ -1,70 +1,79 @@
-//! `batch`: all rows at once.
+//! `batch`: which candidates are made, and which of them wins?
 //!
-//! Second-order fits and descents of the rollout bound are made on the rows before the held-out ones,
-//! and each kind starts the other. The one that forecasts best goes on to all the rows.
+//! Every candidate is fitted without the tail of the log, and scored by cross-validation on the rest.
+//! [`candidate::decide`] then chooses among them all by one rule.
 
-mod bound;
-mod contest;
+mod budget;
+mod candidate;
+mod change;
 pub(crate) mod effort;
+mod entry;
 mod given;
-mod judge;
+mod ground;
+mod large;
 mod linear;
 mod nonlinear;
 mod order;
+mod restarts;
 mod search;
 mod searched;
 
 use gpssm_core::Series;
 
 use self::search::Search;
+use super::Progress;
+use super::conclude::Fitted;
 use super::data::survey::Survey;
-use super::{Progress, Training};
 use crate::fitted::context::Context;
-use crate::fitted::estimate::Estimate;
 use crate::spec::form::Form;
 use crate::{ConfigError, Error};
 
-/// A finished fit.
-pub(crate) struct Fitted {
-    /// With the structure that was found.
-    pub(crate) context: Context,
-    pub(crate) estimate: Estimate,
-    pub(crate) training: Training,
-}
+/// Is told the share of a fit that is done.
+type Report<'a> = &'a (dyn Fn(f64) + Sync);
 
-/// Fits `series`, which is in the model's units, with no input delayed.
+/// Fits `series`, which is in the model's units, with no input delayed. The last share of each recording,
+/// `hold_out`, gives the error that is reported.
 pub(crate) fn fit(
     context: &Context,
     series: &[Series],
+    hold_out: f64,
     progress: &(dyn Fn(Progress) + Sync),
 ) -> Result<Fitted, Error> {
     // From inside the pool, sharing work out wakes no thread that is awake already.
-    rayon::scope(|_| choose(context, series, progress))
+    rayon::scope(|_| select(context, series, hold_out, &|fraction| progress(Progress { fraction })))
 }
 
-fn choose(
+fn select(
     context: &Context,
     series: &[Series],
-    progress: &(dyn Fn(Progress) + Sync),
+    hold_out: f64,
+    report: Report,
 ) -> Result<Fitted, Error> {
     let (compiled, learn) = (&*context.compiled, &context.compiled.setup.learn);
-    let report = |fraction: f64| progress(Progress { fraction });
     let is_black =
         !compiled.setup.model.has_equations() && compiled.periods.iter().all(Option::is_none);
-    let survey = Survey::new(series, learn.hold_out);
+    let survey = Survey::new(series, hold_out);
     let mut context = context.clone();
     if let Some(survey) = survey.as_ref().filter(|_| is_black && !compiled.form.is_held) {
-        let search = Search::new(compiled, survey, &report)?;
-        if let Some(verdict) = search.linear() {
-            let delays = search.clear_delays(&verdict);
+        let search = Search::new(compiled, survey, report)?;
+        if let Some(found) = search.linear() {
+            if let [whole] = series
+                && let Some(row) = search.change(&found, whole.len())
+            {
+                let mut fitted =
+                    select(&context, &[whole.slice(row..usize::MAX)], hold_out, report)?;
+                fitted.training.changed_at = Some(row + fitted.training.changed_at.unwrap_or(0));
+                return Ok(fitted);
+            }
+            let delays = search.clear_delays(&found);
             if compiled.layout.is_open(&compiled.setup)
                 && (learn.iterations.is_none() || search.is_told())
             {
                 // If its fits stop being finite, the bound's own starts are still to be tried.
-                match searched::fit(&context, series, &search, verdict, &report) {
+                match searched::fit(&context, series, &search, found, report) {
                     Err(error) if search.is_told() => return Err(error),
                     result => {
-                        if let Some(fitted) = contest::tolerate(&context, result)? {
+                        if let Some(fitted) = candidate::tolerate(&context, result)? {
                             return Ok(fitted);
                         }
                     }
@@ -76,5 +85,5 @@ fn choose(
             return Err(ConfigError::new("model", message).into());
         }
     }
-    given::fit(&context, series, survey.as_ref(), &report)
+    given::fit(&context, series, survey.as_ref(), report)
 }

@@ -4,7 +4,8 @@ use gpssm_core::nalgebra::{DMatrix, DVector, RowDVector};
 use rand_distr::{Distribution, StandardNormal};
 use rayon::prelude::*;
 
-use super::judge::{Entry, Verdict, excess};
+use super::budget;
+use super::entry::{Entry, Found};
 use super::search::Search;
 use crate::fitted::modes::radius;
 use crate::learn::prediction_error::evidence::{ROUND, evidence, focused, rounds};
@@ -12,14 +13,14 @@ use crate::learn::prediction_error::likelihood::{
     advantage, has_noise_model, leaves_noise, likeliest,
 };
 use crate::learn::prediction_error::starts::{observer, with_lag};
-use crate::learn::prediction_error::{Fit, Gain, Gp, Span};
+use crate::learn::prediction_error::{Fit, Focus, Gain, Gp, Span};
 use crate::random;
 use crate::spec::delays::{self, Delays};
 use crate::spec::scaling::moments;
 
 /// At the start, the standard deviation of each of the GP's inputs in lengthscales: on all states,
-/// and along a direction.
-const WIDE: f64 = 0.4;
+/// and along a direction. The smoother start is nearly a quadratic, as a product of two signals is.
+const WIDE: [f64; 2] = [0.4, 0.07];
 const NARROW: f64 = 1.0;
 /// The GP starts with this share of what its states change by in a row.
 const SIGNAL: f64 = 0.3;
@@ -30,6 +31,12 @@ const TRIAL_POINTS: usize = 8;
 const MOST_WEIGHTS: usize = 160;
 /// The starts of each kind that are fitted to the end.
 const KEPT_SEEDS: usize = 2;
+/// The fewest readings for each value of a fit with a GP.
+const READINGS_PER_VALUE: f64 = 4.0;
+/// A planner makes use of every wrinkle, so under control a GP's errors count this much more.
+const WRINKLES: f64 = 1.05;
+/// About the steps that take a start to the end, with its cross-validation.
+const FINISHING_STEPS: f64 = 300.0;
 /// The share of a steadied run's sensor noise that its observer takes each state's noise to be.
 const STEADYING: f64 = 0.003;
 
@@ -48,19 +55,21 @@ fn pace(fit: &Fit) -> Option<DMatrix<f64>> {
 }
 
 impl Search<'_> {
+    /// Whether the budget lets a GP be searched for on so many states.
+    pub(super) fn affords_gp(&self, states: usize) -> bool {
+        self.work(states, self.points) < budget::GP_STEP * self.budget
+    }
+
     /// `fit` with a GP of zero, whose inputs are scaled to `spread` lengthscales.
     fn with_gp(
         &self,
         fit: &Fit,
-        span: Span,
+        (span, spread): (Span, f64),
         mut map: DMatrix<f64>,
         mix: DMatrix<f64>,
         points: usize,
     ) -> Option<Fit> {
-        let (scaled, spread) = (
-            &map * fit.features()?,
-            if map.nrows() > 1 && span == Span::Axes { WIDE } else { NARROW },
-        );
+        let scaled = &map * fit.features()?;
         for (mut row, values) in map.row_iter_mut().zip(scaled.row_iter()) {
             row *= spread / moments(values.iter().copied()).1.max(1e-3 * row.norm());
         }
@@ -70,9 +79,16 @@ impl Search<'_> {
         fit.regridded(points, |_| ())
     }
 
-    fn wide(&self, base: &Fit) -> Option<Fit> {
+    fn wide(&self, base: &Fit, spread: f64) -> Option<Fit> {
         let width = base.predictor.shape()?.stride() - 1;
-        self.with_gp(base, Span::Axes, DMatrix::identity(width, width), pace(base)?, self.points)
+        let spread = if width > 1 { spread } else { NARROW };
+        self.with_gp(
+            base,
+            (Span::Axes, spread),
+            DMatrix::identity(width, width),
+            pace(base)?,
+            self.points,
+        )
     }
 
     /// A GP that looks along `direction`, and pushes the way that two steps of a GP on every state
@@ -81,7 +97,8 @@ impl Search<'_> {
         let map = DMatrix::from_rows(&[direction])
             .columns(0, base.predictor.shape()?.stride() - 1)
             .into_owned();
-        let mut fit = self.with_gp(base, Span::Held, map, pace(base)?, TRIAL_POINTS)?.descend(2)?;
+        let mut fit =
+            self.with_gp(base, (Span::Held, NARROW), map, pace(base)?, TRIAL_POINTS)?.descend(2)?;
         let gp = fit.predictor.gp.as_mut()?;
         let eigen = gp.weights.tr_mul(&gp.weights).symmetric_eigen();
         let main = eigen.eigenvectors.columns(eigen.eigenvalues.imax(), 1);
@@ -107,7 +124,7 @@ impl Search<'_> {
         }
         let map = DMatrix::from_row_slice(1, stride - 1, &fit.predictor.constants[..stride - 1]);
         let mix = DMatrix::from_fn(shape.states + 1, 1, |i, _| SIGNAL * f64::from(i == 0));
-        self.with_gp(&fit, Span::Directions, map, mix, self.points)?.descend(ROUND / 2)
+        self.with_gp(&fit, (Span::Directions, NARROW), map, mix, self.points)?.descend(ROUND / 2)
     }
 
     /// The narrow GPs on one base: along each input and output, along each output's rate of change,
@@ -140,9 +157,16 @@ impl Search<'_> {
     /// The linear fits that a GP is tried on. A linear model of a nonlinear plant says little of its
     /// order, so low orders are among them. None may slow down much: a slow hidden state can replay
     /// whatever disturbed the log.
-    fn bases(&self, verdict: &Verdict) -> Vec<Seed> {
+    fn bases(&self, found: &Found) -> Vec<Seed> {
         let (best, outputs, free) =
-            (&verdict.linear, self.survey.outputs.len(), verdict.by_free_run);
+            (found.best(), self.survey.outputs.len(), found.focus == Focus::Simulation);
+        // A noise model that does not leave noise has spent its states on the curve.
+        let is_fair = |entry: &Entry| {
+            !has_noise_model(&entry.fit)
+                && entry.fit.predictor.shape().is_some_and(|shape| shape.input_sds.is_empty())
+        };
+        let best =
+            found.best_of(is_fair).filter(|_| free && !leaves_noise(&best.fit)).unwrap_or(best);
         if self.under_control {
             // Its drift and its noise model are needed, and other orders could pass a load off as a curve.
             let fit = best.fit.clone().reshaped(|shape| shape.indirect = false);
@@ -150,32 +174,30 @@ impl Search<'_> {
         }
         let plain: Delays =
             best.delays.iter().zip(delays::least(&self.limits)).map(|(&a, b)| a.min(b)).collect();
-        let delays = if self.clear_delays(verdict).iter().any(|&delay| delay > 0) || !free {
+        let delays = if self.clear_delays(found).iter().any(|&delay| delay > 0) || !free {
             &best.delays
         } else {
             &plain
         };
         let size = |fit: &Fit| radius(&fit.dynamics());
         let slowest = 1.0 - (1.0 - size(&best.fit).max(0.9)).max(0.0) / 2.0;
-        let among = |states: usize, noisy: bool| {
+        let integrators =
+            |entry: &Entry| entry.fit.predictor.shape().map_or(0, |shape| shape.integrators.len());
+        let among = |states: usize, noisy: bool, integrating: usize| {
             let suits = move |entry: &&Entry| {
                 let shape = entry.fit.predictor.shape();
-                let integrators = |entry: &Entry| {
-                    entry.fit.predictor.shape().map(|shape| shape.integrators.len())
-                };
-                shape.is_some_and(|shape| shape.states == states && shape.loads == 0)
-                    && integrators(entry) == integrators(best)
+                shape.is_some_and(|shape| {
+                    shape.states == states && shape.loads == 0 && shape.input_sds.is_empty()
+                }) && integrators(entry) == integrating
                     && (has_noise_model(&entry.fit), &entry.delays) == (noisy, delays)
             };
-            verdict.entries.iter().filter(suits).map(|entry| &entry.fit).next()
+            found.all().filter(suits).map(|entry| &entry.fit).next()
         };
         let order = best.fit.predictor.shape().map_or(outputs, |shape| shape.order());
-        let mut orders = vec![order, outputs + 1, outputs + 2];
+        let mut orders = vec![order, outputs, outputs + 1, outputs + 2];
         // A noise model sees fast modes that a poor free run cannot, and a GP may need them.
-        let noisy = verdict
-            .entries
-            .iter()
-            .filter(|entry| has_noise_model(&entry.fit) && &entry.delays == delays);
+        let noisy =
+            found.all().filter(|entry| has_noise_model(&entry.fit) && &entry.delays == delays);
         let noisy: Vec<&Fit> = noisy
             .map(|entry| &entry.fit)
             .filter(|fit| fit.predictor.states() <= outputs + 5)
@@ -186,53 +208,63 @@ impl Search<'_> {
         orders.extend(rich.filter(|_| !self.survey.is_short()));
         orders.sort_unstable();
         orders.dedup();
-        orders.retain(|&states| states + 2 >= order && self.states.contains(&states));
-        let base = |states: usize| {
-            let own = among(states, !free).filter(|fit| size(fit) <= slowest || !free);
-            let fit = own.or(among(states, true)).or(among(states, false))?.clone();
+        orders.retain(|&states| {
+            (states + 2 >= order || states <= outputs + 1) && self.states.contains(&states)
+        });
+        let base = |(states, integrating): (usize, usize)| {
+            let among = |noisy: bool| among(states, noisy, integrating);
+            let own = among(!free).filter(|fit| size(fit) <= slowest || !free);
+            let fit = own.or(among(true)).or(among(false))?.clone();
             Some((if free { fit.with_gain(Gain::None) } else { fit }, delays.clone()))
         };
-        let mut bases: Vec<Seed> = orders.into_iter().filter_map(base).collect();
+        // A linear fit can take a curve for an integrator, so one base has none.
+        let settling = (free && integrators(best) > 0 && self.integrators.is_none())
+            .then_some((outputs + 1, 0));
+        let shapes = orders.into_iter().map(|states| (states, integrators(best))).chain(settling);
+        let mut bases: Vec<Seed> =
+            shapes.filter(|(states, _)| self.states.contains(states)).filter_map(base).collect();
         if bases.is_empty()
             || has_noise_model(&best.fit)
-                && (verdict.is_sound || best.fit.predictor.states() > order)
+                && (leaves_noise(&best.fit) || best.fit.predictor.states() > order)
         {
             bases.retain(|(fit, _)| free || fit.predictor.states() != best.fit.predictor.states());
             bases.push((best.fit.clone(), best.delays.clone()));
         }
         let likeliest =
-            likeliest(verdict.entries.iter().map(|entry| &entry.fit)).map(|k| &verdict.entries[k]);
+            likeliest(found.all().map(|entry| &entry.fit)).and_then(|k| found.all().nth(k));
         let is_new = |entry: &&Entry| {
             has_noise_model(&entry.fit) && bases.iter().all(|(fit, _)| !has_noise_model(fit))
         };
         let sound = likeliest.filter(is_new).filter(|entry| leaves_noise(&entry.fit));
         bases.extend(sound.map(|entry| (entry.fit.clone(), entry.delays.clone())));
+        // A GP that sees a load learns by heart when it changed, and cross-validation cannot tell.
+        let has_load = |fit: &Fit| fit.predictor.shape().is_some_and(|shape| shape.loads > 0);
+        bases.retain(|(fit, _)| !(free && self.drift.is_none() && has_load(fit)));
+        bases.retain(|(fit, _)| self.insists_on_gp() || self.affords_gp(fit.predictor.states()));
         let prepare = |(fit, delays): Seed| {
-            let record = if self.survey.is_short() {
-                self.survey.kept(&fit.record)
-            } else {
-                fit.record.clone()
-            };
             let fit = fit
-                .moved_to(record)
-                .reshaped(|shape| (shape.slowest, shape.indirect) = (slowest, false))
+                .reshaped(|shape| {
+                    (shape.slowest, shape.indirect, shape.input_sds) = (slowest, false, Vec::new())
+                })
                 .descend(ROUND)?;
             Some((fit.balanced().unwrap_or(fit), delays))
         };
         bases.into_par_iter().filter_map(prepare).collect()
     }
 
-    /// The best wide and narrow GPs on `base` after a few rounds, if the evidence is for them.
-    fn seeds(&self, base: &Fit, salt: u64) -> Vec<Fit> {
-        let wide = || {
+    /// The wide GPs and the best narrow one on `base` after a few rounds, if the evidence is for them. Each
+    /// has the number of its kind.
+    fn seeds(&self, base: &Fit, salt: u64) -> Vec<(usize, Fit)> {
+        let wide = |spread: f64| {
             // A GP that sees a load learns by heart when it changed.
             let sees_load = self.under_control && base.predictor.shape()?.loads > 0;
             let is_small = base.predictor.states() * self.points <= MOST_WEIGHTS && !sees_load
                 || self.directions == Some(0);
-            let wide = (is_small && self.directions.is_none_or(|count| count == 0))
-                .then(|| self.wide(base));
-            rounds(wide??.descend(ROUND)?, self.points, 2)
+            (is_small && self.directions.is_none_or(|count| count == 0)).then_some(())?;
+            rounds(self.wide(base, spread)?.descend(ROUND)?, self.points, 2)
         };
+        // Only where rows are few does the start decide what the GP does between them.
+        let spreads = &WIDE[..if self.survey.is_short() && !self.under_control { 2 } else { 1 }];
         let narrow = || {
             let mut narrows =
                 if self.directions == Some(0) { Vec::new() } else { self.narrows(base, salt) };
@@ -243,13 +275,15 @@ impl Search<'_> {
                 narrows.into_par_iter().filter_map(|fit| rounds(fit, self.points, 2)).collect();
             narrows.into_iter().min_by(|a, b| a.log_error().total_cmp(&b.log_error()))
         };
-        let (wide, narrow) = rayon::join(wide, narrow);
+        let (wide, narrow) =
+            rayon::join(|| spreads.par_iter().copied().map(wide).collect::<Vec<_>>(), narrow);
         self.tick();
         let is_worth = |fit: &Fit| {
             let gain = evidence(fit, base).unwrap_or(-1.0);
             self.insists_on_gp() || gain > 0.0
         };
-        wide.into_iter().chain(narrow).filter(is_worth).collect()
+        let fits = [narrow].into_iter().chain(wide).enumerate();
+        fits.filter_map(|(kind, fit)| Some((kind, fit.filter(is_worth)?))).collect()
     }
 
     /// A narrow GP's fit with the further directions that the config asks for.
@@ -259,7 +293,7 @@ impl Search<'_> {
                 (random::stream(self.seed, 1000 + extra as u64), pace(&fit)?);
             let mut draw = |_, _| -> f64 { StandardNormal.sample(&mut generator) };
             let width = fit.predictor.gp.as_ref()?.map.ncols();
-            let look = RowDVector::from_fn(width, &mut draw).normalize() * WIDE;
+            let look = RowDVector::from_fn(width, &mut draw).normalize() * WIDE[0];
             fit.predictor
                 .gp
                 .as_mut()?
@@ -287,9 +321,8 @@ impl Search<'_> {
         std::iter::successors(may_grow.then(|| larger(start)).flatten(), larger).last()
     }
 
-    /// Adds candidates with a GP to `verdict`, and names the best of them if it is clearly better than
-    /// the linear model.
-    pub(crate) fn nonlinear(&self, verdict: &mut Verdict) {
+    /// The entries with a GP, from the fewest values to the most.
+    pub(crate) fn nonlinear(&self, found: &Found) -> Vec<Entry> {
         let steadied =
             |fit: &Fit| fit.clone().with_gain(Gain::Fixed(observer(fit, STEADYING)?)).descend(2);
         let start = |(index, (base, delays)): (usize, Seed)| {
@@ -300,24 +333,31 @@ impl Search<'_> {
                     .any(|&memory| memory > 20.0 || self.survey.is_short() && memory > 2.0);
             let ways = [wanders.then(|| steadied(&base)).flatten(), Some(base)];
             let seeds = ways.iter().flatten().flat_map(|base| self.seeds(base, index as u64));
-            seeds.map(|fit| (fit, delays.clone())).collect::<Vec<_>>()
+            // Errors compare only among fits of one kind.
+            let tagged = |(kind, fit): (usize, Fit)| {
+                ((kind, std::mem::discriminant(&fit.predictor.gain)), (fit, delays.clone()))
+            };
+            seeds.map(tagged).collect::<Vec<_>>()
         };
-        let mut seeds: Vec<Seed> =
-            self.bases(verdict).into_par_iter().enumerate().flat_map(start).collect();
-        // Errors compare only among fits of one kind.
-        let kind = |fit: &Fit| {
-            (
-                std::mem::discriminant(&fit.predictor.gain),
-                fit.predictor.gp.as_ref().map(|gp| gp.span),
-            )
+        let tagged: Vec<_> =
+            self.bases(found).into_par_iter().enumerate().flat_map(start).collect();
+        let placed = |(kind, seed): &(_, Seed)| {
+            let is_better = |(other, (fit, _)): &&(_, Seed)| {
+                other == kind && fit.log_error() < seed.0.log_error()
+            };
+            (tagged.iter().filter(is_better).count(), seed.clone())
         };
-        let errors: Vec<_> = seeds.iter().map(|(fit, _)| (kind(fit), fit.log_error())).collect();
+        // The best of each kind come first, and the budget decides how many are finished.
+        let mut seeds: Vec<(usize, Seed)> =
+            tagged.iter().map(placed).filter(|(place, _)| *place < KEPT_SEEDS).collect();
+        seeds.sort_by_key(|(place, (fit, _))| (*place, fit.predictor.states()));
+        let mut seeds: Vec<Seed> = seeds.into_iter().map(|(_, seed)| seed).collect();
+        let mut left = budget::SMALL_GPS * self.budget;
         seeds.retain(|(fit, _)| {
-            errors
-                .iter()
-                .filter(|(other, error)| *other == kind(fit) && *error < fit.log_error())
-                .count()
-                < KEPT_SEEDS
+            let weights = fit.predictor.gp.as_ref().map_or(0, |gp| gp.weights.len() + gp.turning());
+            let is_within = left > 0.0;
+            left -= FINISHING_STEPS * self.work(fit.predictor.states(), weights);
+            is_within
         });
         let polished = |fit: Fit| rounds(focused(fit, self.points), self.points, 4);
         let validated = |fit: Option<Fit>, delays: &Delays| -> Vec<Entry> {
@@ -338,39 +378,26 @@ impl Search<'_> {
             );
             Some([own, grown].concat())
         };
-        let entries: Vec<Entry> = seeds.into_par_iter().filter_map(finish).flatten().collect();
-        let free = verdict.by_free_run;
-        // On a short log the last block was never fitted, and counts as much as all the others.
-        let score = |entry: &Entry| {
-            let last = entry.errors(free).last().filter(|_| self.survey.is_short());
-            entry.error(free) + last.unwrap_or(&0.0)
-        };
-        // Nothing keeps the filter of a fit with a GP stable. One that is not does worse than no filter.
-        let is_steady = |entry: &&Entry| entry.error(false) <= 1.2 * entry.error(true);
-        let is_better = |entry: &&Entry| {
-            let (worse, doubt) = entry.against(&verdict.linear, free);
-            let room = (excess(verdict.linear.error(free), verdict.noise())
-                / verdict.linear.error(free))
-            .powi(2);
-            let gain = match (self.under_control, free) {
-                // A planner makes use of every wrinkle, so its GP must be plainly right.
-                (true, _) => 0.1 + 0.5 * doubt,
-                // No free run will check this one, and a sliver gained one row ahead can bend its response.
-                (false, false) => 0.02 + 0.5 * doubt,
-                (false, true) => 0.02 * room,
-            };
-            self.insists_on_gp() || worse + 0.5 * doubt < -gain
-        };
-        let best_below = |states: usize| {
-            let steady = entries
-                .iter()
-                .filter(is_steady)
-                .filter(|entry| entry.fit.predictor.states() < states);
-            steady.min_by(|a, b| score(a).total_cmp(&score(b))).filter(is_better).cloned()
-        };
-        let curved = best_below(usize::MAX);
-        let smaller = curved.as_ref().and_then(|best| best_below(best.fit.predictor.states()));
-        (verdict.curved, verdict.smaller) = (curved, smaller);
-        verdict.entries.extend(entries);
+        let mut entries: Vec<Entry> = seeds.into_par_iter().filter_map(finish).flatten().collect();
+        // With few readings for each value, a fit and its cross-validation both learn the rows by heart.
+        let readings = (self.survey.plain.len() * self.survey.outputs.len()) as f64;
+        entries.retain(|entry| {
+            self.insists_on_gp() || READINGS_PER_VALUE * entry.values() <= readings
+        });
+        // As among the linear models: where both leave only noise, the likelihood decides.
+        let linear = Some(&found.entries[0])
+            .filter(|linear| leaves_noise(&linear.fit) && !self.insists_on_gp());
+        entries.retain(|entry| {
+            let rival = linear.filter(|_| leaves_noise(&entry.fit));
+            rival.is_none_or(|linear| {
+                evidence(&entry.fit, &linear.fit).is_some_and(|gain| gain > 0.0)
+            })
+        });
+        entries
+            .iter_mut()
+            .filter(|_| self.under_control)
+            .for_each(|entry| entry.validation.inflate(WRINKLES));
+        entries.sort_by(|a, b| a.values().total_cmp(&b.values()));
+        entries
     }
 }

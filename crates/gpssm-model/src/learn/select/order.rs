@@ -2,12 +2,14 @@
 
 use rayon::prelude::*;
 
+use super::budget;
 use super::search::Search;
 use crate::learn::data::record::Record;
 use crate::learn::data::scan::{Scan, Tie};
+use crate::learn::data::survey::Rows;
 use crate::learn::prediction_error::likelihood::{advantage, likeliest};
 use crate::learn::prediction_error::starts::{Subspace, observed, with_lag};
-use crate::learn::prediction_error::{Fit, Gain, Shape};
+use crate::learn::prediction_error::{Fit, Gain, Shape, step_work};
 use crate::spec::delays::{self, Delays};
 
 /// The hidden states that are tried, beyond one state for each output.
@@ -19,8 +21,9 @@ const EXACT: f64 = 3e-4;
 /// The steps in which a start shows its worth, and the most that the best start then gets.
 const TRIAL_STEPS: usize = 4;
 pub(super) const MOST_STEPS: usize = 40;
-/// The most multiplications in one step of a fit.
-const MOST_WORK: f64 = 2e9;
+/// The orders beyond those, of which a subspace fit picks one, and the blocks of that fit.
+const HIGH_ORDERS: [usize; 12] = [8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 60];
+const HIGH_BLOCKS: usize = 64;
 
 /// The two fits of one order.
 #[derive(Clone)]
@@ -52,13 +55,64 @@ fn leading(ladders: &[Vec<Rung>], kind: fn(&Rung) -> Option<&Fit>) -> Option<(us
 }
 
 impl Search<'_> {
-    /// Whether a fit of this many states has rows enough, and is quick enough.
-    pub(super) fn affords(&self, states: usize) -> bool {
+    /// The multiplications in a step of a fit with this many states, and this many weights of a GP.
+    pub(super) fn work(&self, states: usize, weights: usize) -> f64 {
         let (rows, outputs) = (self.survey.sampled().len(), self.survey.outputs.len());
-        let columns = states * (states + self.survey.inputs() + outputs + 2);
-        let work = rows as f64 * columns as f64 * (states * states + outputs * columns / 2) as f64;
-        let unknowns = states * (outputs + self.survey.inputs() + 1);
-        work < MOST_WORK && (states == *self.states.start() || 8 * unknowns < rows * outputs)
+        let shape = Shape::new(states, self.survey.inputs(), outputs);
+        let moved = if weights > 0 { states * shape.stride() + weights } else { shape.moved() };
+        step_work(rows, states, outputs, moved + states * outputs)
+    }
+
+    fn has_rows_for(&self, states: usize) -> bool {
+        let outputs = self.survey.outputs.len();
+        8 * states * (outputs + self.survey.inputs() + 1)
+            < self.survey.plain.len().min(2 * self.survey.sampled().len()) * outputs
+    }
+
+    /// Whether a fit of this many states has rows enough, and is within the budget.
+    pub(super) fn affords(&self, states: usize) -> bool {
+        match states == *self.states.start() {
+            true => self.work(states, 0) < budget::FIRST_STEP * self.budget,
+            false => {
+                self.work(states, 0) < budget::ORDER_STEP * self.budget && self.has_rows_for(states)
+            }
+        }
+    }
+
+    /// A free run of more states than any rung has, if a subspace fit shows that they help. Resonant
+    /// structures need them.
+    pub(super) fn high_order(&self, rungs: &[Rung], delays: &Delays) -> Option<(Fit, Delays)> {
+        let (inputs, outputs) = (self.survey.inputs(), self.survey.outputs.len());
+        let free_runs = || rungs.iter().filter_map(|rung| rung.free.as_ref());
+        let best = free_runs().nth(likeliest(free_runs())?)?;
+        let reached = rungs.iter().map(|rung| rung.filtered.predictor.states()).max()?;
+        let is_open = |&states: &usize| {
+            states > reached
+                && self.states.contains(&states)
+                && self.has_rows_for(states)
+                && self.work(states, 0) < budget::HIGH_ORDER_STEP * self.budget
+        };
+        let orders: Vec<usize> = HIGH_ORDERS.into_iter().filter(is_open).collect();
+        orders.first().filter(|_| !(best.is_white() || self.under_control))?;
+        // States can stand in for a short delay.
+        let delays: Delays = delays
+            .iter()
+            .zip(delays::least(&self.limits))
+            .map(|(&own, least)| if own <= 3 { own.min(least) } else { own })
+            .collect();
+        let record = self.survey.record(&delays, Rows::Sample)?;
+        let subspace = Subspace::new(self.survey, &record, HIGH_BLOCKS, 1)?;
+        let start = |states: usize| {
+            subspace.start(&Shape::new(states, inputs, outputs))?.with_gain(Gain::None).settled()
+        };
+        let mut starts: Vec<Fit> = orders.into_par_iter().filter_map(start).collect();
+        let start = starts.swap_remove(likeliest(starts.iter())?);
+        let steps =
+            (budget::HIGH_ORDER * self.budget / self.work(start.predictor.states(), 0)) as usize;
+        let fit = (start.log_error() < best.log_error())
+            .then_some(start)?
+            .descend(steps.min(MOST_STEPS))?;
+        Some((fit.balanced().unwrap_or(fit), delays))
     }
 
     pub(super) fn orders(&self) -> Vec<usize> {
@@ -77,7 +131,7 @@ impl Search<'_> {
     /// The fits of the last of `orders` under these delays, and of those before it that lead there.
     /// It ends early once more states gain nothing, unless the order is set.
     fn ladder(&self, delays: &Delays, orders: &[usize], mut rungs: Vec<Rung>) -> Vec<Rung> {
-        let Some(record) = self.survey.record(delays, true) else { return rungs };
+        let Some(record) = self.survey.record(delays, Rows::Sample) else { return rungs };
         let blocks = (orders.last().unwrap_or(&0) / self.survey.outputs.len() + 4).max(8);
         let reaches = [(blocks, blocks), (blocks + 4, (record.len() / 12).clamp(2 * blocks, 300))];
         let subspaces: Vec<Subspace> = (reaches.par_iter())
@@ -88,16 +142,7 @@ impl Search<'_> {
         for &states in &orders[rungs.len().min(orders.len())..] {
             let (inputs, outputs) = (self.survey.inputs(), self.survey.outputs.len());
             let growing = self.growing != Some(false);
-            let shape = Shape {
-                states,
-                inputs,
-                outputs,
-                integrators: Vec::new(),
-                loads: 0,
-                growing,
-                slowest: 1.0,
-                indirect: false,
-            };
+            let shape = Shape { growing, ..Shape::new(states, inputs, outputs) };
             let grown = |fit: &Fit, pole: f64| {
                 (fit.predictor.states()..states).try_fold(fit.clone(), |fit, n| {
                     with_lag(&fit, pole.powi((states - n).pow(2) as i32))
@@ -161,9 +206,12 @@ impl Search<'_> {
         for (input, way) in (0..delays.len()).flat_map(|input| [(input, -1), (input, 1)]) {
             let mut step = 1;
             for _ in 0..12 {
+                if self.has_spent(budget::DELAYS) {
+                    return delays;
+                }
                 let mut tried = delays.clone();
                 tried[input] = (tried[input] + way * step).clamp(limits[input].0, limits[input].1);
-                let moved = self.survey.record(&tried, true).filter(|_| tried != delays);
+                let moved = self.survey.record(&tried, Rows::Sample).filter(|_| tried != delays);
                 // Both are scored on the rows that both have.
                 let shared = moved
                     .as_ref()
@@ -242,7 +290,7 @@ impl Search<'_> {
         let in_reach =
             (0..undelayed).filter(|&k| errors.iter().all(|error| errors[k] < error + 0.3));
         for index in by_free.into_iter().chain(by_filtered).chain(in_reach) {
-            if !extended.contains(&index) {
+            if !extended.contains(&index) && !self.has_spent(budget::ORDERS) {
                 ladders[index] =
                     self.ladder(&tried[index], &orders, std::mem::take(&mut ladders[index]));
                 extended.push(index);

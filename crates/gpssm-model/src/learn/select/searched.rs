@@ -1,255 +1,150 @@
-//! `batch` for a model whose structure the rows decide.
+//! The candidates of a model whose structure the rows decide.
 
 use gpssm_core::Series;
 use rayon::prelude::*;
 
-use super::Fitted;
-use super::bound::{self, Aim, Restarts, SHORT_LOG_MARGIN};
-use super::contest::{self, Ground, Score, remembering, tolerate};
-use super::judge::{Entry, Verdict, excess};
+use super::candidate::{Candidate, Family, decide, first_choice, is_paced, is_tail_new, tolerate};
+use super::entry::{Entry, Found};
+use super::ground::Ground;
+use super::restarts::{self, Restarts};
 use super::search::Search;
+use super::{Report, large};
 use crate::Error;
 use crate::fitted::context::Context;
-use crate::fitted::estimate::Estimate;
-use crate::fitted::trial::Trial;
-use crate::learn::conclude::{conclude, settle};
-use crate::learn::data::record::aligned;
-use crate::learn::data::survey::excerpts;
-use crate::learn::prediction_error::convert::{LOST, blank, context_of, estimate_of};
-use crate::learn::prediction_error::{Fit, noise};
+use crate::fitted::score::{best, choose};
+use crate::learn::conclude::Fitted;
+use crate::learn::data::survey::Rows;
+use crate::learn::noise;
+use crate::learn::prediction_error::convert::{LOST, blank, context_of, estimate_of, training_of};
+use crate::learn::prediction_error::likelihood::{has_noise_model, leaves_noise};
+use crate::learn::prediction_error::{Fit, Focus, Gain};
+use crate::spec::delays::Delays;
 use crate::spec::form::Form;
 
-/// A fit of another kind is taken if its error is below this share of the one before.
-const MARGIN: f64 = 0.9;
-/// The bound is not started afresh for a plant that a second-order fit forecasts this well.
+/// From this many kept rows on, the bound's candidate is the large GP. With fewer it is a small one.
+const LONG_LOG: usize = 1500;
+/// The small one is not tried if free runs are already within this share of the outputs' spread, or within
+/// twice the noise. The noise of its rollouts would keep it further off.
 const WELL: f64 = 0.03;
 
-/// A second-order fit as a model.
-struct Converted {
-    context: Context,
-    estimate: Estimate,
+/// A second-order fit as a model, with its noise.
+fn converted(
+    base: &Context,
+    fit: &Fit,
+    delays: &Delays,
+    under_feedback: bool,
+) -> Result<Fitted, Error> {
+    let context = context_of(base, fit, delays, under_feedback)?;
+    let mut estimate = estimate_of(&context, fit, &blank(&context.compiled, fit)?)?;
+    let is_free_run = matches!(fit.predictor.gain, Gain::None);
+    if !(is_free_run && fit.is_white()) {
+        noise::fit(&context, &mut estimate, &fit.record);
+        if !under_feedback {
+            let errors: Vec<f64> = fit.variances.iter().map(|variance| variance.sqrt()).collect();
+            noise::quieten(
+                &context,
+                &mut estimate,
+                &fit.record,
+                is_free_run.then_some(&errors[..]),
+            );
+        }
+    }
+    Ok(Fitted { context, estimate, training: training_of(fit) })
 }
 
-impl Converted {
-    fn new(base: &Context, fit: &Fit, entry: &Entry, judged: bool) -> Result<Self, Error> {
-        let context = context_of(base, fit, &entry.delays, !judged)?;
-        let mut estimate = estimate_of(&context, fit, &blank(&context.compiled, fit)?)?;
-        noise::fit(&context, &mut estimate, fit, judged)?;
-        Ok(Self { context, estimate })
-    }
-
-    fn parts(&self) -> (&Context, &Estimate) {
-        (&self.context, &self.estimate)
-    }
-}
-
-/// An entry fitted without the held-out rows, and how it forecasts them.
-struct Finalist<'a> {
+fn candidate<'a>(
+    base: &'a Context,
+    search: &'a Search,
+    found: &'a Found,
     entry: &'a Entry,
-    model: Converted,
-    ground: Ground,
-    score: Score,
+) -> Option<Candidate<'a>> {
+    let both = [entry.validation.clone(), search.on_tail(entry)?];
+    let make = move |rows: Rows| {
+        let fit =
+            if rows == Rows::All { search.on_all_rows(entry) } else { Some(entry.fit.clone()) };
+        converted(base, &fit.ok_or(LOST)?, &entry.delays, found.under_feedback)
+    };
+    Some(Candidate {
+        description: entry.description(),
+        family: if entry.fit.predictor.gp.is_some() { Family::SecondOrder } else { Family::NoGp },
+        values: entry.values(),
+        is_simulated: !has_noise_model(&entry.fit),
+        scores: both.each_ref().map(|validation| validation.score(found.focus).clone()),
+        free_runs: both.map(|validation| validation.simulation),
+        make: Box::new(make),
+    })
 }
 
-impl<'a> Finalist<'a> {
-    fn new(
-        base: &Context,
-        series: &[Series],
-        search: &Search,
-        entry: &'a Entry,
-        judged: bool,
-    ) -> Option<Self> {
-        let model = Converted::new(base, &search.on_kept_rows(entry)?, entry, judged).ok()?;
-        let ground = Ground::new(&model.context, series)?;
-        let score = ground.score(&model.context, &model.estimate);
-        Some(Self { entry, model, ground, score })
+/// The candidate that is fitted to the rollout bound, if the second-order fits leave it something to find.
+fn under_the_bound<'a>(
+    base: &Context,
+    search: &Search<'a>,
+    found: &Found,
+    curved: &[Entry],
+    report: Report,
+) -> Result<Option<Candidate<'a>>, Error> {
+    let (survey, entries) = (search.survey, || found.entries.iter().chain(curved));
+    let scores: Vec<_> = entries().map(|entry| &entry.validation.simulation).collect();
+    let leader = best(&scores).and_then(|place| entries().nth(place)).ok_or(LOST)?;
+    let (rival, is_long) = (&leader.validation.simulation, survey.kept_rows() >= LONG_LOG);
+    let is_linear = choose(&scores).is_some_and(|place| place < found.entries.len())
+        && search.affords_gp(found.best().fit.predictor.states())
+        && leaves_noise(&found.entries[0].fit);
+    let is_explained = matches!(leader.fit.predictor.gain, Gain::None) && leaves_noise(&leader.fit);
+    let noise = entries().map(|entry| entry.fit.log_error().exp()).fold(f64::INFINITY, f64::min);
+    let is_near = !is_long && rival.error() < WELL.max(2.0 * noise);
+    if (is_linear || is_explained || is_near) && !is_paced(base) {
+        return Ok(None);
     }
+    if is_long {
+        return large::candidate(base, search, found, rival, report);
+    }
+    let delays = search.clear_delays(found);
+    let Some(ground) = Ground::new(survey, &delays) else { return Ok(None) };
+    let context = base.reformed(Form { delays, ..Form::default() })?;
+    Restarts { context, ground, folds: survey.folds(), values: None }.with_gp(Some(rival), report)
 }
 
 pub(super) fn fit(
     base: &Context,
     series: &[Series],
     search: &Search,
-    mut verdict: Verdict,
-    report: &(dyn Fn(f64) + Sync),
+    found: Found,
+    report: Report,
 ) -> Result<Fitted, Error> {
-    search.nonlinear(&mut verdict);
-    report(0.6);
-    let judged = verdict.by_free_run;
-    if base.compiled.form.under_control {
-        let others = verdict.entries.iter().map(|entry| (entry.words(), entry.error(true)));
-        let finished = |entry| {
-            named(
-                finish(base, series, search, (entry, judged), None)?,
-                entry,
-                others.clone().collect(),
-            )
-        };
-        let curved = verdict.curved.as_ref().and_then(|entry| finished(entry).ok());
-        return curved.map_or_else(|| finished(&verdict.linear), Ok);
-    }
-    let is_exact = base.compiled.setup.learn.iterations.is_some();
-    let finalist =
-        |entry| if is_exact { None } else { Finalist::new(base, series, search, entry, judged) };
-    let entries = [Some(&verdict.linear), verdict.curved.as_ref(), verdict.smaller.as_ref()];
-    let mut finalists = entries
-        .into_par_iter()
-        .map(|entry| entry.and_then(finalist))
-        .collect::<Vec<_>>()
-        .into_iter();
-    let linear = finalists.next().flatten();
-    // Cross-validation starts each fit from one that has seen all the rows, which flatters many states.
-    let curved = finalists
-        .flatten()
-        .reduce(|old, new| if new.score.beats(old.score, 1.0) { new } else { old });
-    // Modes at the edge of stability can pass on short blocks, and run away over a whole log.
-    let runs_away = |linear: &Finalist| judged && linear.score.fitted > 1.0;
-    let simplest =
-        verdict.simplest().filter(|_| linear.as_ref().is_some_and(runs_away)).and_then(finalist);
-    let linear = linear
-        .into_iter()
-        .chain(simplest)
-        .min_by(|a, b| a.score.overall().total_cmp(&b.score.overall()));
-    let noise = verdict.noise();
-    // The held-out rows are one block of several, and may lie outside all others. So they count for most,
-    // and yet a far better fit to the rest outweighs a slightly worse forecast of them.
-    let stands = |curved: Score, linear: Score| {
-        let [own, other] = [curved, linear].map(|score| excess(score.fitted, noise));
-        let ratios = [curved.held / linear.held, own / other];
-        ratios.iter().all(|ratio| ratio * MARGIN < 1.0) && ratios[0] * ratios[1] < MARGIN
-            || ratios[0].powf(0.7) * ratios[1].powf(0.3) < MARGIN
-    };
-    let is_kept = |curved: &&Finalist| {
-        search.insists_on_gp()
-            || !judged
-            || linear.as_ref().is_none_or(|linear| stands(curved.score, linear.score))
-    };
-    let mut others: Vec<(String, f64)> =
-        verdict.entries.iter().map(|entry| (entry.words(), entry.error(true))).collect();
-    let Some(best) = curved.as_ref().filter(is_kept).or(linear.as_ref()) else {
-        // No rows are held out, so cross-validation is the only judge.
-        let entry = verdict.curved.as_ref().unwrap_or(&verdict.linear);
-        return polished(
-            named(finish(base, series, search, (entry, judged), None)?, entry, others)?,
-            series,
-            is_exact,
+    let (survey, setup) = (search.survey, &base.compiled.setup);
+    let curved = if setup.model.gp { search.nonlinear(&found) } else { Vec::new() };
+    let linear = found.entries.par_iter().filter(|_| !search.insists_on_gp() || curved.is_empty());
+    let mut candidates: Vec<Candidate> =
+        linear.chain(&curved).filter_map(|entry| candidate(base, search, &found, entry)).collect();
+    report(0.5);
+
+    if is_tail_new(&candidates) {
+        // These candidates still give the error that is reported.
+        let (again, holdout) = rayon::join(
+            || super::select(base, series, 0.0, &|done| report(0.5 + 0.5 * done)),
+            || first_choice(base, survey, &candidates),
         );
-    };
-    report(0.7);
+        let mut fitted = again?;
+        fitted.training.holdout = holdout?.filter(|_| fitted.training.changed_at.is_none());
+        return Ok(fitted);
+    }
 
-    let linear_parts = linear.as_ref().map(|linear| linear.model.parts());
-    let afresh = judged
+    let is_open = setup.model.gp
+        && found.focus == Focus::Simulation
         && !search.is_told()
-        && best.score.overall() > WELL.max(2.0 * noise)
-        && !(verdict.is_sound && curved.is_none());
-    let plain = base.reformed(Form { delays: search.clear_delays(&verdict), ..Form::default() })?;
-    let (context, estimate) = best.model.parts();
-    let restart = |ground: Ground| {
-        let progress = |fraction| report(0.7 + 0.2 * fraction);
-        (Restarts::new(&plain, &ground, None, Aim::Beat(best.score), &progress), ground)
-    };
-    let refine = || {
-        let candidate =
-            judged.then(|| bound::refine(context, estimate, &best.ground.kept)).transpose()?;
-        Ok(candidate.map(|candidate| (best.ground.score(context, &candidate.estimate), candidate)))
-    };
-    let finished = |finalist: &Finalist| {
-        finish(base, series, search, (finalist.entry, judged), Some(finalist))
-    };
-    // The second-order fit usually stands, so it is finished beside its rivals.
-    let (restarts, (refined, standing)) = rayon::join(
-        || afresh.then(|| Ground::new(&plain, series).map(restart)).flatten(),
-        || rayon::join(refine, || finished(best)),
-    );
-    if let Some((restarts, ground)) = restarts {
-        let restarts = tolerate(base, restarts)?;
-        // The second-order GP fit is the best of several on these rows, so it meets the best restart.
-        let least = restarts.as_ref().map_or(f64::INFINITY, Restarts::least_error);
-        if let Some((candidate, score)) = restarts.and_then(Restarts::with_gp) {
-            let words = (contest::words(&plain, &candidate), score.held);
-            let is_curved = best.entry.fit.predictor.gp.is_some();
-            let beats_linear = linear.as_ref().is_none_or(|linear| {
-                score.beats(linear.score, 0.95)
-                    || least < MARGIN * linear.score.held && stands(score, linear.score)
-            });
-            let share =
-                if is_curved && search.survey.is_short() { SHORT_LOG_MARGIN } else { MARGIN };
-            if beats_linear
-                && (!is_curved
-                    || least < share * best.score.held && score.fitted < 2.0 * best.score.overall())
-            {
-                let context = remembering(&plain, words, others)?;
-                return bound::finish(context, candidate, &ground, linear_parts, &|fraction| {
-                    report(0.9 + 0.1 * fraction)
-                });
-            }
-            others.push(words);
+        && !search.insists_on_gp();
+    if is_open {
+        let result =
+            under_the_bound(base, search, &found, &curved, &|done| report(0.5 + 0.4 * done));
+        candidates.extend(tolerate(base, result)?.flatten());
+    }
+    report(0.9);
+    let fitted = decide(base, series, survey, &candidates)?;
+    match setup.learn.iterations {
+        Some(steps) if !base.compiled.form.under_control => {
+            restarts::refined(fitted, series, steps)
         }
+        _ => Ok(fitted),
     }
-    if let Some((score, candidate)) = tolerate(base, refined)?.flatten() {
-        let words = (format!("{}, then to the rollout bound", best.entry.words()), score.held);
-        if score.beats(best.score, MARGIN) && score.fitted < best.score.fitted {
-            let context = remembering(context, words, others)?;
-            return bound::finish(context, candidate, &best.ground, linear_parts, &|_| ());
-        }
-    }
-    // A GP can be lost on rows that it had not seen. The linear model then stands.
-    let (fitted, best) = match (standing, &linear) {
-        (Err(_), Some(linear)) => (finished(linear)?, linear),
-        (fitted, _) => (fitted?, best),
-    };
-    let mut fitted = named(fitted, best.entry, others)?;
-    fitted.training.holdout = Some(contest::holdout(best.model.parts(), linear_parts)?);
-    Ok(fitted)
-}
-
-/// `fitted` after a descent of the bound on all the rows, if that is `forced` or forecasts them better.
-fn polished(fitted: Fitted, series: &[Series], forced: bool) -> Result<Fitted, Error> {
-    let (context, rows) = (&fitted.context, aligned(&fitted.context, series));
-    let Some(mut candidate) = tolerate(context, bound::refine(context, &fitted.estimate, &rows))?
-    else {
-        return Ok(fitted);
-    };
-    let error =
-        |estimate: &Estimate| Trial::from_many_starts(&rows).score(context, estimate).sqrt();
-    if !forced
-        && (context.compiled.form.under_feedback
-            || error(&candidate.estimate) >= MARGIN * error(&fitted.estimate))
-    {
-        return Ok(fitted);
-    }
-    conclude(context, &mut candidate.estimate, &rows)?;
-    Ok(Fitted { estimate: candidate.estimate, training: candidate.training, ..fitted })
-}
-
-/// Takes `entry` to all the rows, and widens its bands to fit the errors on rows that it had not seen.
-fn finish(
-    base: &Context,
-    series: &[Series],
-    search: &Search,
-    (entry, judged): (&Entry, bool),
-    finalist: Option<&Finalist>,
-) -> Result<Fitted, Error> {
-    let fit = search.on_all_rows(entry).ok_or(LOST)?;
-    let Converted { context, mut estimate } = Converted::new(base, &fit, entry, judged)?;
-    let rows = excerpts(&aligned(&context, series));
-    if judged {
-        let spread =
-            Trial::from_many_starts(&rows).spread(&context, &estimate).unwrap_or(f64::INFINITY);
-        let blocks = (entry.root_mean_square() / spread).clamp(1.0, 10.0);
-        let tail = finalist.and_then(|best| {
-            best.ground.held.widening(&best.model.context, &best.model.estimate).ok()
-        });
-        estimate.widening =
-            tail.unwrap_or(estimate.widening).into_iter().map(|tail| tail.max(blocks)).collect();
-    }
-    settle(&context, &mut estimate, &rows)?;
-    let training = contest::training_of(&fit.losses, fit.predictor.gp.is_none());
-    Ok(Fitted { context, estimate, training })
-}
-
-/// `fitted`, remembering that it is `entry`, and the `others` that it beat.
-fn named(fitted: Fitted, entry: &Entry, others: Vec<(String, f64)>) -> Result<Fitted, Error> {
-    let context = remembering(&fitted.context, (entry.words(), entry.error(true)), others)?;
-    Ok(Fitted { context, ..fitted })
 }

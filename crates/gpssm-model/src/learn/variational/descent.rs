@@ -1,7 +1,6 @@
 //! One descent of the ELBO, from one start.
 
 use gpssm_core::Series;
-use gpssm_core::nalgebra::{DMatrix, DVector};
 use rand::RngExt;
 
 use super::optimizer::{Optimizer, Steps};
@@ -30,17 +29,15 @@ pub(crate) type Watcher<'a> = &'a dyn Fn(&Schedule, &Estimate) -> bool;
 
 /// An estimate on its way to being the fit.
 #[derive(Clone)]
-pub(crate) struct Candidate {
+pub(crate) struct Descent {
     pub(crate) estimate: Estimate,
     pub(crate) training: Training,
     pub(crate) generator: Generator,
     /// The rows in a rollout.
     pub(crate) window: usize,
-    /// The share of the learning rate that it has descended at.
-    pub(crate) pace: f64,
 }
 
-impl Candidate {
+impl Descent {
     /// Descends the bound at `pace` times the learning rate until `schedule` ends, or `watch` gives it up.
     pub(crate) fn descend(
         &mut self,
@@ -51,7 +48,6 @@ impl Candidate {
         watch: Watcher,
     ) -> Result<(), Error> {
         let (compiled, learn) = (&context.compiled, &context.compiled.setup.learn);
-        self.pace = pace;
         if self.estimate.parameters.start_mean.nrows() < data.recordings {
             self.estimate.parameters.reset_starts(data.recordings);
         }
@@ -59,14 +55,15 @@ impl Candidate {
         let steps = Steps {
             hyperparameters: gp * f64::from(learn.hyperparameters),
             output_covariance: gp * f64::from(learn.hyperparameters),
-            posterior: gp * 2.0,
+            q_mean: gp * 2.0,
+            q_factor: gp,
             // Under a linear mean the bound would shrink it to nothing, and the noise in the rollouts is
             // what keeps the GP from memorising a short log. The filter's likelihood sets it afterwards.
             process_noise: f64::from(!compiled.layout.is_linear() || data.rows > SHORT_LOG),
             starts: 2.0,
             mean_axes: None,
-            constant_axes: DMatrix::from_diagonal(&DVector::from_vec(compiled.constant_steps()))
-                * 2.0,
+            constant_axes: None,
+            constants: compiled.constant_steps().iter().map(|step| 2.0 * step).collect(),
         };
         let mut optimizer = Optimizer::new(context, &self.estimate.parameters, steps);
         let mut pool = self.pool(context, data)?;
@@ -121,7 +118,6 @@ impl Candidate {
             training: Training::default(),
             generator,
             window: compiled.setup.learn.window,
-            pace: 1.0,
         }
     }
 
@@ -132,18 +128,24 @@ impl Candidate {
         let training =
             Training { linear_only: !estimate.parameters.has_signal(), ..Training::default() };
         let generator = random::stream(setup.seed, 0);
-        Self { estimate, training, generator, window: 2 * setup.learn.window, pace: 1.0 }
+        Self { estimate, training, generator, window: 2 * setup.learn.window }
     }
 
-    /// Fits the linear mean alone, on windows `stretch` times the usual length.
+    /// Fits the mean alone, on windows `stretch` times the usual length, and in so many `steps` if they are set.
     pub(crate) fn linear(
         mut self,
         context: &Context,
         data: &Data,
-        stretch: usize,
+        (stretch, steps): (usize, Option<usize>),
     ) -> Result<Self, Error> {
         (self.training.linear_only, self.window) = (true, self.window * stretch);
-        self.descend(context, data, Schedule::fixed(LINEAR_STEPS), 1.0, &|_, _| true)?;
+        self.descend(
+            context,
+            data,
+            Schedule::fixed(steps.unwrap_or(LINEAR_STEPS)),
+            1.0,
+            &|_, _| true,
+        )?;
         Ok(self)
     }
 }
@@ -155,5 +157,5 @@ pub(crate) fn linear(
     series: &[Series],
 ) -> Result<Estimate, Error> {
     let data = Data::new(series, context.compiled.setup.learn.window);
-    Ok(Candidate::new(context, start, 0).linear(context, &data, 1)?.estimate)
+    Ok(Descent::new(context, start, 0).linear(context, &data, (1, None))?.estimate)
 }

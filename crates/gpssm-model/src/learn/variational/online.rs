@@ -207,11 +207,13 @@ impl Online {
             // V trades off exactly against the whitened q(z), and Adam's noise walks along that valley until
             // the model is lost. After the first update, `signal_growth` moves it in closed form.
             output_covariance: f64::from(learn.hyperparameters && self.seen == 0),
-            posterior: 5.0,
+            q_mean: 5.0,
+            q_factor: 2.5,
             process_noise: 1.0,
             starts: 3.0,
             mean_axes: Some(factor(&before.q_factor)),
-            constant_axes: sds * dense::cholesky(&dense::invert(&precision)?)? * 2.0,
+            constant_axes: Some(sds * dense::cholesky(&dense::invert(&precision)?)? * 2.0),
+            constants: Vec::new(),
         };
         let mut optimizer = Optimizer::new(context, parameters, steps);
         let mut schedule = Schedule::new(learn.iterations, BLOCK, MOST_STEPS);

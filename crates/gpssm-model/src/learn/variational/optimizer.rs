@@ -10,8 +10,8 @@ use gpssm_core::vectorized;
 
 use crate::fitted::context::Context;
 use crate::fitted::modes::stabilize;
-use crate::gp::fused;
 use crate::gp::parameters::{BLOCKS, ModuleParameters, factor, stored};
+use crate::spec::compiled::CompiledSetup;
 use crate::{Error, GpSsm, Objective};
 
 const MOMENTUM: f64 = 0.9;
@@ -28,15 +28,29 @@ pub(super) struct Steps {
     pub(super) hyperparameters: f64,
     /// V.
     pub(super) output_covariance: f64,
-    /// q(z).
-    pub(super) posterior: f64,
+    /// q(z)'s mean W, and its factor L_q.
+    pub(super) q_mean: f64,
+    pub(super) q_factor: f64,
     pub(super) process_noise: f64,
     /// q(x₀).
     pub(super) starts: f64,
     /// A unit step of W moves along these columns.
     pub(super) mean_axes: Option<DMatrix<f64>>,
-    /// A unit step of θ moves along these columns.
-    pub(super) constant_axes: DMatrix<f64>,
+    /// A unit step of θ moves along these columns, or else by these sizes, entry by entry.
+    pub(super) constant_axes: Option<DMatrix<f64>>,
+    pub(super) constants: Vec<f64>,
+}
+
+/// The multiplications that one row of one rollout takes, forward and back.
+pub(super) fn work_per_row(
+    compiled: &CompiledSetup,
+    parameters: &ModuleParameters,
+    is_sampled: bool,
+) -> f64 {
+    let (points, features) = parameters.inducing.shape();
+    let variance = if is_sampled { 3 * points / 2 } else { 0 };
+    let gp = points * (variance + 3 * (features + parameters.q_mean.ncols()) + 24);
+    (gp + 3 * (compiled.states() + features) * compiled.width()) as f64
 }
 
 pub(super) struct Optimizer<'a> {
@@ -73,11 +87,9 @@ impl<'a> Optimizer<'a> {
         penalty: impl FnOnce(&ModuleParameters, &mut ModuleParameters),
     ) -> Result<f64, Error> {
         let Context { compiled, compute } = self.context;
-        let evaluated = if compute.is_fused() {
-            fused::bound_and_gradient(compiled, parameters, objective, compute)
-        } else {
-            GpSsm::new(compiled, parameters, compute).bound_and_gradient(objective)
-        };
+        let work = work_per_row(compiled, parameters, objective.is_sampled);
+        let compute = compute.for_batch(objective.rollouts() as f64 * work);
+        let evaluated = GpSsm::new(compiled, parameters, &compute).backpropagate(objective);
         let (loss, mut gradient) = match evaluated {
             Ok((loss, gradient)) if loss.is_finite() && gradient.is_finite() => (loss, gradient),
             Err(error @ Error::Core(gpssm_core::Error::Device { .. })) => return Err(error),
@@ -107,10 +119,11 @@ impl<'a> Optimizer<'a> {
 
     /// A factor moves as L ← L T, so the gradient for T at the identity is tril(Lᵀ L̄).
     fn localize(&self, parameters: &ModuleParameters, gradient: &mut ModuleParameters) {
-        for (values, block) in [
-            (&parameters.q_factor, &mut gradient.q_factor),
-            (&parameters.output_factor, &mut gradient.output_factor),
-        ] {
+        let factors = [
+            (&parameters.q_factor, &mut gradient.q_factor, self.steps.q_factor),
+            (&parameters.output_factor, &mut gradient.output_factor, self.steps.output_covariance),
+        ];
+        for (values, block, _) in factors.into_iter().filter(|(.., size)| *size > 0.0) {
             let factor = factor(values);
             block.set_diagonal(&block.diagonal().component_div(&factor.diagonal()));
             *block = factor.flipped().times(&*block);
@@ -119,23 +132,34 @@ impl<'a> Optimizer<'a> {
         if let Some(axes) = &self.steps.mean_axes {
             gradient.q_mean = axes.flipped().times(&gradient.q_mean);
         }
-        gradient.constants =
-            self.steps.constant_axes.tr_mul(&gradient.constants.transpose()).transpose();
+        if let Some(axes) = &self.steps.constant_axes {
+            gradient.constants = gradient.constants.times(axes);
+        }
+        scale_each(&mut gradient.constants, &self.steps.constants);
     }
 
     fn adam(&mut self, mut gradient: ModuleParameters, rate: f64) -> ModuleParameters {
-        let Steps { hyperparameters, output_covariance, posterior, process_noise, starts, .. } =
-            self.steps;
+        let Steps {
+            hyperparameters,
+            output_covariance,
+            q_mean,
+            q_factor,
+            process_noise,
+            starts,
+            ..
+        } = self.steps;
         let sizes: [f64; BLOCKS] = [
             hyperparameters,
             hyperparameters,
-            posterior,
-            0.5 * posterior,
+            q_mean,
+            q_factor,
             output_covariance,
             1.0,
             process_noise,
             1.0,
             starts,
+            starts,
+            hyperparameters,
             starts,
         ];
         let limit = if self.taken < 5 {
@@ -149,6 +173,10 @@ impl<'a> Optimizer<'a> {
         for ((block, (first, second)), size) in
             gradient.blocks_mut().into_iter().zip(moments).zip(sizes)
         {
+            if size == 0.0 {
+                block.fill(0.0);
+                continue;
+            }
             let entries = block
                 .as_mut_slice()
                 .iter_mut()
@@ -175,11 +203,15 @@ impl<'a> Optimizer<'a> {
         if let Some(axes) = &self.steps.mean_axes {
             change.q_mean = axes.times(&change.q_mean);
         }
-        change.constants = self.steps.constant_axes.times(change.constants.flipped()).transpose();
-        for (values, step) in [
-            (&parameters.q_factor, &mut change.q_factor),
-            (&parameters.output_factor, &mut change.output_factor),
-        ] {
+        scale_each(&mut change.constants, &self.steps.constants);
+        if let Some(axes) = &self.steps.constant_axes {
+            change.constants = axes.times(change.constants.flipped()).transpose();
+        }
+        let factors = [
+            (&parameters.q_factor, &mut change.q_factor, self.steps.q_factor),
+            (&parameters.output_factor, &mut change.output_factor, self.steps.output_covariance),
+        ];
+        for (values, step, _) in factors.into_iter().filter(|(.., size)| *size > 0.0) {
             *step = stored(factor(values).times(&factor(step))) - values;
         }
         for (block, change) in parameters.blocks_mut().into_iter().zip(change.blocks()) {
@@ -187,4 +219,8 @@ impl<'a> Optimizer<'a> {
         }
         stabilize(&self.context.compiled, parameters.constants.as_mut_slice(), 1.0);
     }
+}
+
+fn scale_each(values: &mut DMatrix<f64>, sizes: &[f64]) {
+    values.iter_mut().zip(sizes).for_each(|(value, size)| *value *= size);
 }

@@ -46,7 +46,7 @@ pub(crate) fn place_points(
     parameters: &mut ModuleParameters,
     visited: &[Vec<f64>],
 ) -> Result<(), Error> {
-    let budget = compiled.setup.model.inducing_points;
+    let budget = compiled.point_budget();
     let mut basis = Basis::new(compiled, parameters)?;
     while basis.len() > budget {
         basis = drop_point(compiled, parameters, &basis, basis.cheapest(&parameters.q_mean).0)?;

@@ -33,6 +33,7 @@ struct Sums<S: Simd> {
     exponents: OuterSum<S>,
     output_factor: OuterSum<S>,
     linear: OuterSum<S>,
+    projection: OuterSum<S>,
 }
 
 struct Worker<'a, S: Simd> {
@@ -99,7 +100,7 @@ pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals
         let steps = windows.iter().map(|window| window.rows.len() - 1).max().unwrap_or(0);
 
         let mut draws = objective.draws(index);
-        start_noise.fill_with(|| draws.next());
+        start_noise.fill_with(|| if objective.is_sampled { draws.next() } else { [0.0; LANES] });
         worker.start(&windows, &mut start_noise);
         for (row, record) in tape.chunks_exact_mut(stride).take(steps + 1).enumerate() {
             let record = plan.sizes.split(record);
@@ -117,6 +118,10 @@ pub(super) fn run<S: Simd>(simd: S, plan: &Plan, groups: Range<usize>) -> Totals
         }
         let slopes: Vec<_> = worker.carried.iter().map(|lanes| lanes.to_array()).collect();
         for (lane, window) in windows.iter().enumerate() {
+            for (mut weights, slopes) in gradient.recognition.column_iter_mut().zip(&slopes) {
+                let terms = weights.as_mut_slice().iter_mut().zip(&window.history);
+                terms.for_each(|(sum, value)| *sum += value * slopes[lane]);
+            }
             let Some(start) = window.start else { continue };
             for j in 0..compiled.states() {
                 let pull: f64 = (j..compiled.states())
@@ -137,6 +142,7 @@ impl<'a, S: Simd> Worker<'a, S> {
         let (features, points) = plan.factors.basis.points.shape();
         let (states, driven) = (compiled.states(), compiled.layout.driven.len());
         let zero = Lanes::splat(simd, 0.0);
+        let sampled = if plan.objective.is_sampled { points } else { 0 };
         Self {
             simd,
             zero,
@@ -155,16 +161,17 @@ impl<'a, S: Simd> Worker<'a, S> {
                 log_lengthscale: vec![zero; features],
                 log_process_sd: vec![zero; states],
                 log_measurement_sd: vec![zero; compiled.outputs()],
-                explained: OuterSum::new(simd, points, points, true),
+                explained: OuterSum::new(simd, sampled, sampled, true),
                 weights: OuterSum::new(simd, points, driven, false),
                 exponents: OuterSum::new(simd, points, features + 1, false),
                 output_factor: OuterSum::new(simd, driven, driven, false),
                 linear: OuterSum::new(simd, states, compiled.width() + 1, false),
+                projection: OuterSum::new(simd, features, compiled.width(), false),
             },
         }
     }
 
-    /// x₀ = μ + C (δ + s ε). Leaves s ε in `noise`.
+    /// x₀ = μ + Rᵀ h + C (δ + s ε). Leaves s ε in `noise`.
     #[inline(always)]
     fn start(&mut self, windows: &[&Window; LANES], noise: &mut [[f64; LANES]]) {
         let (parameters, mut first) = (self.plan.parameters, 0);
@@ -176,9 +183,14 @@ impl<'a, S: Simd> Worker<'a, S> {
                     (parameters.start_mean[at], parameters.start_log_sd[at].exp())
                 };
                 let (mean, sd) = window.start.map_or((0.0, 1.0), |start| learned((start, j)));
+                let weights =
+                    &parameters.recognition.as_slice()[j * parameters.recognition.nrows()..];
+                let terms =
+                    weights.iter().zip(&window.history).take(parameters.recognition.nrows());
+                let recognised: f64 = terms.map(|(weight, value)| weight * value).sum();
                 for lane in lanes.clone() {
                     noise[j][lane] *= sd;
-                    states[j][lane] += window.prior_mean[j];
+                    states[j][lane] += window.prior_mean[j] + recognised;
                     for i in j..noise.len() {
                         states[i][lane] += window.prior_factor[(i, j)] * (noise[j][lane] + mean);
                     }
@@ -261,7 +273,9 @@ impl<'a, S: Simd> Worker<'a, S> {
         }
         point[width] = Lanes::splat(simd, 1.0);
 
-        if !plan.sees_all {
+        if let Some((projection, _)) = &plan.projection {
+            projection.apply(simd, point, &mut self.scratch);
+        } else if !plan.sees_all {
             self.features.run(&point[..width]);
             self.features.store_partials(simd, partials);
             self.features.store_outputs(simd, &mut self.scratch);
@@ -273,9 +287,6 @@ impl<'a, S: Simd> Worker<'a, S> {
             kernel,
         );
         profile(plan.factors.basis.kind, kernel, record.slope);
-        plan.explained.apply(simd, kernel, explained);
-        let sd = deviation(simd, kernel, explained);
-        let half_reciprocal = Lanes::splat(simd, 0.5) / sd;
         plan.to_signal.apply(simd, kernel, signal);
         if let Some((weights, _)) = &plan.linear {
             weights.apply(simd, point, &mut self.carried);
@@ -285,19 +296,25 @@ impl<'a, S: Simd> Worker<'a, S> {
             self.mean.store_outputs(simd, &mut self.carried);
         }
 
-        for noise in &mut signal_noise[..driven] {
-            *noise = draws.lanes(simd);
-        }
-        let process = self.carried.iter_mut().zip(record.process_noise).zip(&plan.process_sd);
-        for ((state, noise), &sd) in process {
-            *noise = draws.lanes(simd) * sd;
-            *state += *noise;
-        }
-        plan.mixing.apply_lower(simd, signal_noise, variance_slope);
         let signal = &mut signal[..driven];
-        for ((signal, noise), mixed) in signal.iter_mut().zip(signal_noise).zip(variance_slope) {
-            (*signal, *noise, *mixed) =
-                (sd.mul_add(*mixed, *signal), sd * *noise, *mixed * half_reciprocal);
+        if plan.objective.is_sampled {
+            plan.explained.apply(simd, kernel, explained);
+            let sd = deviation(simd, kernel, explained);
+            let half_reciprocal = Lanes::splat(simd, 0.5) / sd;
+            for noise in &mut signal_noise[..driven] {
+                *noise = draws.lanes(simd);
+            }
+            let process = self.carried.iter_mut().zip(record.process_noise).zip(&plan.process_sd);
+            for ((state, noise), &sd) in process {
+                *noise = draws.lanes(simd) * sd;
+                *state += *noise;
+            }
+            plan.mixing.apply_lower(simd, signal_noise, variance_slope);
+            for ((signal, noise), mixed) in signal.iter_mut().zip(signal_noise).zip(variance_slope)
+            {
+                (*signal, *noise, *mixed) =
+                    (sd.mul_add(*mixed, *signal), sd * *noise, *mixed * half_reciprocal);
+            }
         }
         if plan.is_direct {
             for (state, signal) in self.carried.iter_mut().zip(signal) {
@@ -319,9 +336,12 @@ impl<'a, S: Simd> Worker<'a, S> {
         let (states, width, scales) =
             (compiled.states(), compiled.width(), &plan.factors.basis.scales);
         let (feature_partials, mean_partials) = partials.split_at(plan.feature_partials);
+        for (kept, carried) in for_next.iter_mut().zip(&self.carried) {
+            *kept = *carried;
+        }
         let noises = self.sums.log_process_sd.iter_mut().zip(record.process_noise);
-        for ((sum, noise), (kept, carried)) in noises.zip(for_next.iter_mut().zip(&self.carried)) {
-            (*kept, *sum) = (*carried, carried.mul_add(*noise, *sum));
+        for ((sum, noise), carried) in noises.zip(&self.carried) {
+            *sum = carried.mul_add(*noise, *sum);
         }
 
         let signal = &mut signal[..compiled.layout.driven.len()];
@@ -343,12 +363,12 @@ impl<'a, S: Simd> Worker<'a, S> {
         let twice = for_explained + for_explained;
         let own_slope = plan.factors.basis.kind == KernelKind::SquaredExponential;
         plan.from_signal.apply(simd, signal, &mut self.scratch);
-        for (((slope, explained), kernel), &through_mean) in
-            slope.iter_mut().zip(explained).zip(kernel).zip(&self.scratch)
+        for ((explained, kernel), pull) in explained.iter_mut().zip(&*kernel).zip(&mut self.scratch)
         {
-            *slope =
-                if own_slope { *kernel } else { *slope } * explained.mul_add(twice, through_mean);
-            *explained = *kernel * for_explained;
+            (*pull, *explained) = (explained.mul_add(twice, *pull), *kernel * for_explained);
+        }
+        for ((slope, kernel), &pull) in slope.iter_mut().zip(kernel).zip(&self.scratch) {
+            *slope = if own_slope { *kernel } else { *slope } * pull;
         }
         plan.from_exponents.apply(simd, slope, &mut self.scratch);
         let (total, sums) = (self.scratch[scales.len()], self.sums.log_lengthscale.iter_mut());
@@ -358,7 +378,15 @@ impl<'a, S: Simd> Worker<'a, S> {
             let pull = *entry - *feature * total;
             (*sum, *entry) = (*sum - pull * *feature, pull * scale);
         }
-        if plan.sees_all {
+        if let Some((_, transposed)) = &plan.projection {
+            for (kept, entry) in record.for_features.iter_mut().zip(&self.scratch) {
+                *kept = *entry;
+            }
+            transposed.apply(simd, &self.scratch, &mut self.carried);
+            for (sum, entry) in for_state[..states].iter_mut().zip(&self.carried) {
+                *sum += *entry;
+            }
+        } else if plan.sees_all {
             for (sum, entry) in for_state[..states].iter_mut().zip(&self.scratch) {
                 *sum += *entry;
             }
@@ -391,10 +419,15 @@ impl<'a, S: Simd> Worker<'a, S> {
     #[inline(always)]
     fn add_outer_products(&mut self, records: &[Lanes<S>], at: &Record<usize>, stride: usize) {
         let sums = &mut self.sums;
-        sums.explained.add(records, stride, [at.explained, at.kernel]);
         sums.weights.add(records, stride, [at.kernel, at.signal]);
         sums.exponents.add(records, stride, [at.slope, at.features]);
-        sums.output_factor.add(records, stride, [at.signal, at.signal_noise]);
+        if self.plan.objective.is_sampled {
+            sums.explained.add(records, stride, [at.explained, at.kernel]);
+            sums.output_factor.add(records, stride, [at.signal, at.signal_noise]);
+        }
+        if self.plan.sizes.for_features > 0 {
+            sums.projection.add(records, stride, [at.for_features, at.point]);
+        }
         if self.plan.linear.is_some() {
             sums.linear.add(records, stride, [at.for_next, at.point]);
         }
@@ -419,10 +452,13 @@ impl<'a, S: Simd> Worker<'a, S> {
             parameters.constants.as_mut_slice()[first..].copy_from_slice(weights.as_slice());
         }
         parameters.output_factor = sums.output_factor.total(driven);
+        if !parameters.projection.is_empty() {
+            parameters.projection = sums.projection.total(parameters.projection.nrows());
+        }
         Totals {
             value: sums.value.sum(),
             weights: sums.weights.total(points),
-            explained: sums.explained.total(points),
+            explained: sums.explained.total(points * usize::from(self.plan.objective.is_sampled)),
             exponents: sums.exponents.total(points),
             parameters,
         }

@@ -35,6 +35,8 @@ struct Plan<'a> {
     /// Whether φ is (x, u) itself, and how many entries of its Jacobian are recorded.
     sees_all: bool,
     feature_partials: usize,
+    /// P, and the transpose of its columns for the states, if φ is P (x, u).
+    projection: Option<(Packed, Packed)>,
     /// Whether each of the GP's outputs adds to the state of its own number, and to no other.
     is_direct: bool,
     /// L_V.
@@ -81,20 +83,25 @@ impl<'a> Plan<'a> {
             )
         });
         let mean_partials = if linear.is_some() { 0 } else { compiled.mean.partials().len() };
-        let sees_all = compiled.sees_all();
-        let feature_partials = if sees_all { 0 } else { compiled.features.partials().len() };
+        let learned = Some(&parameters.projection).filter(|learned| !learned.is_empty());
+        let projection = learned.or(compiled.form.directions.as_ref().map(|held| &held.inputs));
+        let sees_all = compiled.sees_all() && projection.is_none();
+        let feature_partials =
+            if sees_all || projection.is_some() { 0 } else { compiled.features.partials().len() };
+        let sampled = |size: usize| if objective.is_sampled { padded(size) } else { 0 };
         let sizes = Record {
             point: padded(width + 1),
             for_state: padded(states),
             for_next: padded(states),
             features: padded(features + 2),
+            for_features: learned.map_or(0, |_| padded(features)),
             kernel: padded(count),
             slope: padded(count),
-            explained: padded(count),
+            explained: sampled(count),
             signal: padded(driven),
-            signal_noise: padded(driven),
-            process_noise: padded(states),
-            variance_slope: padded(driven),
+            signal_noise: sampled(driven),
+            process_noise: sampled(states),
+            variance_slope: sampled(driven),
             partials: padded(feature_partials + mean_partials),
         };
         let own = |(i, link): (usize, &Link)| (link.state, link.output, link.weight) == (i, i, 1.0);
@@ -103,7 +110,13 @@ impl<'a> Plan<'a> {
             from_exponents: Packed::new(features + 1, count, |f, m| {
                 exponents.centre.get(f).map_or(1.0, |centre| factors.basis.points[(f, m)] - centre)
             }),
-            explained: Packed::of(&factors.explained()),
+            explained: Packed::of(&if objective.is_sampled {
+                factors.explained()
+            } else {
+                DMatrix::default()
+            }),
+            projection: projection
+                .map(|map| (Packed::of(map), Packed::new(states, features, |i, f| map[(f, i)]))),
             to_signal: Packed::new(driven, count, |g, m| weights[(m, g)]),
             from_signal: Packed::of(&weights),
             process_sd: parameters.log_process_sd.iter().map(|log| log.exp()).collect(),
@@ -164,7 +177,10 @@ pub(super) fn variational_expectations(
         value: totals.value,
         parameters: gradient,
         signal: basis.whiten.times(&totals.weights),
-        variance_removed: basis.whiten.times(&totals.explained).times(&factors.whiten_transposed),
+        variance_removed: match objective.is_sampled {
+            true => basis.whiten.times(&totals.explained).times(&factors.whiten_transposed),
+            false => DMatrix::default(),
+        },
         points,
     }
 }

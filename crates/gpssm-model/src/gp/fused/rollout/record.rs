@@ -21,6 +21,8 @@ pub(super) struct Record<T> {
     pub(super) for_next: T,
     /// The scaled features ξ, then 1, then −½ |ξ|².
     pub(super) features: T,
+    /// The gradient for P (x, u), if P is learned.
+    pub(super) for_features: T,
     /// k.
     pub(super) kernel: T,
     /// dk/ds; the backward pass turns it into the gradient for s.
@@ -47,6 +49,7 @@ impl Record<usize> {
             for_state: each(self.for_state),
             for_next: each(self.for_next),
             features: each(self.features),
+            for_features: each(self.for_features),
             kernel: each(self.kernel),
             slope: each(self.slope),
             explained: each(self.explained),
