@@ -1,4 +1,4 @@
-"""Fresh draws of the awkward plants: other inputs and other noise, with a test that is free of noise."""
+"""Fresh draws of the awkward plants: other inputs, other noise, and a test free of noise."""
 
 import math
 import random
@@ -108,7 +108,9 @@ def draw_case(name: str, seed: int) -> Task:
         read = [read[row - row % 10] for row in range(len(read))]
     later = drive(400)
     test = [y + rng.gauss(0, noise) * (row < LEAD) for row, y in enumerate(respond(later))]
-    return Task(["u1", "u2", "y"] if is_heater else ["u", "y"], as_rows(inputs, read), as_rows(later, test))
+    return Task(
+        ["u1", "u2", "y"] if is_heater else ["u", "y"], as_rows(inputs, read), as_rows(later, test)
+    )
 
 
 def draw_noise(seed: int, inputs: int = 40) -> tuple[Task, float]:

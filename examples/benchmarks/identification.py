@@ -56,7 +56,9 @@ class Bench:
     def scores(self, task: Task, flags: Sequence[str] = ()) -> list[Score]:
         """One for each seed, from the least error to the greatest."""
         with ThreadPoolExecutor(2) as pool:
-            scores = pool.map(lambda seed: score(self.program, task, seed, flags), range(self.seeds))
+            scores = pool.map(
+                lambda seed: score(self.program, task, seed, flags), range(self.seeds)
+            )
             return sorted(scores, key=lambda one: one.error)
 
     def median(self, task: Task, flags: Sequence[str] = ()) -> Score:
@@ -102,7 +104,9 @@ def logs(bench: Bench) -> None:
         scores = bench.batch(name)
         own = scores[len(scores) // 2]
         results.append(own)
-        ratios.append([own.error / linear, own.error / best, scores[-1].error / own.error, own.width])
+        ratios.append(
+            [own.error / linear, own.error / best, scores[-1].error / own.error, own.width]
+        )
         shares = (f"{ratio:.2f}" for ratio in ratios[-1])
         line(name, f"{own.error:.3g}", *shares, band(own), f"{own.seconds:.1f}", own.chosen)
     over_linear, over_best, _, widths = zip(*ratios, strict=True)
@@ -122,7 +126,9 @@ def cpu(bench: Bench) -> None:
     for name, _, _ in bench.references()[-MACHINES:]:
         files = [str(bench.folder / f"data/{name}_{part}.csv") for part in ("train", "test")]
         command = [sys.executable, str(bench.folder / "peers/windows.py"), *files]
-        printed = subprocess.run(command + ["28"] * (name == "mirror"), stdout=subprocess.PIPE, check=True)
+        printed = subprocess.run(
+            command + ["28"] * (name == "mirror"), stdout=subprocess.PIPE, check=True
+        )
         error, peer = map(float, printed.stdout.split())
         scores = bench.batch(name)
         seconds = statistics.median(own.seconds for own in scores)
@@ -157,7 +163,14 @@ def large(bench: Bench) -> None:
     table("log", "RMSE", "in the band", "peak MB", "CPU s", "chosen")
     for name in ("silverbox", "wiener_hammerstein"):
         own = bench.median(bench.load(name))
-        line(name, f"{own.error:.3g}", band(own), f"{own.megabytes:.0f}", f"{own.seconds:.1f}", own.chosen)
+        line(
+            name,
+            f"{own.error:.3g}",
+            band(own),
+            f"{own.megabytes:.0f}",
+            f"{own.seconds:.1f}",
+            own.chosen,
+        )
 
 
 def cases(bench: Bench, first: int) -> None:
@@ -174,7 +187,13 @@ def cases(bench: Bench, first: int) -> None:
             for own in results
             for constant, truth in case.constants.items()
         ]
-        line(name, case.limit, errors[0], ", ".join(errors[1:]), f"{max(misses):.1%}" if misses else "")
+        line(
+            name,
+            case.limit,
+            errors[0],
+            ", ".join(errors[1:]),
+            f"{max(misses):.1%}" if misses else "",
+        )
 
 
 def noise(program: str, first: int) -> None:
@@ -213,7 +232,12 @@ def study(program: str, seeds: range) -> None:
 
     def compare(seed: int) -> tuple[bool, bool, bool]:
         plant, task, words = draw_task(seed)
-        told = [f"states={plant.order}", f"delay={[plant.delay, 0] if plant.second else plant.delay}", "feedthrough=false", "drift=false"]
+        told = [
+            f"states={plant.order}",
+            f"delay={[plant.delay, 0] if plant.second else plant.delay}",
+            "feedthrough=false",
+            "drift=false",
+        ]
         told += ["integrators=" + ('["y"]' if plant.integrates else "[]")]
         found = score(program, task, 0)
         peer = score(program, task, 0, [word for key in told for word in ("--set", f"model.{key}")])
@@ -223,7 +247,12 @@ def study(program: str, seeds: range) -> None:
         if wrong or found.warned:
             shares = (f"{result.error / spread:.2%}" for result in (found, peer))
             line(
-                seed, words, *shares, "yes" if wrong else "", "yes" if found.warned else "", found.chosen
+                seed,
+                words,
+                *shares,
+                "yes" if wrong else "",
+                "yes" if found.warned else "",
+                found.chosen,
             )
         return near, wrong, found.warned
 

@@ -28,7 +28,9 @@ class Plant:
 
     @property
     def order(self) -> int:
-        return sum(2 if pole.imag else 1 for pole in self.poles) + self.integrates + bool(self.second)
+        return (
+            sum(2 if pole.imag else 1 for pole in self.poles) + self.integrates + bool(self.second)
+        )
 
 
 class Simulation:

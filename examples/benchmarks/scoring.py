@@ -112,7 +112,7 @@ def score(program: str, task: Task, seed: int, flags: Sequence[str] = ()) -> Sco
         errors.append(root_mean_square(misses))
         shares.append(errors[-1] / statistics.pstdev(truth))
         widths.append(root_mean_square(sds) / errors[-1])
-    relative, covered, width = map(statistics.fmean, (shares, inside, widths))
+    relative, covered, width = (statistics.fmean(each) for each in (shares, inside, widths))
     error = errors[0] if len(outputs) == 1 else relative
     return Score(error, relative, covered, width, warned, *cost, summary)
 

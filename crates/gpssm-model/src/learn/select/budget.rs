@@ -8,7 +8,7 @@
 pub(super) const FIRST_STEP: f64 = 1.0 / 75.0;
 pub(super) const HIGH_ORDER_STEP: f64 = 1.0 / 40.0;
 pub(super) const ORDER_STEP: f64 = 1.0 / 2000.0;
-/// The same for a fit that is repeated many times: with a small GP, or with shrinkage.
+/// The same for a fit that is repeated many times: with a small GP, with shrinkage, or in search of a change.
 pub(super) const GP_STEP: f64 = 1.0 / 3000.0;
 
 /// Once so much is spent, no further delays are tried, and then no further orders under other delays.

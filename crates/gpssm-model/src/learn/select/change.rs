@@ -1,9 +1,7 @@
-//! Whether the plant changed during the log: Chow's test, at the likeliest row.
+//! Whether the plant changed during the log: Chow's test, at the row from which a model of the end holds.
 //!
 //! A curved plant that visits two regions, and a load that drifts, also fit better in two parts. So both
 //! parts must try the same inputs, and each must be explained down to its noise.
-
-use gpssm_core::nalgebra::{Matrix3, Vector3};
 
 use super::budget;
 use super::entry::{Entry, Found};
@@ -12,52 +10,49 @@ use super::search::Search;
 use crate::learn::data::record::Record;
 use crate::learn::data::survey::Rows;
 use crate::learn::prediction_error::likelihood::{has_noise_model, leaves_noise, unknowns};
-use crate::learn::prediction_error::starts::observed;
+use crate::learn::prediction_error::starts::{observed, observer};
 use crate::learn::prediction_error::{Fit, Gain};
 use crate::spec::scaling::moments;
 
 /// The fewest rows of a part, and the fewest moves of its inputs.
 const FEWEST_ROWS: usize = 80;
 const FEWEST_MOVES: usize = 4;
-/// The rows on either side of a change that the test leaves out, since its row is not exact.
-const NEAR: usize = 15;
+/// The rows before that which the test leaves out: a model holds only once the change has died away.
+const NEAR: usize = 25;
 /// The orders that a change is looked for under.
 const ORDERS: usize = 3;
-/// A change matters if it explains this share of the free run's squared errors.
-const EXPLAINED: f64 = 0.4;
+/// The share of the log, at its end, that first stands for the plant as it is now.
+const LATEST: f64 = 0.15;
+/// A change matters if a model of the rows after it has this many times the error before it.
+const MATTERS: f64 = 2.0;
+/// The share of the sensor's noise that a run's observer takes each state's noise to be. It lets a level
+/// forget what it summed before the change.
+const STEADYING: f64 = 1e-3;
 
-/// The least squares that regressions of the errors on (ŷ, Δŷ, 1) leave, over the first k rows for each k.
-/// Those three take up a change of gain, of speed and of offset.
-fn left_over(rows: impl Iterator<Item = (Vector3<f64>, f64)>) -> Vec<f64> {
-    let (mut gram, mut cross, mut squares) = (Matrix3::identity() * 1e-6, Vector3::zeros(), 0.0);
-    let add = |(regressors, error): (Vector3<f64>, f64)| {
-        gram += regressors * regressors.transpose();
-        (cross, squares) = (cross + regressors * error, squares + error * error);
-        squares - gram.try_inverse().map_or(0.0, |inverse| cross.dot(&(inverse * cross)))
+/// The row from which a model of the rows after `first` holds, if it does much worse before.
+fn holds_from(fit: &Fit, record: &Record, first: usize) -> Option<usize> {
+    let latest =
+        fit.moved_to(record.without(std::slice::from_ref(&(0..first)))).descend(MOST_STEPS)?;
+    let gain = Gain::Fixed(observer(&latest, STEADYING)?);
+    let states = latest.moved_to(record.clone()).with_gain(gain).settled()?.states()?;
+    let rows: Vec<usize> = record.each().collect();
+    let add = |sum: &mut f64, (k, &row): (usize, &usize)| {
+        let readings = record.rows.output(row).iter().enumerate();
+        *sum += readings
+            .filter_map(|(o, y)| Some(((*y)? - states[(o, k)]).powi(2) / latest.variances[o]))
+            .sum::<f64>();
+        Some(*sum)
     };
-    std::iter::once(0.0).chain(rows.map(add)).collect()
-}
-
-/// The row that best parts the errors of a free run, if that explains enough of them.
-fn likeliest_row(fit: &Fit) -> Option<usize> {
-    let (states, rows): (_, Vec<usize>) = (fit.states()?, fit.record.each().collect());
-    let (mut parted, mut whole) = (vec![0.0; rows.len()], 0.0);
-    for output in 0..fit.sizes.len() {
-        let term = |k: usize| {
-            let (now, before) = (states[(output, k)], states[(output, k.saturating_sub(1))]);
-            let reading = fit.record.rows.output(rows[k])[output];
-            reading.map_or((Vector3::zeros(), 0.0), |y| {
-                (Vector3::new(now, now - before, 1.0), y - now)
-            })
-        };
-        let (early, late) =
-            (left_over((0..rows.len()).map(term)), left_over((0..rows.len()).rev().map(term)));
-        parted.iter_mut().enumerate().for_each(|(k, sum)| *sum += early[k] + late[rows.len() - k]);
-        whole += early[rows.len()];
-    }
+    let sums: Vec<f64> = rows.iter().enumerate().scan(0.0, add).collect();
+    let whole = *sums.last()?;
+    // The errors' variances before and after a row, and the likeliest row for those to change at.
+    let variances =
+        |k: usize| [sums[k - 1] / k as f64, (whole - sums[k - 1]) / (rows.len() - k) as f64];
+    let misfit =
+        |k: usize| k as f64 * variances(k)[0].ln() + (rows.len() - k) as f64 * variances(k)[1].ln();
     let best = (FEWEST_ROWS..rows.len().checked_sub(FEWEST_ROWS)?)
-        .min_by(|&a, &b| parted[a].total_cmp(&parted[b]))?;
-    (parted[best] < (1.0 - EXPLAINED) * whole).then(|| rows[best])
+        .min_by(|&a, &b| misfit(a).total_cmp(&misfit(b)))?;
+    (variances(best)[0] > MATTERS * MATTERS * variances(best)[1]).then(|| rows[best])
 }
 
 /// Whether the inputs move in both parts, and about the same levels.
@@ -113,16 +108,17 @@ impl Search<'_> {
     }
 
     fn change_under(&self, entry: &Entry, rows: usize) -> Option<usize> {
+        if self.work(entry.fit.predictor.states(), 0) > budget::GP_STEP * self.budget {
+            return None;
+        }
         let record = self.survey.record(&entry.delays, Rows::All)?;
         let fit = entry.fit.moved_to(record.clone()).with_gain(Gain::None).settled()?;
-        let row = likeliest_row(&fit)?;
-        let parts = [row - NEAR..usize::MAX, 0..row + NEAR]
+        let first = rows.checked_sub(FEWEST_ROWS.max((LATEST * rows as f64) as usize))?;
+        let row = holds_from(&fit, &record, holds_from(&fit, &record, first)?)?;
+        let parts = [row - NEAR..usize::MAX, 0..row]
             .map(|others| record.without(std::slice::from_ref(&others)));
         let record = record.with_pieces(parts.iter().flat_map(|part| part.pieces.clone()));
         are_alike(&parts).then_some(())?;
-        if self.work(fit.predictor.states(), 0) > budget::ORDER_STEP * self.budget {
-            return None;
-        }
         let refitted = |rows: &Record| {
             observed(fit.moved_to(rows.clone()).descend(MOST_STEPS)?, 1e-4)?.descend(MOST_STEPS)
         };
