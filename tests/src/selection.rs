@@ -117,7 +117,7 @@ fn a_changed_plant_is_reported_and_fitted_as_it_is_now() {
             lags(&mut state, if now < row { gain * inputs[now] + offset } else { inputs[now] })
         });
         let (model, training, concerns) = fitted(setup(""), &log);
-        assert!(training.changed_at.unwrap().abs_diff(row) < 40, "{:?}", training.changed_at);
+        assert!(training.changed_at.unwrap().abs_diff(row) < 20, "{:?}", training.changed_at);
         let error = free_run(&model, &late(&steps(300, 2), 0, 0.0), 50).0;
         assert!(error < 0.015 && concerns == [Concern::Changed], "{row}: {error} {concerns:?}");
     }

@@ -18,9 +18,10 @@ use crate::random;
 use crate::spec::delays::{self, Delays};
 use crate::spec::scaling::moments;
 
-/// At the start, the standard deviation of each of the GP's inputs in lengthscales: on all states,
-/// and along a direction. The smoother start is nearly a quadratic, as a product of two signals is.
-const WIDE: [f64; 2] = [0.4, 0.07];
+/// At the start, the standard deviation of each of the GP's inputs in lengthscales: on all states, and along a
+/// direction. The smoother start is nearly a quadratic, as a product of two signals is. Its lengthscales are held,
+/// since steps on the weights' prior alone would always shorten them.
+const WIDE: [(Span, f64); 2] = [(Span::Axes, 0.4), (Span::Held, 0.07)];
 const NARROW: f64 = 1.0;
 /// The GP starts with this share of what its states change by in a row.
 const SIGNAL: f64 = 0.3;
@@ -79,16 +80,12 @@ impl Search<'_> {
         fit.regridded(points, |_| ())
     }
 
-    fn wide(&self, base: &Fit, spread: f64) -> Option<Fit> {
+    fn wide(&self, base: &Fit, (span, spread): (Span, f64)) -> Option<Fit> {
         let width = base.predictor.shape()?.stride() - 1;
         let spread = if width > 1 { spread } else { NARROW };
-        self.with_gp(
-            base,
-            (Span::Axes, spread),
-            DMatrix::identity(width, width),
-            pace(base)?,
-            self.points,
-        )
+        // The curvature that the prior expects is the same from either start.
+        let mix = pace(base)? * (WIDE[0].1 / spread).max(1.0).powi(2);
+        self.with_gp(base, (span, spread), DMatrix::identity(width, width), mix, self.points)
     }
 
     /// A GP that looks along `direction`, and pushes the way that two steps of a GP on every state
@@ -255,16 +252,16 @@ impl Search<'_> {
     /// The wide GPs and the best narrow one on `base` after a few rounds, if the evidence is for them. Each
     /// has the number of its kind.
     fn seeds(&self, base: &Fit, salt: u64) -> Vec<(usize, Fit)> {
-        let wide = |spread: f64| {
+        let wide = |start: (Span, f64)| {
             // A GP that sees a load learns by heart when it changed.
             let sees_load = self.under_control && base.predictor.shape()?.loads > 0;
             let is_small = base.predictor.states() * self.points <= MOST_WEIGHTS && !sees_load
                 || self.directions == Some(0);
             (is_small && self.directions.is_none_or(|count| count == 0)).then_some(())?;
-            rounds(self.wide(base, spread)?.descend(ROUND)?, self.points, 2)
+            rounds(self.wide(base, start)?.descend(ROUND)?, self.points, 2)
         };
         // Only where rows are few does the start decide what the GP does between them.
-        let spreads = &WIDE[..if self.survey.is_short() && !self.under_control { 2 } else { 1 }];
+        let starts = &WIDE[..if self.survey.is_short() && !self.under_control { 2 } else { 1 }];
         let narrow = || {
             let mut narrows =
                 if self.directions == Some(0) { Vec::new() } else { self.narrows(base, salt) };
@@ -276,7 +273,7 @@ impl Search<'_> {
             narrows.into_iter().min_by(|a, b| a.log_error().total_cmp(&b.log_error()))
         };
         let (wide, narrow) =
-            rayon::join(|| spreads.par_iter().copied().map(wide).collect::<Vec<_>>(), narrow);
+            rayon::join(|| starts.par_iter().copied().map(wide).collect::<Vec<_>>(), narrow);
         self.tick();
         let is_worth = |fit: &Fit| {
             let gain = evidence(fit, base).unwrap_or(-1.0);
@@ -293,7 +290,7 @@ impl Search<'_> {
                 (random::stream(self.seed, 1000 + extra as u64), pace(&fit)?);
             let mut draw = |_, _| -> f64 { StandardNormal.sample(&mut generator) };
             let width = fit.predictor.gp.as_ref()?.map.ncols();
-            let look = RowDVector::from_fn(width, &mut draw).normalize() * WIDE[0];
+            let look = RowDVector::from_fn(width, &mut draw).normalize() * WIDE[0].1;
             fit.predictor
                 .gp
                 .as_mut()?
