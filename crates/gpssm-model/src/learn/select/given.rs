@@ -48,7 +48,8 @@ fn candidate<'a>(grey: GreyBox, ground: &'a Ground, fold: &HeldOut) -> Candidate
 /// A start, and its second-order fit with no GP if there is one.
 type Plain = (Context, Start, Option<GreyBox>);
 
-/// The fits with no GP: from the config's guesses, and from any far better ones that a search finds.
+/// The fits with no GP: from any far better guesses that a search finds, and from the config's. The first is
+/// preferred, since its prior does not pull towards a guess that is plainly off.
 fn without_gp(
     context: &Context,
     rows: &[Series],
@@ -77,7 +78,7 @@ fn without_gp(
     let searched = || started(constants::search(context, record.as_ref()?).ok()??).ok();
     match rayon::join(|| started(Vec::new()), searched) {
         (Err(_), Some(searched)) => Ok(vec![searched]),
-        (own, searched) => Ok(std::iter::once(own?).chain(searched).collect()),
+        (own, searched) => Ok(searched.into_iter().chain([own?]).collect()),
     }
 }
 
@@ -139,14 +140,13 @@ pub(super) fn fit(
     let mut fits = without_gp(context, &record.recordings(), sample)?;
     let mut families: Vec<Vec<Candidate>> =
         fits.par_iter().map(|(.., grey)| both(grey.as_ref())).collect();
-    let scored = || {
-        families
-            .iter()
-            .enumerate()
-            .flat_map(|(k, own)| own.iter().map(move |one| (k, &one.scores[0])))
+    let leader = |(place, own): (usize, &Vec<Candidate>)| {
+        let scores: Vec<&Score> = own.iter().map(|one| &one.scores[0]).collect();
+        Some((place, scores[best(&scores)?].clone()))
     };
-    let place = best(&scored().map(|(_, score)| score).collect::<Vec<_>>());
-    let place = place.and_then(|place| scored().nth(place)).map_or(0, |(k, _)| k);
+    let leaders: Vec<(usize, Score)> = families.iter().enumerate().filter_map(leader).collect();
+    let place = choose(&Vec::from_iter(leaders.iter().map(|(_, score)| score)));
+    let place = place.map_or(fits.len() - 1, |k| leaders[k].0);
     let ((context, start, plain), mut candidates) =
         (fits.swap_remove(place), families.swap_remove(place));
     let context = &context;

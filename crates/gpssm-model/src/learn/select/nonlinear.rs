@@ -5,9 +5,10 @@ use rand_distr::{Distribution, StandardNormal};
 use rayon::prelude::*;
 
 use super::budget;
-use super::entry::{Entry, Found};
+use super::entry::{Entry, Found, likeliest_entry};
 use super::search::Search;
 use crate::fitted::modes::radius;
+use crate::learn::data::survey::Rows;
 use crate::learn::prediction_error::evidence::{ROUND, evidence, focused, rounds};
 use crate::learn::prediction_error::likelihood::{
     advantage, has_noise_model, leaves_noise, likeliest,
@@ -151,6 +152,21 @@ impl Search<'_> {
         fits
     }
 
+    /// A free run with the order and the delays of the likeliest noise model. A curve distorts errors one row
+    /// ahead much less than it does a free run.
+    fn by_prediction(&self, found: &Found) -> Option<Seed> {
+        let is_plain = |entry: &&Entry| {
+            let shape = entry.fit.predictor.shape();
+            has_noise_model(&entry.fit)
+                && shape.is_some_and(|shape| shape.loads == 0 && shape.input_sds.is_empty())
+        };
+        let entries: Vec<Entry> = found.all().filter(is_plain).cloned().collect();
+        let entry = &entries[likeliest_entry(&entries)?];
+        let delays = self.without_short(&entry.delays);
+        let fit = entry.fit.moved_to(self.survey.record(&delays, Rows::Sample)?);
+        Some((fit.descend(ROUND)?.with_gain(Gain::None).settled()?, delays))
+    }
+
     /// The linear fits that a GP is tried on. A linear model of a nonlinear plant says little of its
     /// order, so low orders are among them. None may slow down much: a slow hidden state can replay
     /// whatever disturbed the log.
@@ -234,6 +250,11 @@ impl Search<'_> {
         };
         let sound = likeliest.filter(is_new).filter(|entry| leaves_noise(&entry.fit));
         bases.extend(sound.map(|entry| (entry.fit.clone(), entry.delays.clone())));
+        let is_new = |(new, delays): &Seed| {
+            let states = new.predictor.states();
+            bases.iter().all(|(fit, own)| (fit.predictor.states(), own) != (states, delays))
+        };
+        bases.extend(self.by_prediction(found).filter(|_| free).filter(is_new));
         // A GP that sees a load learns by heart when it changed, and cross-validation cannot tell.
         let has_load = |fit: &Fit| fit.predictor.shape().is_some_and(|shape| shape.loads > 0);
         bases.retain(|(fit, _)| !(free && self.drift.is_none() && has_load(fit)));

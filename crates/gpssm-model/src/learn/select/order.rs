@@ -24,6 +24,8 @@ pub(super) const MOST_STEPS: usize = 40;
 /// The orders beyond those, of which a subspace fit picks one, and the blocks of that fit.
 const HIGH_ORDERS: [usize; 12] = [8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 60];
 const HIGH_BLOCKS: usize = 64;
+/// The most rows of a delay that may be only a lag.
+const SHORT_DELAY: isize = 3;
 
 /// The two fits of one order.
 #[derive(Clone)]
@@ -79,6 +81,13 @@ impl Search<'_> {
         }
     }
 
+    /// `delays` less the short ones. States can stand in for those, and nothing undoes one that is too long.
+    pub(super) fn without_short(&self, delays: &Delays) -> Delays {
+        let kept =
+            |(&own, least): (&isize, isize)| if own <= SHORT_DELAY { own.min(least) } else { own };
+        delays.iter().zip(delays::least(&self.limits)).map(kept).collect()
+    }
+
     /// A free run of more states than any rung has, if a subspace fit shows that they help. Resonant
     /// structures need them.
     pub(super) fn high_order(&self, rungs: &[Rung], delays: &Delays) -> Option<(Fit, Delays)> {
@@ -94,12 +103,7 @@ impl Search<'_> {
         };
         let orders: Vec<usize> = HIGH_ORDERS.into_iter().filter(is_open).collect();
         orders.first().filter(|_| !(best.is_white() || self.under_control))?;
-        // States can stand in for a short delay.
-        let delays: Delays = delays
-            .iter()
-            .zip(delays::least(&self.limits))
-            .map(|(&own, least)| if own <= 3 { own.min(least) } else { own })
-            .collect();
+        let delays = self.without_short(delays);
         let record = self.survey.record(&delays, Rows::Sample)?;
         let subspace = Subspace::new(self.survey, &record, HIGH_BLOCKS, 1)?;
         let start = |states: usize| {
