@@ -11,7 +11,7 @@ use crate::fitted::modes::radius;
 use crate::learn::data::survey::Rows;
 use crate::learn::prediction_error::evidence::{ROUND, evidence, focused, rounds};
 use crate::learn::prediction_error::likelihood::{
-    advantage, has_noise_model, leaves_noise, likeliest,
+    advantage, has_noise_model, leaves_noise, likeliest, unknowns,
 };
 use crate::learn::prediction_error::starts::{observer, with_lag};
 use crate::learn::prediction_error::{Fit, Focus, Gain, Gp, Span};
@@ -60,6 +60,12 @@ impl Search<'_> {
     /// Whether the budget lets a GP be searched for on so many states.
     pub(super) fn affords_gp(&self, states: usize) -> bool {
         self.work(states, self.points) < budget::GP_STEP * self.budget
+    }
+
+    /// With few readings for each of so many `values`, a fit and its cross-validation both learn the rows by heart.
+    fn has_readings_for(&self, values: f64) -> bool {
+        let readings = (self.survey.plain.len() * self.survey.outputs.len()) as f64;
+        self.insists_on_gp() || READINGS_PER_VALUE * values <= readings
     }
 
     /// `fit` with a GP of zero, whose inputs are scaled to `spread` lengthscales.
@@ -259,6 +265,9 @@ impl Search<'_> {
         let has_load = |fit: &Fit| fit.predictor.shape().is_some_and(|shape| shape.loads > 0);
         bases.retain(|(fit, _)| !(free && self.drift.is_none() && has_load(fit)));
         bases.retain(|(fit, _)| self.insists_on_gp() || self.affords_gp(fit.predictor.states()));
+        // The least GP has a weight for each point, and a lengthscale for each state and input.
+        let least = |fit: &Fit| self.points + fit.predictor.states() + self.survey.inputs();
+        bases.retain(|(fit, _)| self.has_readings_for(unknowns(fit) + least(fit) as f64));
         let prepare = |(fit, delays): Seed| {
             let fit = fit
                 .reshaped(|shape| {
@@ -397,11 +406,7 @@ impl Search<'_> {
             Some([own, grown].concat())
         };
         let mut entries: Vec<Entry> = seeds.into_par_iter().filter_map(finish).flatten().collect();
-        // With few readings for each value, a fit and its cross-validation both learn the rows by heart.
-        let readings = (self.survey.plain.len() * self.survey.outputs.len()) as f64;
-        entries.retain(|entry| {
-            self.insists_on_gp() || READINGS_PER_VALUE * entry.values() <= readings
-        });
+        entries.retain(|entry| self.has_readings_for(entry.values()));
         // As among the linear models: where both leave only noise, the likelihood decides.
         let linear = Some(&found.entries[0])
             .filter(|linear| leaves_noise(&linear.fit) && !self.insists_on_gp());
