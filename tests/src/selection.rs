@@ -124,6 +124,43 @@ fn a_changed_plant_is_reported_and_fitted_as_it_is_now() {
 }
 
 #[test]
+fn a_loss_that_an_input_multiplies_is_learned_and_is_no_change_of_plant() {
+    let heater = |rows: usize, seed: u64, noise: f64| {
+        let (mut log, mut draw, mut x) = (Series::new(2, 1), normals(seed), [0.0; 2]);
+        let (power, fan) = (steps(rows / 3 + 1, seed), steps(rows / 3 + 1, seed + 100));
+        for row in 0..rows {
+            let [power, fan] = [power[row / 3], fan[row / 3]];
+            log.push(&[power, fan], &[Some(x[1] + noise * draw())]).unwrap();
+            x = [x[0] + 2.5 + 2.0 * power - (0.016 + 0.005 * fan) * x[0], 0.7 * x[1] + 0.3 * x[0]];
+        }
+        log
+    };
+    for seed in 1..4 {
+        let (model, training, _) = fitted(Setup::new(&["a", "b"], &["y"]), &heater(800, seed, 0.2));
+        let error = free_run(&model, &heater(400, 9, 0.0), 50).0;
+        assert!(error < 1.0 && training.changed_at.is_none(), "{seed}: {error}");
+    }
+}
+
+#[test]
+fn a_delay_is_found_under_a_curve_that_hides_it_from_linear_free_runs() {
+    let plant = |rows: usize, seed: u64, noise: f64| {
+        let (mut log, mut draw, mut x) = (Series::new(2, 1), normals(seed), [0.0; 3]);
+        let (late, other) = (steps(rows, seed), steps(rows, seed + 100));
+        for row in 0..rows {
+            log.push(&[late[row], other[row]], &[Some(x[0] + noise * draw())]).unwrap();
+            let push = row.checked_sub(7).map_or(0.0, |row| late[row]) * (1.0 + 0.6 * x[2]) + x[2];
+            x = [1.6 * x[0] - 0.75 * x[1] + 0.15 * push, x[0], 0.7 * x[2] + 0.3 * other[row]];
+        }
+        log
+    };
+    let model = fitted(Setup::new(&["a", "b"], &["y"]), &plant(1000, 1, 0.005)).0;
+    let (delays, error) =
+        (model.describe().unwrap().structure.delays, free_run(&model, &plant(400, 2, 0.0), 50).0);
+    assert!((5..=7).contains(&delays["a"]) && error < 0.02, "{delays:?} {error}");
+}
+
+#[test]
 fn a_slow_sensors_repeats_are_set_aside_and_a_coarse_sensors_are_not() {
     let truth = late(&steps(1200, 1), 0, 0.02);
     let (inputs, reading) = (steps(1200, 1), |row: usize| truth.output(row)[0].unwrap());

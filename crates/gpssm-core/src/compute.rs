@@ -149,10 +149,27 @@ pub fn to_values<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>, Error> {
 /// Reads a matrix back from its device.
 pub fn to_matrix(tensor: Tensor<2>) -> Result<DMatrix<f64>, Error> {
     let [rows, columns] = tensor.dims();
+    #[cfg(feature = "ndarray")]
+    if let Some(matrix) = copied_from_ndarray(&tensor, rows, columns) {
+        return Ok(matrix);
+    }
     let values = to_values(tensor)?;
     Ok(if rows == 1 {
         DMatrix::from_vec(1, columns, values)
     } else {
         DMatrix::from_vec(columns, rows, values).transpose()
     })
+}
+
+/// ndarray reads a shared tensor back index by index, which takes many times as long as this copy.
+#[cfg(feature = "ndarray")]
+#[allow(deprecated)]
+fn copied_from_ndarray(tensor: &Tensor<2>, rows: usize, columns: usize) -> Option<DMatrix<f64>> {
+    use burn::backend::{NdArray, ndarray::NdArrayTensor};
+    match tensor.clone().without_autodiff().try_into_primitive::<NdArray>().ok()? {
+        NdArrayTensor::F64(storage) => {
+            Some(DMatrix::from_row_slice(rows, columns, storage.view().as_slice()?))
+        }
+        _ => None,
+    }
 }

@@ -464,5 +464,29 @@ fn within_prior(compiled: &CompiledSetup, covariance: DMatrix<f64>) -> Result<DM
         covariance[(k, k)] =
             if scale(k) == 0.0 { 1.0 } else { covariance[(k, k)].abs() * (1.0 + 1e-9) + 1e-12 };
     }
-    Ok(covariance)
+    Ok(no_wider_than_prior(covariance))
+}
+
+/// Rounding can leave a posterior wider than its prior along some axis, and each change of prior would widen that.
+fn no_wider_than_prior(covariance: DMatrix<f64>) -> DMatrix<f64> {
+    let prior = DMatrix::identity(covariance.nrows(), covariance.nrows()) * (1.0 + 1e-6);
+    if dense::exact_cholesky(prior - &covariance).is_some() {
+        return covariance;
+    }
+    let mut axes = covariance.symmetric_eigen();
+    axes.eigenvalues.apply(|variance| *variance = variance.clamp(1e-12, 1.0));
+    axes.recompose()
+}
+
+#[cfg(test)]
+mod tests {
+    use gpssm_core::nalgebra::dmatrix;
+
+    #[test]
+    fn only_an_axis_that_is_wider_than_the_prior_is_narrowed() {
+        // The axes are the two diagonals, with variances of 1.4 and 0.2.
+        let narrowed = super::no_wider_than_prior(dmatrix![0.8, 0.6; 0.6, 0.8]);
+        assert!((&narrowed - dmatrix![0.6, 0.4; 0.4, 0.6]).amax() < 1e-12);
+        assert_eq!(super::no_wider_than_prior(narrowed.clone()), narrowed);
+    }
 }
