@@ -94,7 +94,7 @@ impl<'a> Runner<'a> {
         if let Some(rows) = run.startup {
             controller = controller.with_startup(rows);
         }
-        controller.record.keeps_all = true;
+        controller.record_mut().keeps_all = true;
         let rules = Rules { trips: run.trips(controller.outputs())?, run, period, stop: None };
         Ok(Self { controller, rules, learner })
     }
@@ -103,7 +103,7 @@ impl<'a> Runner<'a> {
     /// stays flat. [`run_logged`](Self::run_logged) tells each row.
     #[must_use]
     pub fn without_rows(mut self) -> Self {
-        self.controller.record.keeps_all = false;
+        self.controller.record_mut().keeps_all = false;
         self
     }
 
@@ -160,7 +160,7 @@ impl<'a> Runner<'a> {
             episodes(&mut self.controller)
         };
         self.learner = self.controller.learner();
-        self.controller.record.stray_answers = plant.stray_answers();
+        self.controller.record_mut().stray_answers = plant.stray_answers();
         if is_whole? && self.record().episodes.iter().all(|episode| episode.rows == 0) {
             let source = "it was `done` at every reset, before any control".into();
             return Err(Error::Plant { episode: 1, row: 1, source });
@@ -200,8 +200,8 @@ impl Rules {
         controller.restart();
         let mut episode = Episode::new(controller.columns());
         let result = self.rows(controller, plant, (index, &mut episode), hooks);
-        episode.first_plan = controller.first_plan;
-        controller.record.episodes.push(episode);
+        episode.first_plan = controller.first_plan();
+        controller.record_mut().episodes.push(episode);
         result
     }
 
@@ -212,7 +212,7 @@ impl Rules {
         (index, episode): (usize, &mut Episode),
         hooks: &mut Hooks,
     ) -> Result<bool, Error> {
-        let number = controller.record.episodes.len();
+        let number = controller.record().episodes.len();
         let checked =
             |controller: &Controller, answer: Result<Observation, PlantError>, row: usize| {
                 let answer = answer.and_then(|observation| {
@@ -255,7 +255,7 @@ impl Rules {
                 (is_slow && episode.total_reward().is_none()).then(|| tell(controller, None));
             let next = tripped.map_or_else(
                 || {
-                    controller.record.overruns +=
+                    controller.record_mut().overruns +=
                         usize::from(clock.wait(read_at, &|| self.is_stopped()) && row > 0);
                     checked(controller, plant.step(&action.control), row + 1)
                 },
@@ -263,7 +263,7 @@ impl Rules {
             );
             is_slow = read_at.elapsed() > SLOW;
             let reward = next.as_ref().ok().and_then(|next| next.reward);
-            episode.add(&observation, &action, reward, controller.record.keeps_all)?;
+            episode.add(&observation, &action, reward, controller.record().keeps_all)?;
             let goes_on = told.unwrap_or_else(|| tell(controller, reward));
             observation = next?;
             if !goes_on {

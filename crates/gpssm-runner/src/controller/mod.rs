@@ -3,49 +3,34 @@
 //! [`Controller::step`] screens the readings, filters, and applies the current plan or the fallback.
 //! The worker does all that is slower.
 
-mod audition;
-mod backstage;
-mod chance;
-mod course;
-mod curiosity;
-mod cycle;
-mod explore;
-mod extended;
-mod fallback;
-mod frame;
-mod history;
-mod objective;
-mod observer;
-mod planning;
-mod rest;
-mod sensors;
+mod action;
+mod adaptation;
+mod diagnostics;
+mod estimator;
+mod executor;
+mod mpc;
 mod settings;
 mod step;
-mod teacher;
-mod trust;
-mod watch;
-mod worker;
+mod supervisor;
+mod threads;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
-use backstage::Backstage;
-use course::Course;
-use cycle::Schedule;
-use fallback::Probe;
 use gpssm_core::{Cost, HostLinearization};
 use gpssm_model::Learner;
-use history::History;
-use observer::Observer;
-use rest::Row;
-use sensors::Sensors;
-use settings::Settings;
-pub use step::{Action, Driver};
-use trust::Trust;
-use watch::Watch;
-use worker::Worker;
 
+pub use self::action::{Action, Driver};
+use self::diagnostics::Diagnostics;
+use self::estimator::history::History;
+use self::estimator::sensors::Sensors;
+use self::executor::Executor;
+use self::executor::worker::Worker;
+use self::settings::Settings;
+use self::supervisor::Supervisor;
+use self::supervisor::fallback::Probe;
+use self::supervisor::trust::Trust;
 use crate::cost::Goal;
 use crate::{ControlConfig, CostConfig, Error, Record, Signals};
 
@@ -59,30 +44,19 @@ const EXPLORATION: f64 = 0.02;
 /// [`in_background`](Self::in_background).
 pub struct Controller<'a> {
     settings: Arc<Settings<'a>>,
-    backstage: Backstage<'a>,
-    schedule: Schedule,
+    executor: Executor<'a>,
     history: History,
-    /// The rows that the worker has not been given.
-    unsent: Vec<Row>,
-    observer: Option<Observer>,
-    course: Option<Arc<Course>>,
     sensors: Sensors,
+    supervisor: Supervisor,
     trust: Trust,
     probe: Probe,
-    watch: Watch,
+    diagnostics: Diagnostics,
     /// The learner's seed, and the episodes that have begun.
     seed: u64,
     episodes: u64,
-    /// The rows in a row for which a plan has been in control.
-    planned_rows: usize,
-    /// Whether the model came with rows, and whether any control has been sent or any plan made.
+    /// Whether the model came with rows, and whether any control has been sent.
     is_inherited: bool,
     has_sent: bool,
-    has_planned: bool,
-    last_failure: Option<Error>,
-    /// The time that this episode's first plan took.
-    pub(crate) first_plan: Option<Duration>,
-    pub(crate) record: Record,
 }
 
 impl Controller<'static> {
@@ -105,7 +79,7 @@ impl Controller<'static> {
     /// With no fallback, the first step of an episode still waits for its plan.
     #[must_use]
     pub fn in_background(mut self) -> Self {
-        std::thread::spawn(self.backstage.detach());
+        std::thread::spawn(self.executor.dispatcher.detach());
         self
     }
 }
@@ -138,45 +112,35 @@ impl<'a> Controller<'a> {
             turns.into_iter().find_map(|(names, turn)| names.contains(name).then_some(turn))
         };
         let mut before = vec![0.0; controls];
-        settings.restrain(&mut before, None);
+        settings.saturate(&mut before, None);
         let startup =
             if settings.fallback.is_some() { None } else { blind_rows(&learner, &settings)? };
         let is_random = settings.fallback.is_none() && (startup.is_some() || learner.warm_up() > 0);
         let exploration =
             settings.control.exploration.unwrap_or(if is_random { EXPLORATION } else { 0.0 });
-        let (schedule, unsent, observer, course, trust, last_failure, first_plan, record) =
-            Default::default();
         let controller = Self {
             history: History::new(before),
             sensors: Sensors::new(setup.outputs.iter().map(period).collect(), setup.learn.screen),
             probe: Probe::new(controls, settings.control.horizon, setup.seed),
-            watch: Watch::new(&settings),
+            diagnostics: Diagnostics::new(&settings),
             seed: setup.seed,
             is_inherited: learner.rows() > 0,
-            backstage: Backstage::new(Worker::new(settings.clone(), learner)),
+            executor: Executor::new(settings.clone(), Worker::new(settings.clone(), learner)),
+            supervisor: Supervisor::default(),
+            trust: Trust::default(),
             episodes: 0,
-            planned_rows: 0,
             has_sent: false,
-            has_planned: false,
             settings,
-            schedule,
-            unsent,
-            observer,
-            course,
-            trust,
-            last_failure,
-            first_plan,
-            record,
         };
-        controller.backstage.worker().startup = startup;
-        controller.backstage.worker().exploration = exploration;
+        controller.worker().startup = startup;
+        controller.worker().exploration = exploration;
         Ok(controller)
     }
 
     /// Makes no plan until the learner has seen this many rows.
     #[must_use]
     pub fn with_startup(self, rows: usize) -> Self {
-        self.backstage.worker().startup = Some(rows);
+        self.worker().startup = Some(rows);
         self
     }
 
@@ -188,32 +152,31 @@ impl<'a> Controller<'a> {
     }
 
     pub(crate) fn set_latency(&self, rows: usize) {
-        self.backstage.worker().latency = rows;
+        self.worker().latency = rows;
     }
 
     /// Whether it finds the dead times, and with them any latency.
     pub(crate) fn finds_delays(&self) -> bool {
         self.settings.goal.variables.states == 0
-            && self.backstage.worker().teacher.learner.setup().model.delay.is_none()
+            && self.worker().adaptation.learner.setup().model.delay.is_none()
     }
 
     /// Saves the learner to `path` as soon as it has a model, and then every few seconds.
     #[must_use]
     pub fn saving_to(self, path: impl Into<PathBuf>) -> Self {
-        self.backstage.worker().teacher.save_to(path.into());
+        self.worker().adaptation.save_to(path.into());
         self
     }
 
     /// The next step starts a new episode, from an unknown state. What has been learned stays.
     pub fn restart(&mut self) {
-        self.settle();
+        self.executor.settle();
         self.episodes += 1;
         self.history = History::new(self.history.held().to_vec());
-        (self.schedule, self.observer, self.course, self.first_plan, self.planned_rows) =
-            Default::default();
+        self.supervisor = Supervisor::default();
         self.sensors.restart();
         self.trust.restart();
-        self.backstage.worker().restart(self.history.clone(), self.episode_seed());
+        self.executor.restart(self.history.clone(), self.episode_seed());
     }
 
     /// Runs with different seeds share no episode.
@@ -223,8 +186,8 @@ impl<'a> Controller<'a> {
 
     /// A copy of the learner, with every row so far. It waits for work that is under way.
     pub fn learner(&mut self) -> Learner {
-        self.settle();
-        self.backstage.worker().teacher.learner.clone()
+        self.executor.settle();
+        self.worker().adaptation.learner.clone()
     }
 
     /// The control to leave the plant with, if `control.parting` gives one. Other controls are held.
@@ -238,17 +201,39 @@ impl<'a> Controller<'a> {
 
     /// What is wrong with the control so far, each with what to do about it.
     pub fn warnings(&self) -> Vec<String> {
-        self.watch.warnings(self)
+        let (observer, failed_save) = (self.executor.observer.as_ref(), &self.executor.failed_save);
+        let mut all =
+            self.diagnostics.warnings(&self.settings, &self.sensors, &self.trust, observer);
+        all.extend(
+            failed_save
+                .iter()
+                .map(|cause| format!("the model could not be saved on the way: {cause}")),
+        );
+        all
     }
 
     /// The cycles of learning and planning so far. It has no episodes unless a runner adds them.
     pub fn record(&self) -> &Record {
-        &self.record
+        &self.executor.record
+    }
+
+    pub(crate) fn record_mut(&mut self) -> &mut Record {
+        &mut self.executor.record
+    }
+
+    /// The time that this episode's first plan took.
+    pub(crate) fn first_plan(&self) -> Option<Duration> {
+        self.executor.first_plan
+    }
+
+    /// It waits for a job that is under way.
+    fn worker(&self) -> MutexGuard<'_, Worker<'a>> {
+        self.executor.dispatcher.worker()
     }
 
     /// Why the last plan failed, if none has ever worked.
     pub(crate) fn take_hopeless(&mut self) -> Option<Error> {
-        self.last_failure.take().filter(|_| !self.has_planned)
+        self.executor.take_hopeless()
     }
 
     /// The numbers of controls, disturbances and outputs.
@@ -270,11 +255,11 @@ impl<'a> Controller<'a> {
         struct Attached<'c, 'a>(&'c mut Controller<'a>);
         impl Drop for Attached<'_, '_> {
             fn drop(&mut self) {
-                self.0.backstage.attach();
+                self.0.executor.dispatcher.attach();
             }
         }
         std::thread::scope(|scope| {
-            scope.spawn(self.backstage.detach());
+            scope.spawn(self.executor.dispatcher.detach());
             work(Attached(self).0)
         })
     }

@@ -4,29 +4,29 @@ use gpssm_core::Compute;
 use gpssm_expr::ConfigError;
 use gpssm_model::{Learner, Method};
 
-use super::fallback::Fallback;
+use super::supervisor::fallback::Fallback;
 use crate::cost::Goal;
 use crate::{ControlConfig, Signals};
 
 /// What both threads read.
-pub(super) struct Settings<'a> {
-    pub(super) goal: Goal<'a>,
-    pub(super) control: ControlConfig,
-    pub(super) signals: Signals,
-    pub(super) controls: Vec<String>,
-    pub(super) outputs: Vec<String>,
-    pub(super) limits: Vec<(f64, f64)>,
+pub(crate) struct Settings<'a> {
+    pub(crate) goal: Goal<'a>,
+    pub(crate) control: ControlConfig,
+    pub(crate) signals: Signals,
+    pub(crate) controls: Vec<String>,
+    pub(crate) outputs: Vec<String>,
+    pub(crate) limits: Vec<(f64, f64)>,
     /// Each control's largest move, which may be infinite.
-    pub(super) steps: Vec<f64>,
-    pub(super) fallback: Option<Fallback>,
-    pub(super) parting: Vec<Option<f64>>,
+    pub(crate) steps: Vec<f64>,
+    pub(crate) fallback: Option<Fallback>,
+    pub(crate) parting: Vec<Option<f64>>,
     /// Whether the filter tracks loads.
-    pub(super) integrates: bool,
-    pub(super) compute: Compute,
+    pub(crate) integrates: bool,
+    pub(crate) compute: Compute,
 }
 
 impl<'a> Settings<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         learner: &Learner,
         goal: Goal<'a>,
         control: ControlConfig,
@@ -53,19 +53,19 @@ impl<'a> Settings<'a> {
 
     /// Whether plans ignore uncertainty. In belief space a plan leans towards where the GP is sure, which
     /// no load undoes. So one that is to leave no offset, and has no state to weigh doubt on, does not.
-    pub(super) fn plans_on_mean(&self) -> bool {
+    pub(crate) fn plans_on_mean(&self) -> bool {
         self.control.mean_only || self.integrates && self.goal.variables.states == 0
     }
 
     /// The number of controls whose last values a plan needs as states: all or none.
-    pub(super) fn remembered(&self) -> usize {
+    pub(crate) fn remembered(&self) -> usize {
         let is_needed = self.steps.iter().any(|step| step.is_finite())
             || self.goal.move_weights.iter().any(|&weight| weight > 0.0);
         if is_needed { self.controls.len() } else { 0 }
     }
 
     /// A change of each control that counts as large.
-    pub(super) fn spans(&self) -> impl Iterator<Item = f64> {
+    pub(crate) fn spans(&self) -> impl Iterator<Item = f64> {
         let probe = |i: usize| {
             self.fallback.as_ref().map(|fallback| fallback.excitation[i]).filter(|size| *size > 0.0)
         };
@@ -75,7 +75,7 @@ impl<'a> Settings<'a> {
     }
 
     /// `wanted`, within the largest move from `last` and then within the limits.
-    pub(super) fn restrain(&self, wanted: &mut [f64], last: Option<&[f64]>) {
+    pub(crate) fn saturate(&self, wanted: &mut [f64], last: Option<&[f64]>) {
         for (i, control) in wanted.iter_mut().enumerate() {
             if let Some(last) =
                 last.map(|last| last[i]).filter(|last| (*control - last).abs() > self.steps[i])

@@ -1,55 +1,19 @@
-//! One row: who drives the plant, and with what.
+//! One row: filter, ask who drives, and make the control.
 
 use super::Controller;
-use super::explore::Explorer;
-use super::fallback::Fallback;
-use super::objective::{Objective, Reader};
+use super::action::{Action, Driver};
+use super::estimator::sensors::Channel;
+use super::executor::{Demand, Present};
+use super::mpc::objective::{Objective, Reader};
+use super::mpc::random::RandomControls;
+use super::supervisor::fallback::Fallback;
+use super::supervisor::{Conditions, Mode};
 use crate::signals::Outlook;
 use crate::{Error, Observation};
 
-/// The rows over which the fallback's control gives way to the plan's.
-const HAND_OVER: usize = 6;
-/// The plans that may fail in a row before the fallback takes the plant back.
-const FAILURES: usize = 2;
 /// Probing turns away from a limit that an output's present rate would reach in this many rows, or
 /// that is within this share of the output's range.
 const WARY: (f64, f64) = (10.0, 0.1);
-
-/// Who chose a control.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Driver {
-    /// No one: it is the start-up of a run that has no fallback.
-    Random,
-    /// The user's fallback, with any probing.
-    Fallback,
-    /// A plan.
-    Plan,
-    /// The control that the plant was left with, after a trip.
-    Parting,
-}
-
-impl std::fmt::Display for Driver {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
-    }
-}
-
-/// The answer to one row's readings.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Action {
-    /// The control to apply. It is finite, within its limits, and within `max_step` of the last.
-    pub control: Vec<f64>,
-    /// Who chose it.
-    pub driver: Driver,
-    /// The running cost at the filter's mean, without the term for uncertainty, once there is a model.
-    pub cost: Option<f64>,
-    /// For each output that the cost is a parabola in, where that is least.
-    pub set_points: Vec<Option<f64>>,
-    /// Each output's least and greatest value under `cost.limits`.
-    pub limits: Vec<[Option<f64>; 2]>,
-}
 
 impl Controller<'_> {
     /// What is wrong with an observation, if anything.
@@ -77,36 +41,40 @@ impl Controller<'_> {
         }
         let (settings, row) = (self.settings.clone(), self.history.rows().end);
         let outlook = Outlook::new(&settings.signals, observation, row);
-        self.collect(&outlook, false)?;
-        let look = |this: &Self, output: &[Option<f64>]| {
-            this.observer.as_ref()?.look(output, &settings.compute).ok()
+        self.executor.collect(&self.history, &outlook, false)?;
+        let correct = |this: &Self, output: &[Option<f64>]| {
+            this.executor.observer.as_ref()?.correct(output, &settings.compute).ok()
         };
-        let mut sighting = look(self, &observation.outputs);
-        let output =
-            self.sensors.screen(&observation.outputs, sighting.as_ref().map(|seen| &seen.expected));
-        if self.request(&output, &outlook)? || output != observation.outputs {
-            sighting = look(self, &output);
+        let mut correction = correct(self, &observation.outputs);
+        let output = self
+            .sensors
+            .screen(&observation.outputs, correction.as_ref().map(|seen| &seen.expected));
+        let now = Present { history: &self.history, output: &output, outlook: &outlook };
+        if self.executor.request(now, self.demand())? || output != observation.outputs {
+            correction = correct(self, &output);
         }
         // If the filter fails, the plan runs in open loop until the next model.
-        match (&mut self.observer, sighting) {
-            (Some(observer), Some(sighting)) => observer.accept(sighting, &output),
-            _ => self.observer = None,
+        match (&mut self.executor.observer, correction) {
+            (Some(observer), Some(correction)) => observer.accept(correction, &output),
+            _ => self.executor.observer = None,
         }
 
         let mut action = self.marks(&outlook);
         let last = self.history.held().to_vec();
-        (action.control, action.driver) = self.choose(&outlook, &action, &last);
-        settings.restrain(&mut action.control, self.has_sent.then_some(&last));
+        self.supervisor.advance(self.conditions());
+        action.driver = self.supervisor.mode.driver();
+        action.control = self.wanted(&outlook, &action, &last);
+        self.supervisor.ease(&mut action.control, &last);
+        settings.saturate(&mut action.control, self.has_sent.then_some(&last));
         action.cost = self.cost(&outlook, &action.control, &last);
-        self.planned_rows = if action.driver == Driver::Plan { self.planned_rows + 1 } else { 0 };
         self.has_sent = true;
 
         let input: Vec<f64> =
             action.control.iter().copied().chain(outlook.disturbances(row)).collect();
-        self.unsent.push((input.clone(), output.clone()));
+        self.executor.unsent.push((input.clone(), output.clone()));
         self.history.push(input, output.clone());
-        if let Some(observer) = &mut self.observer {
-            let acting = |row| self.history.all_acting(&outlook, row, &observer.frame.delays);
+        if let Some(observer) = &mut self.executor.observer {
+            let acting = |row| self.history.all_acting(&outlook, row, &observer.augmented.delays);
             let (before, now) = (acting(row.saturating_sub(1)), acting(row));
             if settings.fallback.is_some() {
                 let state = observer.belief.mean.as_slice();
@@ -114,7 +82,7 @@ impl Controller<'_> {
                 self.trust.is_saturated =
                     controls.any(|(control, (least, most))| control == least || control == most);
                 self.trust.follow(
-                    &observer.frame,
+                    &observer.augmented,
                     state,
                     (&output, &action),
                     [&before, &now],
@@ -123,7 +91,7 @@ impl Controller<'_> {
             }
             observer.drive(now);
         }
-        self.watch.follow(&settings, &self.sensors, &output, &action);
+        self.diagnostics.follow(&settings, &self.sensors, &output, &action);
         Ok(action)
     }
 
@@ -132,7 +100,10 @@ impl Controller<'_> {
         let (goal, row, channels) =
             (&self.settings.goal, self.history.rows().end, &self.sensors.channels);
         let state = |k: usize| {
-            self.observer.as_ref().and_then(|observer| observer.belief.mean.get(k).copied())
+            self.executor
+                .observer
+                .as_ref()
+                .and_then(|observer| observer.belief.mean.get(k).copied())
         };
         let values = (0..goal.variables.states)
             .map(state)
@@ -153,55 +124,52 @@ impl Controller<'_> {
         Action { control: Vec::new(), driver: Driver::Random, cost: None, set_points, limits }
     }
 
-    fn choose(&mut self, outlook: &Outlook, marks: &Action, last: &[f64]) -> (Vec<f64>, Driver) {
-        let (settings, row) = (self.settings.clone(), self.history.rows().end);
-        let observer = self.observer.as_ref().filter(|_| settings.control.feedback);
-        let steer = |course: &super::Course| {
-            let observer =
-                observer.filter(|observer| observer.frame.edition == course.frame.edition);
-            course.steer(
-                observer.map(|observer| observer.belief.mean.as_slice()),
-                &self.history,
-                outlook,
-            )
-        };
-        let Some(fallback) = &settings.fallback else {
-            let random = || {
-                (
-                    Explorer { limits: &settings.limits, seed: self.episode_seed() }.control(row),
-                    Driver::Random,
-                )
-            };
-            return self
-                .course
-                .as_deref()
-                .map_or_else(random, |course| (steer(course), Driver::Plan));
-        };
-        let is_sound = self.trust.is_earned
-            && self.observer.is_some()
-            && self.schedule.failures < FAILURES
-            && !self.sensors.any_lost();
-        let Some(course) = self.course.as_deref().filter(|course| is_sound && course.covers(row))
-        else {
-            let probes = !self.trust.is_earned && !self.sensors.any_lost();
-            let controls = self.fall_back(fallback, outlook, marks).into_iter().enumerate();
-            let probed = |(i, (control, safe)): (usize, (f64, f64))| match control.is_finite() {
-                true if probes => control + fallback.excitation[i] * self.probe.next(i, safe),
-                true => control,
-                false => last[i],
-            };
-            return (controls.map(probed).collect(), Driver::Fallback);
-        };
-        let mut controls = steer(course);
-        if self.planned_rows + 1 < HAND_OVER && self.planned_rows < row {
-            // The first share is small, and goes from the last control, so that nothing jumps.
-            let share = (self.planned_rows + 1) as f64 / HAND_OVER as f64;
-            controls
-                .iter_mut()
-                .zip(last)
-                .for_each(|(control, last)| *control = last + share * (*control - last));
+    fn demand(&self) -> Demand {
+        let (has_fallback, trust) = (self.settings.fallback.is_some(), &self.trust);
+        Demand {
+            wants_plan: trust.is_earned || !has_fallback,
+            is_executing: self.supervisor.mode == Mode::Planning || !has_fallback,
+            is_doubted: has_fallback && !trust.is_earned && (trust.losses > 0 || self.is_inherited),
         }
-        (controls, Driver::Plan)
+    }
+
+    fn conditions(&self) -> Conditions {
+        Conditions {
+            has_fallback: self.settings.fallback.is_some(),
+            has_plan: self.executor.active.is_some(),
+            is_plan_sound: self.executor.is_sound(self.history.rows().end),
+            is_trusted: self.trust.is_earned,
+            is_sensor_lost: self.sensors.any_lost(),
+        }
+    }
+
+    /// What the latest plan would send, if there is one.
+    fn planned(&self, outlook: &Outlook) -> Option<Vec<f64>> {
+        let active = self.executor.active.as_deref()?;
+        let observer = self.executor.observer.as_ref().filter(|observer| {
+            self.settings.control.feedback && observer.augmented.edition == active.augmented.edition
+        });
+        let state = observer.map(|observer| observer.belief.mean.as_slice());
+        Some(active.steer(state, &self.history, outlook))
+    }
+
+    /// What the supervisor's mode would send, before any limit.
+    fn wanted(&mut self, outlook: &Outlook, marks: &Action, last: &[f64]) -> Vec<f64> {
+        let (settings, mode) = (self.settings.clone(), self.supervisor.mode);
+        match (mode, &settings.fallback) {
+            (Mode::Planning, _) => self.planned(outlook).unwrap_or_else(|| last.to_vec()),
+            (_, None) => RandomControls { limits: &settings.limits, seed: self.episode_seed() }
+                .control(self.history.rows().end),
+            (_, Some(fallback)) => {
+                let controls = self.fall_back(fallback, outlook, marks).into_iter().enumerate();
+                let probed = |(i, (control, safe)): (usize, (f64, f64))| match mode {
+                    _ if !control.is_finite() => last[i],
+                    Mode::Probing => control + fallback.excitation[i] * self.probe.next(i, safe),
+                    _ => control,
+                };
+                controls.map(probed).collect()
+            }
+        }
     }
 
     /// The fallback's controls at the last readings that were believed, each with the way that is safe
@@ -213,7 +181,7 @@ impl Controller<'_> {
         marks: &Action,
     ) -> Vec<(f64, f64)> {
         let (row, channels) = (self.history.rows().end, &self.sensors.channels);
-        let danger = |(channel, [least, most]): (&super::sensors::Channel, &[Option<f64>; 2])| {
+        let danger = |(channel, [least, most]): (&Channel, &[Option<f64>; 2])| {
             let (Some(now), room) = (channel.last, WARY.1 * channel.span()) else { return 0.0 };
             let soon = now + WARY.0 * channel.rate;
             f64::from(most.is_some_and(|most| now.max(soon) + room > most))
@@ -224,7 +192,7 @@ impl Controller<'_> {
         let signals: Vec<f64> =
             signals.chain(outlook.references(row)).chain(outlook.disturbances(row)).collect();
         let controls = fallback.control(&signals, row, &danger);
-        self.watch.undefined_rows +=
+        self.diagnostics.undefined_rows +=
             usize::from(controls.iter().any(|(control, _)| !control.is_finite()));
         controls
     }
@@ -238,10 +206,10 @@ impl Controller<'_> {
     }
 
     fn cost(&self, outlook: &Outlook, control: &[f64], last: &[f64]) -> Option<f64> {
-        let (settings, observer) = (&self.settings, self.observer.as_ref()?);
+        let (settings, observer) = (&self.settings, self.executor.observer.as_ref()?);
         let (own, remembered) =
-            (observer.frame.states(), if self.has_sent { settings.remembered() } else { 0 });
-        let sensor = observer.frame.model.measurement().host()?;
+            (observer.augmented.states(), if self.has_sent { settings.remembered() } else { 0 });
+        let sensor = observer.augmented.model.measurement().host()?;
         let reader =
             Reader { goal: &settings.goal, outlook, sensor, own, states: own + remembered };
         let point =

@@ -1,11 +1,13 @@
-//! Signs that control is poor.
+//! What must the user be told?
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::text::{brief, counted};
 
-use super::sensors::Sensors;
+use super::action::{Action, Driver};
+use super::estimator::observer::Observer;
+use super::estimator::sensors::Sensors;
 use super::settings::Settings;
-use super::{Action, Controller, Driver};
+use super::supervisor::trust::Trust;
 
 /// An offset lasts if it keeps its sign for this many horizons at one set-point, and this many rows.
 const LASTING: (usize, usize) = (2, 60);
@@ -17,7 +19,7 @@ const SATURATED: f64 = 0.5;
 const PAST: f64 = 3.0;
 
 #[derive(Clone, Default)]
-struct OutputWatch {
+struct OutputFaults {
     /// The set-point, and the rows for which the error from it has been large with one sign.
     run: Option<(f64, f64, usize)>,
     /// The rows of lasting offset, and the last such error.
@@ -27,7 +29,7 @@ struct OutputWatch {
 }
 
 #[derive(Default)]
-pub(super) struct Watch {
+pub(crate) struct Diagnostics {
     rows: usize,
     random_rows: usize,
     planned_rows: usize,
@@ -35,19 +37,18 @@ pub(super) struct Watch {
     returns: usize,
     was_planned: bool,
     saturated: Vec<usize>,
-    outputs: Vec<OutputWatch>,
+    outputs: Vec<OutputFaults>,
     /// The rows at which the fallback had no finite value.
-    pub(super) undefined_rows: usize,
-    pub(super) failed_save: Option<String>,
+    pub(crate) undefined_rows: usize,
 }
 
-impl Watch {
-    pub(super) fn new(settings: &Settings) -> Self {
-        let outputs = vec![OutputWatch::default(); settings.outputs.len()];
+impl Diagnostics {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let outputs = vec![OutputFaults::default(); settings.outputs.len()];
         Self { saturated: vec![0; settings.controls.len()], outputs, ..Self::default() }
     }
 
-    pub(super) fn follow(
+    pub(crate) fn follow(
         &mut self,
         settings: &Settings,
         sensors: &Sensors,
@@ -69,7 +70,7 @@ impl Watch {
                 usize::from(is_planned && least < most && (control == least || control == most));
         }
         let lasting = LASTING.1.max(LASTING.0 * settings.control.horizon);
-        for (o, watch) in self.outputs.iter_mut().enumerate() {
+        for (o, faults) in self.outputs.iter_mut().enumerate() {
             let (Some(value), channel) = (readings[o], &sensors.channels[o]) else { continue };
             let [least, most] = action.limits[o];
             let beyond = |value: f64| {
@@ -78,8 +79,8 @@ impl Watch {
                     .max(most.map_or(f64::MIN, |most| value - most))
             };
             if beyond(value) > PAST * channel.noise {
-                let (count, furthest, distance) = watch.passed;
-                watch.passed = if beyond(value) > distance {
+                let (count, furthest, distance) = faults.passed;
+                faults.passed = if beyond(value) > distance {
                     (count + 1, value, beyond(value))
                 } else {
                     (count + 1, furthest, distance)
@@ -89,26 +90,32 @@ impl Watch {
             let slight = (OFFSET.0 * channel.noise).max(OFFSET.1 * channel.span());
             let goal = action.set_points[o]
                 .filter(|&goal| is_planned && beyond(goal) < 0.0 && (value - goal).abs() > slight);
-            watch.run = goal.map(|goal| {
+            faults.run = goal.map(|goal| {
                 let sign = (value - goal).signum();
                 let same =
-                    watch.run.filter(|&(old, was, _)| (old - goal).abs() < slight && was == sign);
+                    faults.run.filter(|&(old, was, _)| (old - goal).abs() < slight && was == sign);
                 let rows = same.map_or(1, |run| run.2 + 1);
                 if rows >= lasting {
-                    watch.offset =
-                        (watch.offset.0 + if rows == lasting { rows } else { 1 }, value - goal);
+                    faults.offset =
+                        (faults.offset.0 + if rows == lasting { rows } else { 1 }, value - goal);
                 }
                 (same.map_or(goal, |run| run.0), sign, rows)
             });
         }
     }
 
-    pub(super) fn warnings(&self, controller: &Controller) -> Vec<String> {
-        let (settings, mut all) = (&controller.settings, Vec::new());
+    pub(crate) fn warnings(
+        &self,
+        settings: &Settings,
+        sensors: &Sensors,
+        trust: &Trust,
+        observer: Option<&Observer>,
+    ) -> Vec<String> {
+        let mut all = Vec::new();
         let mut warn = |is_due: bool, text: String| all.extend(is_due.then_some(text));
         let Self { rows, planned_rows, returns, undefined_rows, .. } = self;
         warn(self.random_rows > 0, "the start-up's controls are random, and heed no limit on an output; give control.fallback to start safely".into());
-        let (losses, times) = (controller.trust.losses, counted(*returns, "time"));
+        let (losses, times) = (trust.losses, counted(*returns, "time"));
         let undefined = counted(*undefined_rows, "row");
         warn(
             *returns > 0,
@@ -123,18 +130,15 @@ impl Watch {
             ),
         );
         warn(
-            settings.fallback.is_some()
-                && *planned_rows == 0
-                && *rows > 500
-                && !controller.trust.is_earned,
+            settings.fallback.is_some() && *planned_rows == 0 && *rows > 500 && !trust.is_earned,
             format!(
                 "the model has not earned trust in {rows} rows, so the fallback is in control; raise control.excitation, or check that the controls reach the plant"
             ),
         );
-        for ((name, watch), channel) in
-            settings.outputs.iter().zip(&self.outputs).zip(&controller.sensors.channels)
+        for ((name, faults), channel) in
+            settings.outputs.iter().zip(&self.outputs).zip(&sensors.channels)
         {
-            let ((offset_rows, offset), (passed, furthest, _)) = (watch.offset, watch.passed);
+            let ((offset_rows, offset), (passed, furthest, _)) = (faults.offset, faults.passed);
             let (wild, lost) = (channel.wild, channel.lost_rows);
             warn(wild > 0, format!("set aside {} of `{name}`", counted(wild, "wild reading")));
             warn(
@@ -157,7 +161,9 @@ impl Watch {
                 ),
             );
         }
-        let idle = idle_controls(controller).unwrap_or_default();
+        let idle = observer
+            .and_then(|observer| idle_controls(settings, observer, *planned_rows > 0))
+            .unwrap_or_default();
         for (i, (name, &count)) in settings.controls.iter().zip(&self.saturated).enumerate() {
             warn(
                 *planned_rows >= LASTING.1 && count as f64 > SATURATED * *planned_rows as f64,
@@ -172,26 +178,25 @@ impl Watch {
                 ),
             );
         }
-        all.extend(
-            self.failed_save
-                .as_ref()
-                .map(|cause| format!("the model could not be saved on the way: {cause}")),
-        );
         all
     }
 }
 
 /// The controls whose large moves would be lost in every sensor's noise. A model that has never been
 /// trusted may have fitted some effect by chance.
-fn idle_controls(controller: &Controller) -> Option<Vec<usize>> {
-    let (settings, observer) = (&controller.settings, controller.observer.as_ref()?);
-    let local = observer.frame.local(observer.belief.mean.as_slice(), observer.input()?).ok()?;
+fn idle_controls(
+    settings: &Settings,
+    observer: &Observer,
+    was_trusted: bool,
+) -> Option<Vec<usize>> {
+    let local =
+        observer.augmented.local(observer.belief.mean.as_slice(), observer.input()?).ok()?;
     let spans = DVector::from_iterator(settings.controls.len(), settings.spans());
     let effects = local.effects(
         local.pushes(spans.len()) * DMatrix::from_diagonal(&spans),
         settings.control.horizon,
     );
-    let slight = if controller.watch.planned_rows == 0 { 3.0 } else { 0.5 };
+    let slight = if was_trusted { 0.5 } else { 3.0 };
     let is_lost =
         |i: usize, o: usize| effects[(o, i)] <= slight * local.sensor.noise[(o, o)].sqrt();
     Some(

@@ -11,21 +11,21 @@ const FOUND: f64 = 0.5;
 
 /// The least and the greatest cost per step of any plan so far.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Progress(Option<(f64, f64)>);
+pub(crate) struct Progress(Option<(f64, f64)>);
 
 impl Progress {
-    pub(super) fn add(&mut self, cost: f64) {
+    pub(crate) fn add(&mut self, cost: f64) {
         self.0 =
             Some(self.0.map_or((cost, cost), |(least, most)| (least.min(cost), most.max(cost))));
     }
 
     /// The cost that plans have been stuck at, if they have.
-    pub(super) fn plateau(self) -> Option<f64> {
+    pub(crate) fn plateau(self) -> Option<f64> {
         self.0.filter(|(least, most)| most - least < FOUND * most.abs()).map(|(_, most)| most.abs())
     }
 }
 
-pub(super) struct Curiosity<'a> {
+pub(crate) struct ExplorationBonus<'a> {
     step: &'a dyn HostMap,
     weight: f64,
     /// Each state's variance at the plan's start, where the reward is zero.
@@ -33,9 +33,9 @@ pub(super) struct Curiosity<'a> {
     work: Mutex<(HostLinearization, HostCurvature)>,
 }
 
-impl<'a> Curiosity<'a> {
+impl<'a> ExplorationBonus<'a> {
     /// `here` is the model's own `step` at the plan's start.
-    pub(super) fn new(step: &'a dyn HostMap, here: &HostLinearization, weight: f64) -> Self {
+    pub(crate) fn new(step: &'a dyn HostMap, here: &HostLinearization, weight: f64) -> Self {
         let (states, width) = here.jacobian.shape();
         let work = Mutex::new((here.clone(), HostCurvature::new(width, states)));
         Self { step, weight, familiar: here.noise.diagonal().data.into(), work }
@@ -43,7 +43,7 @@ impl<'a> Curiosity<'a> {
 
     /// The reward at a planner's `point`, whose inputs start at `first_input`. Its slope is taken
     /// from a cost's `gradient`.
-    pub(super) fn reward(
+    pub(crate) fn reward(
         &self,
         point: &[f64],
         first_input: usize,

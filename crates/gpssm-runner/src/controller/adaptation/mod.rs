@@ -1,4 +1,7 @@
-//! The learner's side of a run: its rows, the revisions of its structure, and its file.
+//! When is the model updated, replaced or saved?
+
+pub(crate) mod rest;
+pub(crate) mod validation;
 
 use std::path::PathBuf;
 use std::thread::JoinHandle;
@@ -6,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use gpssm_model::{Error, Learner};
 
-use super::backstage::politely;
-use super::rest::{Rest, Row};
+use self::rest::{Rest, Row};
+use crate::controller::threads::politely;
 
 /// The time between two saves.
 const SAVE_EVERY: Duration = Duration::from_secs(3);
@@ -28,20 +31,20 @@ struct Checkpoints {
 /// a recording.
 type Revising = (JoinHandle<Option<Learner>>, Vec<Option<Row>>);
 
-pub(super) struct Teacher {
-    pub(super) learner: Learner,
+pub(crate) struct Adaptation {
+    pub(crate) learner: Learner,
     /// It changes whenever the states may have changed their meaning.
-    pub(super) edition: u64,
+    pub(crate) edition: u64,
     revising: Option<Revising>,
     /// Whether each revision is waited for, so that a run does not depend on timing.
-    pub(super) waits: bool,
+    pub(crate) waits: bool,
     /// Each input's range: over all rows, and since the last revision.
     ranges: Vec<[(f64, f64); 2]>,
     rest: Option<Rest>,
     checkpoints: Option<Checkpoints>,
     /// The updates and the saves that have failed since these were last taken.
-    pub(super) failed_updates: Vec<Error>,
-    pub(super) failed_saves: Vec<Error>,
+    pub(crate) failed_updates: Vec<Error>,
+    pub(crate) failed_saves: Vec<Error>,
 }
 
 fn give(learner: &mut Learner, row: &Option<Row>) -> Result<(), Error> {
@@ -51,8 +54,8 @@ fn give(learner: &mut Learner, row: &Option<Row>) -> Result<(), Error> {
     }
 }
 
-impl Teacher {
-    pub(super) fn new(learner: Learner) -> Self {
+impl Adaptation {
+    pub(crate) fn new(learner: Learner) -> Self {
         let rest =
             learner.setup().learn.forgetting_time.map(|_| Rest::new(learner.setup().outputs.len()));
         let (revising, checkpoints, failed_updates, failed_saves) = Default::default();
@@ -69,22 +72,22 @@ impl Teacher {
         }
     }
 
-    pub(super) fn save_to(&mut self, path: PathBuf) {
+    pub(crate) fn save_to(&mut self, path: PathBuf) {
         self.checkpoints = Some(Checkpoints { path, last: None, saving: None });
     }
 
     /// Whether the learner has not been given the latest rows.
-    pub(super) fn is_resting(&self) -> bool {
+    pub(crate) fn is_resting(&self) -> bool {
         self.rest.as_ref().is_some_and(Rest::is_resting)
     }
 
     /// The next row starts a recording.
-    pub(super) fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         self.rest.iter_mut().for_each(Rest::restart);
         self.give(None);
     }
 
-    pub(super) fn take(&mut self, row: Row) {
+    pub(crate) fn take(&mut self, row: Row) {
         self.ranges.resize(row.0.len(), [EMPTY; 2]);
         for (ranges, &value) in self.ranges.iter_mut().zip(&row.0) {
             *ranges = ranges.map(|(least, most)| (least.min(value), most.max(value)));
@@ -106,7 +109,7 @@ impl Teacher {
 
     /// Starts the revision that is due, and takes up one that has ended if it `is_better`. A model that
     /// is not trusted is revised however little the inputs have moved.
-    pub(super) fn revise(
+    pub(crate) fn revise(
         &mut self,
         is_trusted: bool,
         is_better: impl FnOnce([&Learner; 2]) -> bool,
@@ -132,7 +135,7 @@ impl Teacher {
     }
 
     /// Starts a save if one is due. Until there is a file, each is waited for.
-    pub(super) fn save(&mut self) {
+    pub(crate) fn save(&mut self) {
         let Some(checkpoints) = &mut self.checkpoints else { return };
         if checkpoints.last.is_some_and(|last| last.elapsed() < SAVE_EVERY)
             || checkpoints.saving.as_ref().is_some_and(|thread| !thread.is_finished())
@@ -155,7 +158,7 @@ impl Teacher {
     }
 
     /// Waits for a save that is under way, which could otherwise overwrite a later one.
-    pub(super) fn finish_saving(&mut self) {
+    pub(crate) fn finish_saving(&mut self) {
         let thread = self.checkpoints.as_mut().and_then(|checkpoints| checkpoints.saving.take());
         self.failed_saves.extend(thread.and_then(|thread| thread.join().ok()?.err()));
     }

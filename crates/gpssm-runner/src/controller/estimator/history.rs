@@ -8,7 +8,7 @@ use crate::signals::Outlook;
 const KEPT: usize = 2400;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct History {
+pub(crate) struct History {
     first: usize,
     /// The controls as sent and the disturbances, then the readings that were believed.
     rows: VecDeque<(Vec<f64>, Vec<Option<f64>>)>,
@@ -17,16 +17,16 @@ pub(super) struct History {
 }
 
 impl History {
-    pub(super) fn new(before: Vec<f64>) -> Self {
+    pub(crate) fn new(before: Vec<f64>) -> Self {
         Self { before, ..Self::default() }
     }
 
     /// The rows that it holds.
-    pub(super) fn rows(&self) -> std::ops::Range<usize> {
+    pub(crate) fn rows(&self) -> std::ops::Range<usize> {
         self.first..self.first + self.rows.len()
     }
 
-    pub(super) fn push(&mut self, input: Vec<f64>, output: Vec<Option<f64>>) {
+    pub(crate) fn push(&mut self, input: Vec<f64>, output: Vec<Option<f64>>) {
         self.rows.push_back((input, output));
         if self.rows.len() > KEPT {
             self.rows.pop_front();
@@ -35,26 +35,26 @@ impl History {
     }
 
     /// Drops the rows from `end` on.
-    pub(super) fn truncate(&mut self, end: usize) {
+    pub(crate) fn truncate(&mut self, end: usize) {
         self.rows.truncate(end.saturating_sub(self.first));
     }
 
-    pub(super) fn output(&self, row: usize) -> &[Option<f64>] {
+    pub(crate) fn output(&self, row: usize) -> &[Option<f64>] {
         &self.rows[row - self.first].1
     }
 
     /// The controls of the last row.
-    pub(super) fn last_controls(&self) -> Option<&[f64]> {
+    pub(crate) fn last_controls(&self) -> Option<&[f64]> {
         self.rows.back().map(|row| &row.0[..self.before.len()])
     }
 
     /// Those, or the ones that came before the first row.
-    pub(super) fn held(&self) -> &[f64] {
+    pub(crate) fn held(&self) -> &[f64] {
         self.last_controls().unwrap_or(&self.before)
     }
 
     /// The value of an input that acts at `row` after this `delay`, unless it is still to be chosen.
-    pub(super) fn acting(
+    pub(crate) fn acting(
         &self,
         outlook: &Outlook,
         row: usize,
@@ -71,7 +71,7 @@ impl History {
     }
 
     /// All the inputs that act at `row`. A control that is still to be chosen is the last one, held.
-    pub(super) fn all_acting(&self, outlook: &Outlook, row: usize, delays: &[usize]) -> Vec<f64> {
+    pub(crate) fn all_acting(&self, outlook: &Outlook, row: usize, delays: &[usize]) -> Vec<f64> {
         let held = self.held();
         let one = |(input, &delay)| {
             self.acting(outlook, row, input, delay).unwrap_or_else(|| held[input])

@@ -9,42 +9,42 @@ use gpssm_core::{
     Compute, Cost, HostCost, HostLinearization, HostMap, HostQuadratic, Quadratic, Stage, to_values,
 };
 
-use super::curiosity::Curiosity;
+use super::bonus::ExplorationBonus;
 use crate::cost::Goal;
 use crate::signals::Outlook;
 
 /// A penalty of `stiffness` times half the square of the distance by which a variable, times `sign`,
 /// is above each step's threshold.
 #[derive(Clone, Debug)]
-pub(super) struct Barrier {
-    pub(super) variable: usize,
-    pub(super) sign: f64,
-    pub(super) stiffness: f64,
-    pub(super) first_row: usize,
-    pub(super) thresholds: Vec<f64>,
+pub(crate) struct Barrier {
+    pub(crate) variable: usize,
+    pub(crate) sign: f64,
+    pub(crate) stiffness: f64,
+    pub(crate) first_row: usize,
+    pub(crate) thresholds: Vec<f64>,
 }
 
 /// Turns a point of the planner into the goal's variables.
-pub(super) struct Reader<'a> {
-    pub(super) goal: &'a Goal<'a>,
-    pub(super) outlook: &'a Outlook,
-    pub(super) sensor: &'a dyn HostMap,
+pub(crate) struct Reader<'a> {
+    pub(crate) goal: &'a Goal<'a>,
+    pub(crate) outlook: &'a Outlook,
+    pub(crate) sensor: &'a dyn HostMap,
     /// The model's own states, and all of the planner's.
-    pub(super) own: usize,
-    pub(super) states: usize,
+    pub(crate) own: usize,
+    pub(crate) states: usize,
 }
 
 /// The variables at one point.
-pub(super) struct Reading {
-    pub(super) values: Vec<f64>,
-    pub(super) sensor: HostLinearization,
+pub(crate) struct Reading {
+    pub(crate) values: Vec<f64>,
+    pub(crate) sensor: HostLinearization,
 }
 
 /// How a variable depends on an entry of the point: the variable, the entry and the slope.
 type Link = (usize, usize, f64);
 
 impl Reader<'_> {
-    pub(super) fn blank(&self) -> Reading {
+    pub(crate) fn blank(&self) -> Reading {
         Reading {
             values: Vec::new(),
             sensor: HostLinearization::new(self.own, self.goal.variables.outputs),
@@ -52,7 +52,7 @@ impl Reader<'_> {
     }
 
     /// The controls are there only if `point` has inputs.
-    pub(super) fn read(&self, row: usize, point: &[f64], reading: &mut Reading) {
+    pub(crate) fn read(&self, row: usize, point: &[f64], reading: &mut Reading) {
         self.read_some(row, point, reading, self.goal.variables.outputs > 0);
     }
 
@@ -78,7 +78,7 @@ impl Reader<'_> {
     }
 
     /// The entries of the point that a variable depends on, each with its slope.
-    pub(super) fn slopes<'r>(
+    pub(crate) fn slopes<'r>(
         &self,
         reading: &'r Reading,
         variable: usize,
@@ -95,23 +95,23 @@ impl Reader<'_> {
     }
 }
 
-pub(super) struct Objective<'a> {
-    pub(super) reader: Reader<'a>,
-    pub(super) barriers: Vec<Barrier>,
-    pub(super) curiosity: Option<Curiosity<'a>>,
+pub(crate) struct Objective<'a> {
+    pub(crate) reader: Reader<'a>,
+    pub(crate) barriers: Vec<Barrier>,
+    pub(crate) bonus: Option<ExplorationBonus<'a>>,
     /// Whether the last states are the last controls.
     remembers: bool,
     work: Mutex<(Reading, [HostQuadratic; 2], Vec<Link>)>,
 }
 
 impl<'a> Objective<'a> {
-    pub(super) fn new(reader: Reader<'a>, remembers: bool) -> Self {
+    pub(crate) fn new(reader: Reader<'a>, remembers: bool) -> Self {
         let variables = reader.goal.variables;
         let inner = [variables.len(), variables.first_control()].map(HostQuadratic::new);
         Self {
             work: Mutex::new((reader.blank(), inner, Vec::new())),
             barriers: Vec::new(),
-            curiosity: None,
+            bonus: None,
             reader,
             remembers,
         }
@@ -173,10 +173,10 @@ impl<'a> Objective<'a> {
                 }
             }
         }
-        let curiosity = self.curiosity.as_ref().filter(|_| point.len() > states);
+        let bonus = self.bonus.as_ref().filter(|_| point.len() > states);
         value
-            - curiosity.map_or(0.0, |curiosity| {
-                curiosity.reward(point, states, out.map(|out| out.gradient.as_mut_slice()))
+            - bonus.map_or(0.0, |bonus| {
+                bonus.reward(point, states, out.map(|out| out.gradient.as_mut_slice()))
             })
     }
 
@@ -229,7 +229,7 @@ impl<'a> Objective<'a> {
     }
 
     /// The running cost at one point, on whichever path the goal has.
-    pub(super) fn value(&self, row: usize, point: &[f64], compute: &Compute) -> Option<f64> {
+    pub(crate) fn value(&self, row: usize, point: &[f64], compute: &Compute) -> Option<f64> {
         let value = match self.host() {
             Some(host) => host.evaluate(Stage::Running, row, point, None, &mut Vec::new()),
             None => {

@@ -8,12 +8,12 @@ const LONGEST_HOLD: usize = 8;
 
 /// A sequence of controls in which any row can be looked up, by any thread.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Explorer<'a> {
+pub(crate) struct RandomControls<'a> {
     pub(crate) limits: &'a [(f64, f64)],
     pub(crate) seed: u64,
 }
 
-impl Explorer<'_> {
+impl RandomControls<'_> {
     /// Uniform within the limits. A side that has none is 2 from the other, or 1 from zero.
     pub(crate) fn control(&self, row: usize) -> Vec<f64> {
         let block = (row / LONGEST_HOLD) as u64;

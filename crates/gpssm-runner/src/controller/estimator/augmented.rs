@@ -4,7 +4,7 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{HostLinearization, HostMap};
 use gpssm_model::Model;
 
-use super::extended::{Extended, Sensor};
+use super::maps::{Extended, Sensor};
 use crate::Error;
 
 /// The rows over which a load's effect is measured.
@@ -12,28 +12,28 @@ const LOAD_ROWS: usize = 4;
 
 /// Its state is the model's, then the loads. Each load adds a fixed direction to the model's step.
 #[derive(Clone, Debug)]
-pub(super) struct Frame {
+pub(crate) struct AugmentedModel {
     /// It takes each input at the row where it acts.
-    pub(super) model: Model,
+    pub(crate) model: Model,
     /// The rows from sending each input to its acting.
-    pub(super) delays: Vec<usize>,
-    pub(super) controls: usize,
+    pub(crate) delays: Vec<usize>,
+    pub(crate) controls: usize,
     /// It changes whenever the states change their meaning.
-    pub(super) edition: u64,
+    pub(crate) edition: u64,
     /// A column for each load.
-    pub(super) loads: DMatrix<f64>,
+    pub(crate) loads: DMatrix<f64>,
     /// What a unit of each load does to each output in a few rows.
-    pub(super) load_effects: DMatrix<f64>,
+    pub(crate) load_effects: DMatrix<f64>,
 }
 
 /// The model near one point.
-pub(super) struct Local {
-    pub(super) step: HostLinearization,
-    pub(super) sensor: HostLinearization,
+pub(crate) struct Local {
+    pub(crate) step: HostLinearization,
+    pub(crate) sensor: HostLinearization,
 }
 
 impl Local {
-    pub(super) fn new(
+    pub(crate) fn new(
         step: &dyn HostMap,
         sensor: &dyn HostMap,
         state: &[f64],
@@ -50,17 +50,17 @@ impl Local {
     }
 
     /// ∂x′/∂x.
-    pub(super) fn dynamics(&self) -> DMatrix<f64> {
+    pub(crate) fn dynamics(&self) -> DMatrix<f64> {
         self.step.jacobian.columns(0, self.step.mean.len()).into_owned()
     }
 
     /// ∂x′/∂u of the first `controls` inputs.
-    pub(super) fn pushes(&self, controls: usize) -> DMatrix<f64> {
+    pub(crate) fn pushes(&self, controls: usize) -> DMatrix<f64> {
         self.step.jacobian.columns(self.step.mean.len(), controls).into_owned()
     }
 
     /// The states after each row, when each column of `pushes` is added at every step.
-    pub(super) fn responses(&self, pushes: DMatrix<f64>) -> impl Iterator<Item = DMatrix<f64>> {
+    pub(crate) fn responses(&self, pushes: DMatrix<f64>) -> impl Iterator<Item = DMatrix<f64>> {
         let dynamics = self.dynamics();
         std::iter::successors(Some(pushes.clone()), move |states| {
             Some(&dynamics * states + &pushes)
@@ -68,7 +68,7 @@ impl Local {
     }
 
     /// The largest size that each output reaches within this many rows of each push.
-    pub(super) fn effects(&self, pushes: DMatrix<f64>, rows: usize) -> DMatrix<f64> {
+    pub(crate) fn effects(&self, pushes: DMatrix<f64>, rows: usize) -> DMatrix<f64> {
         let none = DMatrix::zeros(self.sensor.mean.len(), pushes.ncols());
         let outputs =
             self.responses(pushes).take(rows).map(|states| &self.sensor.jacobian * states);
@@ -76,15 +76,15 @@ impl Local {
     }
 
     /// The factor by which its fastest-growing mode grows in a row.
-    pub(super) fn growth(&self) -> f64 {
+    pub(crate) fn growth(&self) -> f64 {
         let far = self.dynamics().pow(32);
         ((&far * &far).norm() / far.norm()).powf(1.0 / 32.0)
     }
 }
 
-impl Frame {
+impl AugmentedModel {
     /// One with no loads. Every input acts `latency` rows later than the model says.
-    pub(super) fn new(model: Model, controls: usize, latency: usize, edition: u64) -> Self {
+    pub(crate) fn new(model: Model, controls: usize, latency: usize, edition: u64) -> Self {
         let (states, outputs) = (model.transition().states(), model.measurement().outputs());
         let late =
             |(input, delay): (usize, usize)| delay + if input < controls { latency } else { 0 };
@@ -100,7 +100,7 @@ impl Frame {
 
     /// With a load that acts as each control does, and one on what each output reads. The first kind
     /// is quick on a slow plant, and the second leaves no offset where the first cannot reach.
-    pub(super) fn with_loads(self, input: &[f64]) -> Result<Self, Error> {
+    pub(crate) fn with_loads(self, input: &[f64]) -> Result<Self, Error> {
         let local = self.local(self.model.belief()?.mean.as_slice(), input)?;
         let (pushes, reads) = (local.pushes(self.controls), local.sensor.jacobian.transpose());
         let mut columns: Vec<DVector<f64>> = Vec::new();
@@ -119,33 +119,33 @@ impl Frame {
     }
 
     /// The model's own states.
-    pub(super) fn states(&self) -> usize {
+    pub(crate) fn states(&self) -> usize {
         self.loads.nrows()
     }
 
     /// Those and the loads.
-    pub(super) fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         self.loads.nrows() + self.loads.ncols()
     }
 
-    pub(super) fn outputs(&self) -> usize {
+    pub(crate) fn outputs(&self) -> usize {
         self.load_effects.nrows()
     }
 
     /// The least and the greatest dead time of a control.
-    pub(super) fn control_delays(&self) -> (usize, usize) {
+    pub(crate) fn control_delays(&self) -> (usize, usize) {
         let delays = || self.delays[..self.controls].iter().copied();
         (delays().min().unwrap_or(0), delays().max().unwrap_or(0))
     }
 
     /// The transition and the sensor, with the last value of this many controls as further states.
-    pub(super) fn maps(&self, remembered: usize) -> Result<(Extended<'_>, Sensor<'_>), Error> {
+    pub(crate) fn maps(&self, remembered: usize) -> Result<(Extended<'_>, Sensor<'_>), Error> {
         let step = Extended::new(self.model.transition(), &self.loads, remembered)?;
         Ok((step, Sensor::new(self.model.measurement(), self.states())?))
     }
 
     /// The model's own maps near a state, with no loads.
-    pub(super) fn local(&self, state: &[f64], input: &[f64]) -> Result<Local, Error> {
+    pub(crate) fn local(&self, state: &[f64], input: &[f64]) -> Result<Local, Error> {
         let (step, sensor) = self.maps(0)?;
         Ok(Local::new(step.own(), sensor.own(), &state[..self.states()], input, self.outputs()))
     }

@@ -5,11 +5,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::worker::{Job, Reply, Worker};
+use crate::controller::threads::politely;
 
 /// The worker looks for a job after an eighth of the time that it has waited, within these limits.
 const NAP: (Duration, Duration) = (Duration::from_micros(50), Duration::from_millis(2));
 
-pub(super) struct Backstage<'a> {
+pub(crate) struct Dispatcher<'a> {
     worker: Arc<Mutex<Worker<'a>>>,
     /// The lock is only there to keep a runner `Sync`.
     line: Option<(Sender<Job>, Mutex<Receiver<Reply>>)>,
@@ -36,51 +37,25 @@ fn next_job(jobs: &Receiver<Job>) -> Option<Job> {
     }
 }
 
-/// Runs `work`, and all that it shares out, on threads that give way to the control loop, and that
-/// leave it a core where there are several.
-pub(super) fn politely<R: Send>(work: impl FnOnce() -> R + Send) -> R {
-    let threads = std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
-    match rayon::ThreadPoolBuilder::new().num_threads(threads).start_handler(|_| give_way()).build()
-    {
-        Ok(pool) => pool.install(work),
-        Err(_) => work(),
-    }
-}
-
-/// On Linux a batch thread keeps its share of the time, and never displaces another when it wakes. If
-/// the system refuses, steps are only less even.
-fn give_way() {
-    #[cfg(target_os = "linux")]
-    {
-        use thread_priority::{NormalThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy};
-        let policy = ThreadSchedulePolicy::Normal(NormalThreadSchedulePolicy::Batch);
-        // On this crate's scale, that is a niceness of zero.
-        if let Ok(usual) = 48_u8.try_into().map(ThreadPriority::Crossplatform) {
-            let thread = thread_priority::thread_native_id();
-            let _ = thread_priority::set_thread_priority_and_policy(thread, usual, policy);
-        }
-    }
-}
-
-impl<'a> Backstage<'a> {
-    pub(super) fn new(worker: Worker<'a>) -> Self {
+impl<'a> Dispatcher<'a> {
+    pub(crate) fn new(worker: Worker<'a>) -> Self {
         Self { worker: Arc::new(Mutex::new(worker)), line: None, is_working: false, ready: None }
     }
 
     /// It waits for a job that is under way.
-    pub(super) fn worker(&self) -> MutexGuard<'_, Worker<'a>> {
+    pub(crate) fn worker(&self) -> MutexGuard<'_, Worker<'a>> {
         lock(&self.worker)
     }
 
-    pub(super) fn is_detached(&self) -> bool {
+    pub(crate) fn is_detached(&self) -> bool {
         self.line.is_some()
     }
 
     /// What another thread must run, from now until [`attach`](Self::attach) or this is dropped.
-    pub(super) fn detach(&mut self) -> impl FnOnce() + Send + use<'a> {
+    pub(crate) fn detach(&mut self) -> impl FnOnce() + Send + use<'a> {
         let ((jobs, job_queue), (reply_queue, replies)) = (mpsc::channel(), mpsc::channel());
         self.attach();
-        self.worker().teacher.waits = false;
+        self.worker().adaptation.waits = false;
         self.line = Some((jobs, Mutex::new(replies)));
         let worker = self.worker.clone();
         move || {
@@ -89,12 +64,12 @@ impl<'a> Backstage<'a> {
         }
     }
 
-    pub(super) fn attach(&mut self) {
+    pub(crate) fn attach(&mut self) {
         self.reply(true);
         self.line = None;
     }
 
-    pub(super) fn send(&mut self, job: Job) {
+    pub(crate) fn send(&mut self, job: Job) {
         match &self.line {
             Some((jobs, _)) => self.is_working = jobs.send(job).is_ok(),
             None => self.ready = Some(lock(&self.worker).work(job)),
@@ -102,7 +77,7 @@ impl<'a> Backstage<'a> {
     }
 
     /// The reply, if there is one, by luck or after a `wait`.
-    pub(super) fn reply(&mut self, wait: bool) -> Option<&mut Reply> {
+    pub(crate) fn reply(&mut self, wait: bool) -> Option<&mut Reply> {
         if let Some((_, replies)) = self.line.as_mut().filter(|_| self.is_working) {
             let replies = replies.get_mut().unwrap_or_else(PoisonError::into_inner);
             self.ready = if wait { replies.recv().ok() } else { replies.try_recv().ok() };
@@ -111,7 +86,7 @@ impl<'a> Backstage<'a> {
         self.ready.as_mut()
     }
 
-    pub(super) fn take(&mut self) -> Option<Reply> {
+    pub(crate) fn take(&mut self) -> Option<Reply> {
         self.ready.take()
     }
 }

@@ -10,7 +10,7 @@ use gpssm_core::nalgebra::{DVector, DVectorView};
 use gpssm_core::{Compute, Gaussian, Series, wrap};
 use gpssm_model::Model;
 
-use super::frame::{Frame, Local};
+use super::augmented::{AugmentedModel, Local};
 use super::history::History;
 use crate::Error;
 use crate::signals::Outlook;
@@ -33,42 +33,42 @@ const LEANING: f64 = 8.0;
 const LEAK: f64 = 1e-4;
 
 #[derive(Clone, Debug)]
-pub(super) struct Observer {
-    pub(super) frame: Arc<Frame>,
-    pub(super) belief: Gaussian,
+pub(crate) struct Observer {
+    pub(crate) augmented: Arc<AugmentedModel>,
+    pub(crate) belief: Gaussian,
     /// The inputs that take `belief` to the next row. With none, it is already there.
     pending: Option<Vec<f64>>,
     /// For each output: its recent mean error, and the variance that the filter expected of it.
     bias: Vec<f64>,
     expected: Vec<f64>,
     /// The variance that the model's own noise gives each output in a row.
-    restless: Vec<f64>,
+    process_variance: Vec<f64>,
     /// Each output's last error, and the variance of the part of its errors that is white.
     white: Vec<(f64, f64)>,
     /// Each output's mean square error over what the filter expected.
-    pub(super) surprise: Vec<f64>,
+    pub(crate) surprise: Vec<f64>,
 }
 
 /// The filter at one row.
-pub(super) struct Sighting {
+pub(crate) struct Correction {
     /// The outputs before they were read, sensor noise included.
-    pub(super) expected: Gaussian,
-    pub(super) updated: Gaussian,
+    pub(crate) expected: Gaussian,
+    pub(crate) updated: Gaussian,
 }
 
 impl Observer {
     /// From a belief about the model's own state at the next row.
-    pub(super) fn new(frame: Arc<Frame>, mut belief: Gaussian) -> Self {
-        let (size, outputs) = (frame.size(), frame.outputs());
+    pub(crate) fn new(augmented: Arc<AugmentedModel>, mut belief: Gaussian) -> Self {
+        let (size, outputs) = (augmented.size(), augmented.outputs());
         belief.mean.resize_vertically_mut(size, 0.0);
         belief.covariance.resize_mut(size, size, 0.0);
         let (bias, expected, surprise) =
             (vec![0.0; outputs], vec![0.0; outputs], vec![1.0; outputs]);
         Self {
-            frame,
+            augmented,
             belief,
             pending: None,
-            restless: bias.clone(),
+            process_variance: bias.clone(),
             white: vec![(0.0, 0.0); outputs],
             bias,
             expected,
@@ -77,10 +77,11 @@ impl Observer {
     }
 
     /// Goes on under a later model of the same states.
-    pub(super) fn change_model(&mut self, model: Model) -> Result<(), Error> {
-        let Frame { delays, loads, load_effects, controls, edition, .. } = &*self.frame;
+    pub(crate) fn change_model(&mut self, model: Model) -> Result<(), Error> {
+        let AugmentedModel { delays, loads, load_effects, controls, edition, .. } =
+            &*self.augmented;
         let (delays, loads, load_effects) = (delays.clone(), loads.clone(), load_effects.clone());
-        self.frame = Arc::new(Frame {
+        self.augmented = Arc::new(AugmentedModel {
             model,
             delays,
             controls: *controls,
@@ -89,8 +90,9 @@ impl Observer {
             load_effects,
         });
         if let Some(input) = &self.pending {
-            let Local { step, sensor } = self.frame.local(self.belief.mean.as_slice(), input)?;
-            self.restless = (&sensor.jacobian * step.noise * sensor.jacobian.transpose())
+            let Local { step, sensor } =
+                self.augmented.local(self.belief.mean.as_slice(), input)?;
+            self.process_variance = (&sensor.jacobian * step.noise * sensor.jacobian.transpose())
                 .diagonal()
                 .data
                 .into();
@@ -99,7 +101,7 @@ impl Observer {
     }
 
     /// The variance of each load's step, at rest or as the recent errors call for.
-    pub(super) fn load_noise(&self, at_rest: bool) -> DVector<f64> {
+    pub(crate) fn load_noise(&self, at_rest: bool) -> DVector<f64> {
         let chance = BIASED * BIASED * RECENT / (2.0 - RECENT);
         let step = |effects: DVectorView<f64>| {
             // Outputs that the load moves most, against their own errors, have most say.
@@ -107,7 +109,7 @@ impl Observer {
             for (o, &variance) in
                 self.expected.iter().enumerate().filter(|(_, variance)| **variance > 0.0)
             {
-                let share = (self.restless[o] / variance).min(1.0);
+                let share = (self.process_variance[o] / variance).min(1.0);
                 // The filter's variance can be far too wide after a transient, and would hide a load.
                 let white = self.white[o].1.clamp(variance / 25.0, variance);
                 let excess =
@@ -120,24 +122,24 @@ impl Observer {
             Some(sum / (weights * weights)).filter(|variance| variance.is_finite()).unwrap_or(0.0)
         };
         DVector::from_iterator(
-            self.frame.loads.ncols(),
-            self.frame.load_effects.column_iter().map(step),
+            self.augmented.loads.ncols(),
+            self.augmented.load_effects.column_iter().map(step),
         )
     }
 
     /// What it would make of the next row's readings.
-    pub(super) fn look(
+    pub(crate) fn correct(
         &self,
         output: &[Option<f64>],
         compute: &Compute,
-    ) -> Result<Sighting, Error> {
-        let (frame, mut prior) = (&self.frame, self.belief.clone());
-        let mut rows = Series::new(frame.delays.len(), output.len());
-        let idle = vec![0.0; frame.delays.len()];
+    ) -> Result<Correction, Error> {
+        let (augmented, mut prior) = (&self.augmented, self.belief.clone());
+        let mut rows = Series::new(augmented.delays.len(), output.len());
+        let idle = vec![0.0; augmented.delays.len()];
         match &self.pending {
             Some(input) => {
                 rows.push(input, &vec![None; output.len()])?;
-                for (load, variance) in (frame.states()..).zip(&self.load_noise(false)) {
+                for (load, variance) in (augmented.states()..).zip(&self.load_noise(false)) {
                     prior.covariance.row_mut(load).scale_mut(1.0 - LEAK / 2.0);
                     prior.covariance.column_mut(load).scale_mut(1.0 - LEAK / 2.0);
                     prior.covariance[(load, load)] += variance;
@@ -145,41 +147,47 @@ impl Observer {
             }
             None => {
                 // The model's own update can find a state that a nonlinear sensor hides.
-                let own = frame.states();
+                let own = augmented.states();
                 let (mean, covariance) =
                     (prior.mean.rows(0, own), prior.covariance.view((0, 0), (own, own)));
-                let found =
-                    frame.model.update(&Gaussian::new(mean.into(), covariance.into())?, output)?;
+                let found = augmented
+                    .model
+                    .update(&Gaussian::new(mean.into(), covariance.into())?, output)?;
                 let expected = self
-                    .look_plainly(&prior, rows, &idle, &vec![None; output.len()], compute)?
+                    .correct_plainly(&prior, rows, &idle, &vec![None; output.len()], compute)?
                     .expected;
-                return Ok(Sighting { expected, updated: Self::new(frame.clone(), found).belief });
+                return Ok(Correction {
+                    expected,
+                    updated: Self::new(augmented.clone(), found).belief,
+                });
             }
         }
-        self.look_plainly(&prior, rows, self.pending.as_ref().unwrap_or(&idle), output, compute)
+        self.correct_plainly(&prior, rows, self.pending.as_ref().unwrap_or(&idle), output, compute)
     }
 
-    fn look_plainly(
+    fn correct_plainly(
         &self,
         prior: &Gaussian,
         mut rows: Series,
         input: &[f64],
         output: &[Option<f64>],
         compute: &Compute,
-    ) -> Result<Sighting, Error> {
-        let (step, sensor) = self.frame.maps(0)?;
+    ) -> Result<Correction, Error> {
+        let (step, sensor) = self.augmented.maps(0)?;
         rows.push(input, output)?;
         let (expected, updated) = Ekf::new(&step, &sensor, compute).last(prior, &rows)?;
-        Ok(Sighting { expected, updated })
+        Ok(Correction { expected, updated })
     }
 
-    /// Takes the row that `sighting` is of. Its inputs must follow, by [`drive`](Self::drive).
-    pub(super) fn accept(&mut self, sighting: Sighting, output: &[Option<f64>]) {
+    /// Takes the row that `correction` is of. Its inputs must follow, by [`drive`](Self::drive).
+    pub(crate) fn accept(&mut self, correction: Correction, output: &[Option<f64>]) {
         for (o, reading) in output.iter().enumerate() {
-            let variance = sighting.expected.covariance[(o, o)];
+            let variance = correction.expected.covariance[(o, o)];
             let Some(reading) = reading else { continue };
-            let error =
-                wrap(reading - sighting.expected.mean[o], self.frame.model.measurement().period(o));
+            let error = wrap(
+                reading - correction.expected.mean[o],
+                self.augmented.model.measurement().period(o),
+            );
             // A first row's belief is wide, and says nothing of the usual error.
             if self.pending.is_some() {
                 self.expected[o] = variance;
@@ -194,21 +202,21 @@ impl Observer {
                     LASTING * ((error * error / variance).min(25.0) - self.surprise[o]);
             }
         }
-        self.belief = sighting.updated;
+        self.belief = correction.updated;
     }
 
     /// Sets the inputs that act at the row which it has just taken.
-    pub(super) fn drive(&mut self, input: Vec<f64>) {
+    pub(crate) fn drive(&mut self, input: Vec<f64>) {
         self.pending = Some(input);
     }
 
     /// The inputs that were last set.
-    pub(super) fn input(&self) -> Option<&[f64]> {
+    pub(crate) fn input(&self) -> Option<&[f64]> {
         self.pending.as_deref()
     }
 
     /// Takes these rows of `history`.
-    pub(super) fn catch_up(
+    pub(crate) fn catch_up(
         &mut self,
         history: &History,
         outlook: &Outlook,
@@ -216,19 +224,19 @@ impl Observer {
         compute: &Compute,
     ) -> Result<(), Error> {
         rows.try_for_each(|row| {
-            let input = history.all_acting(outlook, row, &self.frame.delays);
+            let input = history.all_acting(outlook, row, &self.augmented.delays);
             self.follow(input, history.output(row), compute)
         })
     }
 
     /// Takes a whole row.
-    pub(super) fn follow(
+    pub(crate) fn follow(
         &mut self,
         input: Vec<f64>,
         output: &[Option<f64>],
         compute: &Compute,
     ) -> Result<(), Error> {
-        self.accept(self.look(output, compute)?, output);
+        self.accept(self.correct(output, compute)?, output);
         self.drive(input);
         Ok(())
     }

@@ -133,14 +133,14 @@ impl HostMap for Embedded<'_> {
 }
 
 /// x′ = f(x, u) + E d and d′ = d, followed by the first few of u.
-pub(super) struct Extended<'a> {
+pub(crate) struct Extended<'a> {
     inner: &'a dyn Transition,
     embedded: Embedded<'a>,
     states: usize,
 }
 
 impl<'a> Extended<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         inner: &'a dyn Transition,
         loads: &DMatrix<f64>,
         remembered: usize,
@@ -157,11 +157,11 @@ impl<'a> Extended<'a> {
     }
 
     /// The model's own step.
-    pub(super) fn own(&self) -> &dyn HostMap {
+    pub(crate) fn own(&self) -> &dyn HostMap {
         self.embedded.inner
     }
 
-    pub(super) fn whole(&self) -> &dyn HostMap {
+    pub(crate) fn whole(&self) -> &dyn HostMap {
         self.embedded.host(self.embedded.added.is_empty())
     }
 }
@@ -189,22 +189,22 @@ impl Transition for Extended<'_> {
 }
 
 /// y = g(x), whatever follows x.
-pub(super) struct Sensor<'a> {
+pub(crate) struct Sensor<'a> {
     inner: &'a dyn Measurement,
     embedded: Embedded<'a>,
 }
 
 impl<'a> Sensor<'a> {
-    pub(super) fn new(inner: &'a dyn Measurement, states: usize) -> Result<Self, ConfigError> {
+    pub(crate) fn new(inner: &'a dyn Measurement, states: usize) -> Result<Self, ConfigError> {
         Ok(Self { inner, embedded: Embedded::new(inner.host(), (states, 0), inner.outputs())? })
     }
 
     /// The model's own sensor.
-    pub(super) fn own(&self) -> &'a dyn HostMap {
+    pub(crate) fn own(&self) -> &'a dyn HostMap {
         self.embedded.inner
     }
 
-    pub(super) fn whole(&self) -> &dyn HostMap {
+    pub(crate) fn whole(&self) -> &dyn HostMap {
         &self.embedded
     }
 }

@@ -17,12 +17,12 @@ const RAMP: f64 = 1.4;
 const SILENCE: usize = 10;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Channel {
+pub(crate) struct Channel {
     /// The last reading that was believed.
-    pub(super) last: Option<f64>,
+    pub(crate) last: Option<f64>,
     /// The recent change per row, and the usual size of the noise.
-    pub(super) rate: f64,
-    pub(super) noise: f64,
+    pub(crate) rate: f64,
+    pub(crate) noise: f64,
     change: f64,
     range: Option<(f64, f64)>,
     readings: usize,
@@ -34,17 +34,17 @@ pub(super) struct Channel {
     gap: usize,
     gaps: [usize; 2],
     /// The readings that were set aside, and the rows for which it was lost.
-    pub(super) wild: usize,
-    pub(super) lost_rows: usize,
+    pub(crate) wild: usize,
+    pub(crate) lost_rows: usize,
 }
 
 impl Channel {
-    pub(super) fn span(&self) -> f64 {
+    pub(crate) fn span(&self) -> f64 {
         self.range.map_or(0.0, |(least, most)| most - least)
     }
 
     /// One outage is no habit, so the usual gap is the second longest.
-    pub(super) fn is_lost(&self) -> bool {
+    pub(crate) fn is_lost(&self) -> bool {
         self.gap > SILENCE.max(3 * self.gaps[1])
     }
 
@@ -90,24 +90,24 @@ impl Channel {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Sensors {
-    pub(super) channels: Vec<Channel>,
+pub(crate) struct Sensors {
+    pub(crate) channels: Vec<Channel>,
     periods: Vec<Option<f64>>,
     screens: bool,
 }
 
 impl Sensors {
-    pub(super) fn new(periods: Vec<Option<f64>>, screens: bool) -> Self {
+    pub(crate) fn new(periods: Vec<Option<f64>>, screens: bool) -> Self {
         Self { channels: vec![Channel::default(); periods.len()], periods, screens }
     }
 
     /// The next episode may start anywhere.
-    pub(super) fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         self.channels.iter_mut().for_each(|channel| (channel.last, channel.rate) = (None, 0.0));
     }
 
     /// A row's readings without the wild ones.
-    pub(super) fn screen(
+    pub(crate) fn screen(
         &mut self,
         readings: &[Option<f64>],
         expected: Option<&Gaussian>,
@@ -127,7 +127,7 @@ impl Sensors {
         self.channels.iter_mut().zip(readings).enumerate().map(screen).collect()
     }
 
-    pub(super) fn any_lost(&self) -> bool {
+    pub(crate) fn any_lost(&self) -> bool {
         self.channels.iter().any(Channel::is_lost)
     }
 }

@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 
 use gpssm_core::{Compute, HostLinearization};
 
-use super::history::History;
-use super::observer::Observer;
 use crate::Error;
+use crate::controller::estimator::history::History;
+use crate::controller::estimator::observer::Observer;
 use crate::signals::Outlook;
 
 /// The most rows that are forecast, the most at an episode's start that only settle the filter, and the
@@ -20,17 +20,17 @@ const REACH: usize = 12;
 /// The revised model has seen more rows, so it is taken unless its errors are this many times the other's.
 const WORSE: f64 = 1.05;
 
-/// The rows that models are heard on, beside those of the present episode.
+/// The rows that models are compared on, beside those of the present episode.
 #[derive(Default)]
-pub(super) struct Audition {
+pub(crate) struct Validation {
     /// Earlier episodes, the latest first, each with its first row that counts.
     past: VecDeque<(History, usize)>,
     /// That row of the present one.
     from: usize,
 }
 
-impl Audition {
-    pub(super) fn end_episode(&mut self, history: History) {
+impl Validation {
+    pub(crate) fn end_episode(&mut self, history: History) {
         self.past.push_front((history, std::mem::take(&mut self.from)));
         let rows = self.past.iter().scan(0, |rows, (history, _)| {
             Some(std::mem::replace(rows, *rows + history.rows().len().max(1)))
@@ -39,12 +39,12 @@ impl Audition {
     }
 
     /// The plant was another before this row of the present episode.
-    pub(super) fn start_over(&mut self, from: usize) {
+    pub(crate) fn start_over(&mut self, from: usize) {
         *self = Self { past: VecDeque::new(), from };
     }
 
     /// Whether the second filter's model should replace the first's. With too few rows to tell, it should.
-    pub(super) fn is_passed(
+    pub(crate) fn is_passed(
         &self,
         observers: [Result<Observer, Error>; 2],
         history: &History,
@@ -61,7 +61,7 @@ impl Audition {
             stretches.push((history, from));
         }
         let error = |observer: Observer| {
-            let mut sums = vec![f64::MIN_POSITIVE; observer.frame.outputs()];
+            let mut sums = vec![f64::MIN_POSITIVE; observer.augmented.outputs()];
             for &stretch in &stretches {
                 add_errors(&mut sums, observer.clone(), stretch, outlook, compute).ok()?;
             }
@@ -82,14 +82,15 @@ fn add_errors(
     outlook: &Outlook,
     compute: &Compute,
 ) -> Result<(), Error> {
-    let (frame, rows) = (observer.frame.clone(), from..history.rows().end);
-    let (step, sensor) = frame.maps(0)?;
-    let mut next = HostLinearization::new(frame.size() + frame.delays.len(), frame.size());
-    let mut seen = HostLinearization::new(frame.size(), frame.outputs());
+    let (augmented, rows) = (observer.augmented.clone(), from..history.rows().end);
+    let (step, sensor) = augmented.maps(0)?;
+    let mut next =
+        HostLinearization::new(augmented.size() + augmented.delays.len(), augmented.size());
+    let mut seen = HostLinearization::new(augmented.size(), augmented.outputs());
     let (mut forecasts, first) = (Vec::<Vec<f64>>::new(), from + SETTLING.min(rows.len() / 4));
     for row in rows {
         let (input, output) =
-            (history.all_acting(outlook, row, &frame.delays), history.output(row));
+            (history.all_acting(outlook, row, &augmented.delays), history.output(row));
         for state in &forecasts {
             sensor.whole().linearize_into(state, &mut seen);
             for ((sum, reading), guess) in sums.iter_mut().zip(output).zip(&seen.mean) {

@@ -13,7 +13,7 @@ const STILL: f64 = 0.02;
 const PATIENCE: usize = 60;
 const LEAD: usize = 60;
 
-pub(super) type Row = (Vec<f64>, Vec<Option<f64>>);
+pub(crate) type Row = (Vec<f64>, Vec<Option<f64>>);
 
 #[derive(Clone, Copy, Default)]
 struct Level {
@@ -39,27 +39,27 @@ impl Level {
     }
 }
 
-pub(super) struct Rest {
+pub(crate) struct Rest {
     levels: Vec<Level>,
     still_for: usize,
     held: VecDeque<Row>,
 }
 
 impl Rest {
-    pub(super) fn new(outputs: usize) -> Self {
+    pub(crate) fn new(outputs: usize) -> Self {
         Self { levels: vec![Level::default(); outputs], still_for: 0, held: VecDeque::new() }
     }
 
-    pub(super) fn is_resting(&self) -> bool {
+    pub(crate) fn is_resting(&self) -> bool {
         !self.held.is_empty()
     }
 
-    pub(super) fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         (self.still_for, self.held) = Default::default();
     }
 
     /// The rows to learn from now. `None` among them starts a recording.
-    pub(super) fn take(&mut self, row: Row) -> Vec<Option<Row>> {
+    pub(crate) fn take(&mut self, row: Row) -> Vec<Option<Row>> {
         let read = self.levels.iter_mut().zip(&row.1);
         let moving = read
             .filter_map(|(level, value)| Some(level.is_still((*value)?)))

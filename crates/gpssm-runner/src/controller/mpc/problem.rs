@@ -4,15 +4,15 @@ use gpssm_control::{Ekf, Plan, Planner, Start};
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Gaussian, Series};
 
+use super::active::ActivePlan;
+use super::bonus::ExplorationBonus;
 use super::chance::Chances;
-use super::course::Course;
-use super::curiosity::Curiosity;
-use super::explore::Explorer;
-use super::history::History;
 use super::objective::{Objective, Reader};
-use super::observer::Observer;
-use super::settings::Settings;
+use super::random::RandomControls;
 use crate::Error;
+use crate::controller::estimator::history::History;
+use crate::controller::estimator::observer::Observer;
+use crate::controller::settings::Settings;
 use crate::signals::Outlook;
 
 /// The most times that a plan is made again under new multipliers.
@@ -21,27 +21,30 @@ const ROUNDS: usize = 4;
 const PRESSED: f64 = 0.01;
 
 /// What a plan is made from. The observer has taken the row after the history.
-pub(super) struct Planning<'a> {
-    pub(super) settings: &'a Settings<'a>,
-    pub(super) observer: &'a Observer,
-    pub(super) history: &'a History,
-    pub(super) outlook: &'a Outlook,
-    pub(super) executing: Option<&'a Course>,
-    pub(super) seed: u64,
+pub(crate) struct Problem<'a> {
+    pub(crate) settings: &'a Settings<'a>,
+    pub(crate) observer: &'a Observer,
+    pub(crate) history: &'a History,
+    pub(crate) outlook: &'a Outlook,
+    pub(crate) executing: Option<&'a ActivePlan>,
+    pub(crate) seed: u64,
     /// The weight on the reward for exploring.
-    pub(super) curiosity: Option<f64>,
+    pub(crate) bonus: Option<f64>,
 }
 
-impl Planning<'_> {
+impl Problem<'_> {
     /// The belief at the first row that a new control can act at, and that row. Only the model's own
     /// states keep their covariance.
     fn start(&self) -> Result<(Gaussian, usize), Error> {
-        let (frame, now) = (&self.observer.frame, self.history.rows().end);
-        let acting = |row: usize| self.history.all_acting(self.outlook, row, &frame.delays);
-        let (first, mut rows) =
-            (now + frame.control_delays().0, Series::new(frame.delays.len(), frame.outputs()));
-        (now..first).try_for_each(|row| rows.push(&acting(row), &vec![None; frame.outputs()]))?;
-        let (step, sensor) = frame.maps(0)?;
+        let (augmented, now) = (&self.observer.augmented, self.history.rows().end);
+        let acting = |row: usize| self.history.all_acting(self.outlook, row, &augmented.delays);
+        let (first, mut rows) = (
+            now + augmented.control_delays().0,
+            Series::new(augmented.delays.len(), augmented.outputs()),
+        );
+        (now..first)
+            .try_for_each(|row| rows.push(&acting(row), &vec![None; augmented.outputs()]))?;
+        let (step, sensor) = augmented.maps(0)?;
         let belief = Ekf::new(&step, &sensor, &self.settings.compute)
             .filter(&self.observer.belief, &rows)?
             .next;
@@ -50,22 +53,23 @@ impl Planning<'_> {
             &acting(first.saturating_sub(1))[..self.settings.remembered()],
         ]
         .concat();
-        let own = belief.covariance.resize(frame.states(), frame.states(), 0.0);
+        let own = belief.covariance.resize(augmented.states(), augmented.states(), 0.0);
         let covariance = own.resize(mean.len(), mean.len(), 0.0);
         Ok((Gaussian::new(mean.into(), covariance)?, first))
     }
 
     /// The plan, and the iterations that it took.
-    pub(super) fn plan(&self, chances: &mut Chances) -> Result<(Plan, usize), Error> {
-        let (settings, frame, control) =
-            (self.settings, &self.observer.frame, &self.settings.control);
-        let ((belief, first), (step, sensor)) = (self.start()?, frame.maps(settings.remembered())?);
-        let (size, (shortest, longest)) = (belief.mean.len(), frame.control_delays());
+    pub(crate) fn plan(&self, chances: &mut Chances) -> Result<(Plan, usize), Error> {
+        let (settings, augmented, control) =
+            (self.settings, &self.observer.augmented, &self.settings.control);
+        let ((belief, first), (step, sensor)) =
+            (self.start()?, augmented.maps(settings.remembered())?);
+        let (size, (shortest, longest)) = (belief.mean.len(), augmented.control_delays());
         let horizon = control.horizon + longest - shortest;
-        let held = self.history.all_acting(self.outlook, first, &frame.delays);
+        let held = self.history.all_acting(self.outlook, first, &augmented.delays);
         let known: Vec<Option<f64>> = (first..first + horizon)
             .flat_map(|row| {
-                frame
+                augmented
                     .delays
                     .iter()
                     .enumerate()
@@ -79,17 +83,19 @@ impl Planning<'_> {
             goal: &settings.goal,
             outlook: self.outlook,
             sensor: sensor.own(),
-            own: frame.states(),
+            own: augmented.states(),
             states: size,
         };
-        let (local, point) =
-            (frame.local(belief.mean.as_slice(), &held)?, [belief.mean.as_slice(), &held].concat());
+        let (local, point) = (
+            augmented.local(belief.mean.as_slice(), &held)?,
+            [belief.mean.as_slice(), &held].concat(),
+        );
         chances.begin(settings, &reader, &local, &point, first..=first + horizon);
         let mut objective = Objective::new(reader, settings.remembered() > 0);
-        objective.curiosity =
-            self.curiosity.map(|weight| Curiosity::new(step.own(), &local.step, weight));
+        objective.bonus =
+            self.bonus.map(|weight| ExplorationBonus::new(step.own(), &local.step, weight));
         let solve = |objective: &Objective, is_pressed: bool, start: Start| {
-            let certain = if settings.plans_on_mean() { size } else { size - frame.states() };
+            let certain = if settings.plans_on_mean() { size } else { size - augmented.states() };
             let planner = Planner::new(&step, &sensor, objective, horizon, &settings.compute)
                 .with_limits(limits.clone())
                 .with_known_inputs(known.clone())
@@ -99,7 +105,7 @@ impl Planning<'_> {
                 .with_certain_states(certain);
             let steps = settings.steps.iter().enumerate().filter(|(_, step)| step.is_finite());
             let planner = steps.fold(planner, |planner, (i, &step)| {
-                planner.with_largest_move(i, frame.size() + i, step)
+                planner.with_largest_move(i, augmented.size() + i, step)
             });
             planner.plan(&belief, first, start)
         };
@@ -129,27 +135,29 @@ impl Planning<'_> {
         held: &[f64],
         solve: &dyn Fn(Start) -> Result<Plan, gpssm_control::Error>,
     ) -> Result<(Plan, usize), Error> {
-        let (settings, frame) = (self.settings, &self.observer.frame);
+        let (settings, augmented) = (self.settings, &self.observer.augmented);
         let is_near = settings.fallback.is_some();
-        let warm = self.executing.filter(|course| course.frame.edition == frame.edition);
+        let warm = self.executing.filter(|active| active.augmented.edition == augmented.edition);
         let starts =
             if is_near && settings.control.starts == 2 { 1 } else { settings.control.starts };
-        // Where all is known, curiosity has no slope to follow.
-        let starts = if self.curiosity.is_some() { starts.max(4) } else { starts };
+        // Where all is known, the bonus has no slope to follow.
+        let starts = if self.bonus.is_some() { starts.max(4) } else { starts };
         let (mut best, mut failure, mut iterations) = (None::<Plan>, None, 0);
         // If every start fails, one more is tried: a lone warm start may have run off the model.
         for start in 0..=starts {
             if start == starts && best.is_some() {
                 break;
             }
-            let explorer =
-                Explorer { limits: &settings.limits, seed: self.seed ^ (1 + start as u64) << 20 };
-            let random = |row: usize| [&explorer.control(row), &held[frame.controls..]].concat();
+            let source = RandomControls {
+                limits: &settings.limits,
+                seed: self.seed ^ (1 + start as u64) << 20,
+            };
+            let random = |row: usize| [&source.control(row), &held[augmented.controls..]].concat();
             let controls = |at: &dyn Fn(usize) -> Vec<f64>| {
                 DMatrix::from_iterator(held.len(), rows.len(), rows.clone().flat_map(at))
             };
             let result = match (warm, start + usize::from(warm.is_none())) {
-                (Some(course), 0) => solve(Start::Warm(&course.plan)),
+                (Some(active), 0) => solve(Start::Warm(&active.plan)),
                 (_, 1) if is_near || settings.remembered() > 0 => {
                     solve(Start::Controls(&controls(&|_| held.to_vec())))
                 }

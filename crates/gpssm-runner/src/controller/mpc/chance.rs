@@ -8,11 +8,11 @@ use gpssm_control::Plan;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{HostQuadratic, Stage, dense, normal_quantile};
 
-use super::frame::Local;
 use super::objective::{Barrier, Reader};
-use super::observer::Observer;
-use super::settings::Settings;
 use crate::Error;
+use crate::controller::estimator::augmented::Local;
+use crate::controller::estimator::observer::Observer;
+use crate::controller::settings::Settings;
 
 /// A barrier is this many times as stiff as the cost, along what the controls do in this many rows.
 const STIFFNESS: f64 = 20.0;
@@ -46,14 +46,14 @@ impl Guard {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Chances {
+pub(crate) struct Chances {
     first_row: usize,
     guards: Vec<Guard>,
 }
 
 impl Chances {
     /// Gets ready for a plan of these `rows`, the last of which is its end, from this state and input.
-    pub(super) fn begin(
+    pub(crate) fn begin(
         &mut self,
         settings: &Settings,
         reader: &Reader,
@@ -136,7 +136,7 @@ impl Chances {
         }
     }
 
-    pub(super) fn barriers(&self, settings: &Settings) -> Vec<Barrier> {
+    pub(crate) fn barriers(&self, settings: &Settings) -> Vec<Barrier> {
         let barrier = |guard: &Guard| Barrier {
             variable: settings.goal.sides[guard.side].variable,
             sign: settings.goal.sides[guard.side].sign,
@@ -148,13 +148,13 @@ impl Chances {
     }
 
     /// Whether some limit presses on the plan.
-    pub(super) fn is_active(&self) -> bool {
+    pub(crate) fn is_active(&self) -> bool {
         self.guards.iter().any(|guard| guard.shifts.iter().any(|&shift| shift > 0.0))
     }
 
     /// Moves the multipliers after `plan`, and with an `observer` measures the spreads too. Returns
     /// whether that calls for another plan.
-    pub(super) fn update(
+    pub(crate) fn update(
         &mut self,
         settings: &Settings,
         reader: &Reader,
@@ -189,10 +189,10 @@ impl Chances {
         plan: &Plan,
         observer: &Observer,
     ) -> Result<(), Error> {
-        let (frame, size) = (&observer.frame, reader.states);
-        let (step_map, sensor) = frame.maps(size - frame.size())?;
+        let (augmented, size) = (&observer.augmented, reader.states);
+        let (step_map, sensor) = augmented.maps(size - augmented.size())?;
         let mut loads = DMatrix::zeros(size, size);
-        (frame.states()..)
+        (augmented.states()..)
             .zip(&observer.load_noise(true))
             .for_each(|(load, noise)| loads[(load, load)] = *noise);
         let mut unknown = observer.belief.covariance.clone().resize(size, size, 0.0);
@@ -205,13 +205,13 @@ impl Chances {
                 sensor.whole(),
                 plan.mean(step),
                 plan.control(step),
-                frame.outputs(),
+                augmented.outputs(),
             );
             let (a, h, noise) =
                 (local.dynamics(), &local.sensor.jacobian, &local.step.noise + &loads);
             let (ahead, gathered) = &*delay.get_or_insert_with(|| {
                 let start = (DMatrix::identity(size, size), DMatrix::zeros(size, size));
-                (0..frame.control_delays().0)
+                (0..augmented.control_delays().0)
                     .fold(start, |(ahead, sum), _| (&a * ahead, &a * sum * a.transpose() + &noise))
             });
             let predicted = &a * &unknown * a.transpose() + &noise;
@@ -219,7 +219,7 @@ impl Chances {
             let learned =
                 &cross * dense::invert(&(h * &cross + &local.sensor.noise))? * cross.transpose();
             let closed =
-                a + local.step.jacobian.columns(size, frame.delays.len()) * plan.gain(step);
+                a + local.step.jacobian.columns(size, augmented.delays.len()) * plan.gain(step);
             moved = &closed * moved * closed.transpose() + ahead * &learned * ahead.transpose();
             unknown = predicted - learned;
             let spread = ahead * &unknown * ahead.transpose() + gathered + &moved;

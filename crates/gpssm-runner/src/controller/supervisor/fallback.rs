@@ -11,15 +11,15 @@ use crate::{ControlConfig, Signals};
 /// The share of a control's range that probing takes by default.
 const EXCITATION: f64 = 0.05;
 
-pub(super) struct Fallback {
+pub(crate) struct Fallback {
     /// Of the outputs, the references, the disturbances and the time.
     law: Function,
     dt: f64,
-    pub(super) excitation: Vec<f64>,
+    pub(crate) excitation: Vec<f64>,
 }
 
 impl Fallback {
-    pub(super) fn new(
+    pub(crate) fn new(
         control: &ControlConfig,
         setup: &Setup,
         signals: &Signals,
@@ -68,7 +68,7 @@ impl Fallback {
 
     /// The controls at these outputs, references and disturbances. Beside each is the way that the
     /// law would move it to undo `danger`, which is +1 for an output that is too high, or else zero.
-    pub(super) fn control(&self, signals: &[f64], row: usize, danger: &[f64]) -> Vec<(f64, f64)> {
+    pub(crate) fn control(&self, signals: &[f64], row: usize, danger: &[f64]) -> Vec<(f64, f64)> {
         let mut registers = Vec::new();
         self.law.run_on(&[signals, &[row as f64 * self.dt]], &mut registers, Order::First);
         let mut controls: Vec<_> =
@@ -81,7 +81,7 @@ impl Fallback {
 }
 
 /// Random steps for each control, as shares of its excitation.
-pub(super) struct Probe {
+pub(crate) struct Probe {
     generator: Xoshiro256PlusPlus,
     longest: usize,
     /// Each share, and the rows for which it is still held.
@@ -90,13 +90,13 @@ pub(super) struct Probe {
 
 impl Probe {
     /// Steps last up to a third of the `horizon`, which is the user's word on how slow the plant is.
-    pub(super) fn new(controls: usize, horizon: usize, seed: u64) -> Self {
+    pub(crate) fn new(controls: usize, horizon: usize, seed: u64) -> Self {
         let generator = Xoshiro256PlusPlus::seed_from_u64(seed ^ 0x7072_6f62);
         Self { generator, longest: (horizon / 3).clamp(4, 30), held: vec![(0.0, 0); controls] }
     }
 
     /// The next row's share for a control. Unless `safe` is zero, it has that sign.
-    pub(super) fn next(&mut self, control: usize, safe: f64) -> f64 {
+    pub(crate) fn next(&mut self, control: usize, safe: f64) -> f64 {
         let (share, left) = &mut self.held[control];
         if *left == 0 {
             // Most steps cross zero, so that their sum stays small on a plant that integrates.

@@ -6,8 +6,9 @@
 
 use gpssm_core::{HostLinearization, wrap};
 
-use super::frame::Frame;
-use crate::{Action, Error};
+use crate::Error;
+use crate::controller::action::Action;
+use crate::controller::estimator::augmented::AugmentedModel;
 
 /// The fewest rows in which trust is earned, and the rows that the scores remember.
 const TRIAL: usize = 30;
@@ -39,7 +40,7 @@ struct Scores {
 }
 
 #[derive(Default)]
-pub(super) struct Trust {
+pub(crate) struct Trust {
     forecast: Option<Forecast>,
     scores: Vec<Scores>,
     /// The rows scored since trust last changed, and those in a row with unusual errors.
@@ -49,57 +50,57 @@ pub(super) struct Trust {
     /// Whether the errors have been unusual since the outputs were last at their set-points.
     is_surprised: bool,
     /// Whether some control is at a limit.
-    pub(super) is_saturated: bool,
-    pub(super) is_earned: bool,
+    pub(crate) is_saturated: bool,
+    pub(crate) is_earned: bool,
     /// The times that it was lost.
-    pub(super) losses: usize,
+    pub(crate) losses: usize,
 }
 
 impl Trust {
-    pub(super) fn restart(&mut self) {
+    pub(crate) fn restart(&mut self) {
         self.forecast = None;
     }
 
     /// Scores a row's readings, and moves the forecast on by the inputs that act at that row. `state`
     /// is the filter's there, and `before` the inputs that acted a row earlier.
-    pub(super) fn follow(
+    pub(crate) fn follow(
         &mut self,
-        frame: &Frame,
+        augmented: &AugmentedModel,
         state: &[f64],
         (readings, marks): (&[Option<f64>], &Action),
         [before, acting]: [&[f64]; 2],
         horizon: usize,
     ) -> Result<(), Error> {
-        let (step, sensor) = frame.maps(0)?;
-        let mut seen = HostLinearization::new(frame.size(), readings.len());
+        let (step, sensor) = augmented.maps(0)?;
+        let mut seen = HostLinearization::new(augmented.size(), readings.len());
         let mut read = |state: &[f64]| {
             sensor.whole().linearize_into(state, &mut seen);
             seen.mean.as_slice().to_vec()
         };
         let mut forecast =
-            self.forecast.take().filter(|forecast| forecast.edition == frame.edition);
+            self.forecast.take().filter(|forecast| forecast.edition == augmented.edition);
         if let Some(forecast) = &forecast {
             let guesses =
                 [&read(&forecast.states[0])[..], &read(&forecast.states[1]), &forecast.start];
-            self.score(frame, readings, guesses);
+            self.score(augmented, readings, guesses);
             self.judge(readings, marks);
         }
         if forecast.as_ref().is_none_or(|forecast| forecast.left == 0) {
-            let lasting = GROWTH.ln() / frame.local(state, acting)?.growth().max(1.0).ln();
+            let lasting = GROWTH.ln() / augmented.local(state, acting)?.growth().max(1.0).ln();
             self.length = (horizon / 2).min(lasting as usize).clamp(3, TRIAL);
             forecast = Some(Forecast {
                 states: [state.to_vec(), state.to_vec()],
-                held: before[..frame.controls].to_vec(),
+                held: before[..augmented.controls].to_vec(),
                 start: read(state),
                 left: self.length,
-                edition: frame.edition,
+                edition: augmented.edition,
             });
         }
-        let mut next = HostLinearization::new(frame.size() + acting.len(), frame.size());
+        let mut next = HostLinearization::new(augmented.size() + acting.len(), augmented.size());
         for Forecast { states, held, left, .. } in forecast.iter_mut() {
-            for (state, controls) in states.iter_mut().zip([&acting[..frame.controls], held]) {
+            for (state, controls) in states.iter_mut().zip([&acting[..augmented.controls], held]) {
                 step.whole().linearize_into(
-                    &[state, controls, &acting[frame.controls..]].concat(),
+                    &[state, controls, &acting[augmented.controls..]].concat(),
                     &mut next,
                 );
                 state.copy_from_slice(next.mean.as_slice());
@@ -110,13 +111,18 @@ impl Trust {
         Ok(())
     }
 
-    fn score(&mut self, frame: &Frame, readings: &[Option<f64>], guesses: [&[f64]; 3]) {
+    fn score(
+        &mut self,
+        augmented: &AugmentedModel,
+        readings: &[Option<f64>],
+        guesses: [&[f64]; 3],
+    ) {
         self.scores.resize(readings.len(), Scores::default());
         self.rows += 1;
         let memory = if self.is_earned { self.length as f64 } else { MEMORY.min(self.rows as f64) };
         for (o, (scores, reading)) in self.scores.iter_mut().zip(readings).enumerate() {
             let Some(reading) = reading else { continue };
-            let period = frame.model.measurement().period(o);
+            let period = augmented.model.measurement().period(o);
             let squares = guesses.map(|guess| wrap(reading - guess[o], period).powi(2).min(1e200));
             for (score, square) in
                 [&mut scores.model, &mut scores.held, &mut scores.still].into_iter().zip(squares)

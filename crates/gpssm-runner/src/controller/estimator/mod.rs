@@ -1,0 +1,7 @@
+//! Where is the plant, and what loads it?
+
+pub(crate) mod augmented;
+pub(crate) mod history;
+mod maps;
+pub(crate) mod observer;
+pub(crate) mod sensors;
