@@ -31,7 +31,7 @@ def main() -> None:
             generator = np.random.default_rng([request["reset"]["seed"], 1])
             observation, _ = environment.reset(seed=request["reset"]["seed"])
         else:
-            action = np.array(request["u"], dtype=np.float32)
+            action = np.array(request["u"], dtype=space.dtype)
             if action.size != space.low.size:
                 sys.exit(f"{args.environment} takes {space.low.size} controls, not {action.size}")
             action = action.reshape(space.low.shape)

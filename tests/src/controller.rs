@@ -10,7 +10,7 @@ use gpssm_runner::{
 use crate::support::*;
 
 /// Follows `goal` with a fallback of 0.5.
-const TRACKING: &str = r#"
+pub(crate) const TRACKING: &str = r#"
 [cost]
 state = "(y - goal)^2"
 move_weight = 0.3
@@ -31,7 +31,7 @@ fn build(config: &str, mut setup: Setup, signals: Signals) -> Result<Controller<
     Controller::new(learner, &section(config, "cost"), section(config, "control"), signals)
 }
 
-fn controller(config: &str) -> Controller<'static> {
+pub(crate) fn controller(config: &str) -> Controller<'static> {
     build(config, setup(config), Signals::new(&[], &["goal"])).unwrap()
 }
 
@@ -95,7 +95,7 @@ impl Lag {
 }
 
 #[track_caller]
-fn assert_warns(controller: &Controller, words: &str) {
+pub(crate) fn assert_warns(controller: &Controller, words: &str) {
     let warnings = controller.warnings();
     assert!(warnings.iter().any(|warning| warning.contains(words)), "{warnings:?}");
 }
@@ -322,6 +322,13 @@ fn settings_that_cannot_work_are_refused_by_their_key() {
         ("fallback.u = 0.5", "", "control.excitation"),
         ("max_step = 0.5", "max_step = 0", "control.max_step"),
         ("max_step = 0.5", "parting.u = 4", "control.parting.u"),
+        ("fallback.u = 0.5\nexcitation = 0.4", "advisory = true", "control.advisory"),
+        ("max_step = 0.5", "levels.v = [0, 1]", "control.levels.v"),
+        ("max_step = 0.5", "levels.u = [1, 1]", "control.levels.u"),
+        ("max_step = 0.5", "levels.u = [0, 4]", "control.levels.u"),
+        ("max_step = 0.5", "levels.u = [0, nan]", "control.levels.u"),
+        ("min = -3", "levels.u = [0, 1]", "control.levels.u"),
+        ("max_step = 0.5", "levels.u = [0, 1]\nparting.u = 0.5", "control.parting.u"),
         ("move_weight = 0.3", "move_weight = -1", "cost.move_weight"),
         ("move_weight = 0.3", "limits.y = { max = 1 }", "cost.limits.y"),
         ("move_weight = 0.3", "limits.y = { max = 1, risk = 0.9 }", "cost.limits.y.risk"),

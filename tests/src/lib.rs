@@ -12,6 +12,7 @@ mod learning;
 mod linalg;
 mod model_file;
 mod module;
+mod operators;
 mod planner;
 mod runner;
 mod selection;

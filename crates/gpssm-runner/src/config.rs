@@ -10,7 +10,7 @@ use crate::Formula;
 
 /// How plans are made and executed.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(remote = "Self", default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ControlConfig {
     /// The steps in a plan.
@@ -23,11 +23,15 @@ pub struct ControlConfig {
     pub min: Option<Numbers>,
     /// Each control's greatest value.
     pub max: Option<Numbers>,
+    /// The only values that a control may take, by control. They set its least and its greatest.
+    pub levels: IndexMap<String, Vec<f64>>,
     /// The most that each control may change from one row to the next.
     pub max_step: Option<Numbers>,
     /// The user's own safe controller, by control: an equation in the outputs, the disturbances, the
     /// references and `t`. It drives the plant whenever no plan can be trusted.
     pub fallback: IndexMap<String, Formula>,
+    /// Whether the fallback always drives, and plans only give advice.
+    pub advisory: bool,
     /// The most that probing may add to the fallback. By default a twentieth of each control's range.
     pub excitation: Option<Numbers>,
     /// The last value to send each control, however a run ends.
@@ -42,8 +46,13 @@ pub struct ControlConfig {
     pub iterations: usize,
     /// The planner stops when an iteration would gain less than this share of the cost.
     pub tolerance: f64,
-    /// The starts of each plan, of which the cheapest result is kept. The first is the last plan.
+    /// The starts of each plan, of which the cheapest result is kept. The first is the last plan. Left at
+    /// its default it is 1 under a fallback, unless [`set_starts`](Self::set_starts) set it.
+    #[serde(skip, default = "usual_starts")]
     pub starts: usize,
+    /// The key as a config has it.
+    #[serde(rename = "starts")]
+    starts_key: Option<usize>,
     /// Whether the planner ignores uncertainty.
     pub mean_only: bool,
 }
@@ -64,13 +73,40 @@ impl Default for ControlConfig {
             exploration: None,
             iterations: 50,
             tolerance: 1e-4,
-            starts: 2,
+            levels: IndexMap::new(),
+            advisory: false,
+            starts: usual_starts(),
+            starts_key: None,
             mean_only: false,
         }
     }
 }
 
+fn usual_starts() -> usize {
+    2
+}
+
+impl<'de> Deserialize<'de> for ControlConfig {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut config = Self::deserialize(deserializer)?;
+        config.set_starts(config.starts_key);
+        Ok(config)
+    }
+}
+
 impl ControlConfig {
+    /// Sets the starts of each plan, or with `None` leaves them to the controller.
+    pub fn set_starts(&mut self, starts: Option<usize>) {
+        self.starts = starts.unwrap_or(usual_starts());
+        self.starts_key = starts.filter(|&starts| starts == usual_starts());
+    }
+
+    /// The starts of each plan. Under a fallback the plant is near where it belongs, and one is enough.
+    pub(crate) fn planned_starts(&self) -> usize {
+        let is_given = self.starts_key.is_some() || self.starts != usual_starts();
+        if is_given || self.fallback.is_empty() { self.starts } else { 1 }
+    }
+
     /// Checks the settings, and returns each control's limits.
     pub(crate) fn limits(&self, inputs: &[String]) -> Result<Vec<(f64, f64)>, ConfigError> {
         ConfigError::check_range("control.horizon", self.horizon, 1..=10_000)?;
@@ -83,6 +119,12 @@ impl ControlConfig {
             self.exploration.unwrap_or(0.0),
             0.0..=1.0,
         )?;
+        if self.advisory && self.fallback.is_empty() {
+            return Err(ConfigError::new(
+                "control.advisory",
+                "needs a control.fallback to drive the plant",
+            ));
+        }
         if inputs.is_empty() {
             return Err(ConfigError::new(
                 "data.inputs",

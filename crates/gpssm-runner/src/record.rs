@@ -71,7 +71,7 @@ impl Record {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Episode {
-    /// The controls that were sent and then the disturbances, and the measurements.
+    /// The controls that acted and then the disturbances, and the measurements.
     pub log: Series,
     /// The true state, if the plant told it.
     pub states: Vec<Vec<f64>>,
@@ -117,7 +117,7 @@ impl Episode {
     pub(crate) fn add(
         &mut self,
         observation: &Observation,
-        action: &Action,
+        (action, applied): (&Action, &[f64]),
         reward: Option<f64>,
         is_kept: bool,
     ) -> Result<(), gpssm_core::Error> {
@@ -128,12 +128,8 @@ impl Episode {
         if is_kept {
             let disturbances =
                 observation.disturbances.iter().take(self.log.input_count() - self.controls);
-            let input: Vec<f64> = action
-                .control
-                .iter()
-                .copied()
-                .chain(disturbances.map(|values| values[0]))
-                .collect();
+            let input: Vec<f64> =
+                applied.iter().copied().chain(disturbances.map(|values| values[0])).collect();
             self.log.push(&input, &observation.outputs)?;
             self.states.push(observation.state.clone());
             self.rewards.push(reward);

@@ -29,6 +29,8 @@ pub struct Entry<'a> {
     pub observation: &'a Observation,
     /// What it was sent.
     pub action: &'a Action,
+    /// The controls that really acted: those that the plant reported next, or else those that it was sent.
+    pub applied: &'a [f64],
     /// Its reward for that, if it gave one.
     pub reward: Option<f64>,
     warnings: &'a dyn Fn() -> Vec<String>,
@@ -237,7 +239,7 @@ impl Rules {
                 None if self.is_stopped() || !(hooks.before)(fraction) => return Ok(false),
                 None => controller.step(&observation)?,
             };
-            let mut tell = |controller: &Controller, reward: Option<f64>| {
+            let mut tell = |controller: &Controller, applied: &[f64], reward: Option<f64>| {
                 let (observation, action, warnings) =
                     (&observation, &action, &|| controller.warnings());
                 (hooks.after)(&Entry {
@@ -246,13 +248,15 @@ impl Rules {
                     fraction,
                     observation,
                     action,
+                    applied,
                     reward,
                     warnings,
                 })
             };
-            // A slow plant's row is told at once, unless a reward is expected for it.
+            // A slow plant's row is told at once, unless its answer is expected to add to it.
             let told =
-                (is_slow && episode.total_reward().is_none()).then(|| tell(controller, None));
+                (is_slow && episode.total_reward().is_none() && observation.applied.is_none())
+                    .then(|| tell(controller, &action.control, None));
             let next = tripped.map_or_else(
                 || {
                     controller.record_mut().overruns +=
@@ -263,8 +267,13 @@ impl Rules {
             );
             is_slow = read_at.elapsed() > SLOW;
             let reward = next.as_ref().ok().and_then(|next| next.reward);
-            episode.add(&observation, &action, reward, controller.record().keeps_all)?;
-            let goes_on = told.unwrap_or_else(|| tell(controller, reward));
+            let applied = next
+                .as_ref()
+                .ok()
+                .and_then(|next| next.applied.as_ref())
+                .unwrap_or(&action.control);
+            episode.add(&observation, (&action, applied), reward, controller.record().keeps_all)?;
+            let goes_on = told.unwrap_or_else(|| tell(controller, applied, reward));
             observation = next?;
             if !goes_on {
                 return Ok(false);

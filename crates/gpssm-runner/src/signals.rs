@@ -59,6 +59,8 @@ pub(crate) struct Outlook {
     row: usize,
     disturbances: Vec<Vec<f64>>,
     references: Vec<Vec<f64>>,
+    /// What each reference is taken to go on changing by in a row.
+    slopes: Vec<f64>,
 }
 
 impl Outlook {
@@ -66,6 +68,7 @@ impl Outlook {
     pub(crate) fn new(signals: &Signals, observation: &Observation, row: usize) -> Self {
         Self {
             row,
+            slopes: vec![0.0; signals.references.len()],
             disturbances: observation.disturbances[..signals.disturbances.len()].to_vec(),
             references: observation.references[..signals.references.len()].to_vec(),
         }
@@ -84,6 +87,37 @@ impl Outlook {
     }
 
     pub(crate) fn references(&self, row: usize) -> impl Iterator<Item = f64> {
-        self.references.iter().map(move |values| self.at(values, row))
+        let ahead = row.saturating_sub(self.row) as f64;
+        self.references
+            .iter()
+            .zip(&self.slopes)
+            .map(move |(values, slope)| self.at(values, row) + ahead * slope)
+    }
+}
+
+/// The changes in a row that make a ramp. A step has one, and noise seldom has so many with one sign.
+const RAMP: usize = 4;
+
+/// Each reference's latest values, the newest last.
+#[derive(Debug, Default)]
+pub(crate) struct Ramps(Vec<[f64; RAMP + 1]>);
+
+impl Ramps {
+    /// `outlook`, in which a reference with no preview goes on as it has been going. Its slope is the least of
+    /// its latest changes if they all have one sign, as under a minmod limiter.
+    pub(crate) fn continued(&mut self, mut outlook: Outlook) -> Outlook {
+        if self.0.is_empty() {
+            self.0 = outlook.references.iter().map(|values| [values[0]; RAMP + 1]).collect();
+        }
+        for ((past, values), slope) in
+            self.0.iter_mut().zip(&outlook.references).zip(&mut outlook.slopes)
+        {
+            past.rotate_left(1);
+            past[RAMP] = values[0];
+            let changes = past.windows(2).map(|pair| pair[1] - pair[0]);
+            let least = changes.reduce(|a, b| a.clamp(b.min(0.0), b.max(0.0)));
+            *slope = least.filter(|_| values.len() == 1).unwrap_or(0.0);
+        }
+        outlook
     }
 }

@@ -154,7 +154,7 @@ impl Data {
             }
         }
         if let (Some(period), Some(dt)) = (data.clock.period, config.model.dt)
-            && (period / dt - 1.0).abs() > 0.05
+            && !log::is_same_period(dt, period)
         {
             warn(format_args!(
                 "model.dt is {dt}, but the rows are {} s apart; --period {dt} resamples them",

@@ -75,6 +75,11 @@ pub(crate) fn period(learner: &Learner) -> Option<f64> {
     learner.setup().model.dt.or(TimeNote::of(learner).clock.period)
 }
 
+/// A logger's clock is not exact, so a period that was found may be a little off one that was given.
+pub(crate) fn is_same_period(given: f64, found: f64) -> bool {
+    (found / given - 1.0).abs() <= 0.05
+}
+
 impl Format {
     /// The inputs, the outputs, then the time.
     fn names(&self) -> Vec<String> {

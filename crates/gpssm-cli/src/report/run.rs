@@ -18,7 +18,7 @@ pub(crate) fn run(
     failure: Option<&Failure>,
 ) -> Report {
     let mut report = Report::new("gpssm run");
-    report.warnings = warnings(record, failure);
+    report.warnings = warnings(record, control, failure);
     let (dt, unit) = setup.model.dt.map_or((1.0, "row"), |dt| (dt, "time"));
     let over_time = |value: &dyn Fn(&Point) -> Option<f64>| -> Vec<(f64, f64)> {
         trace
@@ -29,9 +29,9 @@ pub(crate) fn run(
     };
     let blank = |title: &str| Chart::new(title, unit, "").sized(940, 260);
     let by_driver = |chart: Chart, value: &dyn Fn(&Point) -> Option<f64>| {
-        [(Driver::Plan, 0), (Driver::Fallback, 4), (Driver::Random, 3)].into_iter().fold(
-            chart,
-            |chart, (driver, colour)| {
+        [(Driver::Plan, 0), (Driver::Fallback, 4), (Driver::Random, 3), (Driver::Manual, 2)]
+            .into_iter()
+            .fold(chart, |chart, (driver, colour)| {
                 let points =
                     over_time(&|point| value(point).filter(|_| point.action.driver == driver));
                 if points.is_empty() {
@@ -39,8 +39,7 @@ pub(crate) fn run(
                 } else {
                     chart.with(Mark::Dots, colour, &driver.to_string(), points)
                 }
-            },
-        )
+            })
     };
 
     report.section("Episodes", "The cost is the running cost at the filter's estimate. The return is the sum of the plant's own rewards.");
@@ -99,21 +98,29 @@ pub(crate) fn run(
     }
     report.section(
         "Controls",
-        if control.feedback {
-            "As sent, with the plans' feedback."
+        if control.advisory {
+            "As they acted, beside what a plan would have sent."
+        } else if control.feedback {
+            "As they acted, with the plans' feedback."
         } else {
-            "As sent, in open loop."
+            "As they acted, in open loop."
         },
     );
     for (i, name) in setup.inputs.iter().enumerate().take(MOST_PLOTS) {
-        let value =
-            |point: &Point| point.action.control.iter().chain(&point.disturbances).nth(i).copied();
+        let value = |point: &Point| point.inputs.get(i).copied();
         let is_set = trace.points.first().is_some_and(|point| i < point.action.control.len());
         let title = if is_set { name.clone() } else { format!("{name}, a disturbance") };
-        report.plot(
-            format!("control-{}", i + 1),
-            &blank(&title).with(Mark::Line, 0, "", over_time(&value)),
-        );
+        let advice = over_time(&|point| point.action.advice.as_ref()?.get(i).copied());
+        let chart = match advice.is_empty() {
+            true => blank(&title).with(Mark::Line, 0, "", over_time(&value)),
+            false => blank(&title).with(Mark::Line, 4, "acted", over_time(&value)).with(
+                Mark::Line,
+                0,
+                "advised",
+                advice,
+            ),
+        };
+        report.plot(format!("control-{}", i + 1), &chart);
     }
     report.section("Cost", "It should fall as the model learns.");
     report.plot(
@@ -149,7 +156,7 @@ pub(crate) fn run(
     report
 }
 
-fn warnings(record: &Record, failure: Option<&Failure>) -> Vec<String> {
+fn warnings(record: &Record, control: &ControlConfig, failure: Option<&Failure>) -> Vec<String> {
     let stops: Vec<Stop> = record.cycles.iter().filter_map(|cycle| cycle.stop).collect();
     let unfinished = stops.iter().filter(|&&stop| stop == Stop::IterationLimit).count();
     let counts = [
@@ -178,7 +185,8 @@ fn warnings(record: &Record, failure: Option<&Failure>) -> Vec<String> {
         .into_iter()
         .filter(|(count, _)| *count > 0)
         .map(|(count, what)| format!("{count} {what}"));
-    let unplanned = record.episodes.iter().all(|episode| episode.planned_rows == 0);
+    let unplanned =
+        !control.advisory && record.episodes.iter().all(|episode| episode.planned_rows == 0);
     let unplanned =
         unplanned.then(|| "no plan was ever in control; the run ended within its start-up".into());
     failure

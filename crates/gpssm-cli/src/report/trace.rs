@@ -8,7 +8,8 @@ pub(super) struct Point {
     /// The row, with the episodes one after another.
     pub(super) row: usize,
     pub(super) outputs: Vec<Option<f64>>,
-    pub(super) disturbances: Vec<f64>,
+    /// The controls that acted, and then the disturbances.
+    pub(super) inputs: Vec<f64>,
     pub(super) action: Action,
 }
 
@@ -23,15 +24,12 @@ pub(crate) struct Trace {
 impl Trace {
     pub(crate) fn add(&mut self, entry: &Entry) {
         if self.rows.is_multiple_of(1 << self.halvings) {
+            let disturbances =
+                entry.observation.disturbances.iter().filter_map(|values| values.first());
             self.points.push(Point {
                 row: self.rows,
                 outputs: entry.observation.outputs.clone(),
-                disturbances: entry
-                    .observation
-                    .disturbances
-                    .iter()
-                    .filter_map(|values| values.first().copied())
-                    .collect(),
+                inputs: entry.applied.iter().chain(disturbances).copied().collect(),
                 action: entry.action.clone(),
             });
         }

@@ -53,6 +53,27 @@ fn an_external_plant_gets_resets_and_controls_within_their_limits() {
 }
 
 #[test]
+fn the_log_holds_what_acted_who_drove_and_any_advice() {
+    let desk = desk(r#"echo '{"y": [0.5], "u": [0.25], "manual": true}'"#);
+    desk.ok("run run.toml --out out --set run.episodes=1 --set run.rows=15 --set control.advisory=true --set control.fallback.u=0 --set control.excitation=0");
+    let log = desk.read("out/log.csv");
+    let (lines, rows): (Vec<&str>, _) = (log.lines().collect(), numbers(&log));
+    assert!(lines[0].ends_with("controller,advised_u") && lines[15].contains("manual"), "{log}");
+    assert_eq!([rows[10][0], rows[11][0], *rows[10].last().unwrap()], [0.0, 0.25, 1.0]);
+}
+
+#[test]
+fn a_run_keeps_the_period_of_its_saved_model() {
+    let desk = desk(r#"echo '{"y": [100]}'"#);
+    desk.ok(&format!("{} --period 2", crate::TRAIN));
+    let run = "run run.toml --model fit --out out --set run.episodes=1 --set run.rows=3";
+    desk.ok(run);
+    assert_eq!(numbers(&desk.read("out/log.csv"))[2][2], 4.0);
+    desk.ok(&format!("{run} --set model.dt=2"));
+    desk.fails(2, &format!("{run} --set model.dt=0.01"), "rows are 2 s apart");
+}
+
+#[test]
 fn a_plant_that_misbehaves_ends_the_run_and_the_rows_so_far_are_saved() {
     let cases = [
         ("exit 3", "it ended with exit status: 3"),

@@ -12,6 +12,8 @@ pub enum Driver {
     Plan,
     /// The control that the plant was left with, after a trip.
     Parting,
+    /// An operator. The control only repeats the last that acted.
+    Manual,
 }
 
 impl std::fmt::Display for Driver {
@@ -28,6 +30,8 @@ pub struct Action {
     pub control: Vec<f64>,
     /// Who chose it.
     pub driver: Driver,
+    /// Under `control.advisory`, what a plan would have sent, once there is one.
+    pub advice: Option<Vec<f64>>,
     /// The running cost at the filter's mean, without the term for uncertainty, once there is a model.
     pub cost: Option<f64>,
     /// For each output that the cost is a parabola in, where that is least.

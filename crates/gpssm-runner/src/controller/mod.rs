@@ -8,6 +8,7 @@ mod adaptation;
 mod diagnostics;
 mod estimator;
 mod executor;
+mod levels;
 mod mpc;
 mod settings;
 mod step;
@@ -32,6 +33,7 @@ use self::supervisor::Supervisor;
 use self::supervisor::fallback::Probe;
 use self::supervisor::trust::Trust;
 use crate::cost::Goal;
+use crate::signals::Ramps;
 use crate::{ControlConfig, CostConfig, Error, Record, Signals};
 
 /// The default of `control.exploration`, for a model that starts from random controls.
@@ -51,6 +53,11 @@ pub struct Controller<'a> {
     trust: Trust,
     probe: Probe,
     diagnostics: Diagnostics,
+    ramps: Ramps,
+    /// What rounding to levels has held back of each planned control.
+    owed: Vec<f64>,
+    /// The rows between a reading and the first at which the control that answers it can act.
+    latency: usize,
     /// The learner's seed, and the episodes that have begun.
     seed: u64,
     episodes: u64,
@@ -128,6 +135,9 @@ impl<'a> Controller<'a> {
             executor: Executor::new(settings.clone(), Worker::new(settings.clone(), learner)),
             supervisor: Supervisor::default(),
             trust: Trust::default(),
+            ramps: Ramps::default(),
+            owed: Vec::new(),
+            latency: 0,
             episodes: 0,
             has_sent: false,
             settings,
@@ -146,12 +156,13 @@ impl<'a> Controller<'a> {
 
     /// For a loop that applies each control this many rows after the readings that it answers.
     #[must_use]
-    pub fn with_latency(self, rows: usize) -> Self {
+    pub fn with_latency(mut self, rows: usize) -> Self {
         self.set_latency(rows);
         self
     }
 
-    pub(crate) fn set_latency(&self, rows: usize) {
+    pub(crate) fn set_latency(&mut self, rows: usize) {
+        self.latency = rows;
         self.worker().latency = rows;
     }
 
@@ -173,7 +184,7 @@ impl<'a> Controller<'a> {
         self.executor.settle();
         self.episodes += 1;
         self.history = History::new(self.history.held().to_vec());
-        self.supervisor = Supervisor::default();
+        (self.supervisor, self.ramps, self.owed) = Default::default();
         self.sensors.restart();
         self.trust.restart();
         self.executor.restart(self.history.clone(), self.episode_seed());
@@ -193,10 +204,12 @@ impl<'a> Controller<'a> {
     /// The control to leave the plant with, if `control.parting` gives one. Other controls are held.
     pub fn parting(&self) -> Option<Vec<f64>> {
         let (given, last) = (&self.settings.parting, self.history.held());
+        let mut last = last.to_vec();
+        self.settings.saturate(&mut last, None);
         given
             .iter()
             .any(Option::is_some)
-            .then(|| given.iter().zip(last).map(|(value, last)| value.unwrap_or(*last)).collect())
+            .then(|| given.iter().zip(last).map(|(value, last)| value.unwrap_or(last)).collect())
     }
 
     /// What is wrong with the control so far, each with what to do about it.

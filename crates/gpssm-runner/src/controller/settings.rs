@@ -4,6 +4,7 @@ use gpssm_core::Compute;
 use gpssm_expr::ConfigError;
 use gpssm_model::{Learner, Method};
 
+use super::levels::Levels;
 use super::supervisor::fallback::Fallback;
 use crate::cost::Goal;
 use crate::{ControlConfig, Signals};
@@ -16,6 +17,7 @@ pub(crate) struct Settings<'a> {
     pub(crate) controls: Vec<String>,
     pub(crate) outputs: Vec<String>,
     pub(crate) limits: Vec<(f64, f64)>,
+    pub(crate) levels: Levels,
     /// Each control's largest move, which may be infinite.
     pub(crate) steps: Vec<f64>,
     pub(crate) fallback: Option<Fallback>,
@@ -34,10 +36,10 @@ impl<'a> Settings<'a> {
     ) -> Result<Self, ConfigError> {
         let setup = learner.setup();
         let controls = signals.controls(&setup.inputs)?.to_vec();
-        let limits = control.limits(&controls)?;
+        let (mut limits, steps) = (control.limits(&controls)?, control.steps(&controls)?);
+        let levels = Levels::new(&control, &controls, &mut limits, &steps)?;
         let integrates = !goal.tracked.is_empty() && setup.learn.method != Method::None;
         Ok(Self {
-            steps: control.steps(&controls)?,
             parting: control.parting(&controls, &limits)?,
             fallback: Fallback::new(&control, setup, &signals, &limits)?,
             integrates: control.feedback && control.integral.unwrap_or(integrates),
@@ -48,6 +50,8 @@ impl<'a> Settings<'a> {
             signals,
             controls,
             limits,
+            levels,
+            steps,
         })
     }
 
@@ -64,6 +68,13 @@ impl<'a> Settings<'a> {
         if is_needed { self.controls.len() } else { 0 }
     }
 
+    /// For each control, whether it is at a limit. One with levels always may be, and so does not count.
+    pub(crate) fn saturated(&self, controls: &[f64]) -> impl Iterator<Item = bool> {
+        controls.iter().zip(&self.limits).enumerate().map(|(i, (control, (least, most)))| {
+            self.levels.is_continuous(i) && (control == least || control == most)
+        })
+    }
+
     /// A change of each control that counts as large.
     pub(crate) fn spans(&self) -> impl Iterator<Item = f64> {
         let probe = |i: usize| {
@@ -74,12 +85,15 @@ impl<'a> Settings<'a> {
         })
     }
 
-    /// `wanted`, within the largest move from `last` and then within the limits.
+    /// `wanted`, within the largest move from `last` and then within the limits, or on its nearest level.
     pub(crate) fn saturate(&self, wanted: &mut [f64], last: Option<&[f64]>) {
         for (i, control) in wanted.iter_mut().enumerate() {
-            if let Some(last) =
-                last.map(|last| last[i]).filter(|last| (*control - last).abs() > self.steps[i])
-            {
+            let before = last.map(|last| last[i]);
+            if let Some(level) = self.levels.nearest(i, *control, before, self.steps[i]) {
+                *control = level;
+                continue;
+            }
+            if let Some(last) = before.filter(|last| (*control - last).abs() > self.steps[i]) {
                 *control = last + self.steps[i].copysign(*control - last);
                 // Rounding must not make the move a hair too large.
                 if (*control - last).abs() > self.steps[i] {
@@ -88,6 +102,19 @@ impl<'a> Settings<'a> {
                 }
             }
             *control = control.clamp(self.limits[i].0, self.limits[i].1);
+        }
+    }
+
+    /// As [`saturate`](Self::saturate), for a plan's controls. What rounding has `owed` so far is added first.
+    pub(crate) fn realize(&self, wanted: &mut [f64], last: Option<&[f64]>, owed: &mut Vec<f64>) {
+        owed.resize(wanted.len(), 0.0);
+        for (control, owed) in wanted.iter_mut().zip(&mut *owed) {
+            *control += *owed;
+            *owed = *control;
+        }
+        self.saturate(wanted, last);
+        for (i, (control, owed)) in wanted.iter().zip(owed).enumerate() {
+            *owed = (*owed - control).clamp(-self.levels.slack(i), self.levels.slack(i));
         }
     }
 }

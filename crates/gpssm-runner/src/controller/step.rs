@@ -24,14 +24,22 @@ impl Controller<'_> {
                 "it sent {found} measurements, but the model has {expected} outputs"
             ));
         }
-        let mut values = observation.outputs.iter().chain([&observation.reward]).flatten();
+        let (applied, controls) = (observation.applied.as_ref(), self.settings.controls.len());
+        if let Some(found) = applied.map(Vec::len).filter(|&found| found != controls) {
+            return Err(format!(
+                "it sent {found} entries in `u`, but there are {controls} controls"
+            ));
+        }
+        let values = observation.outputs.iter().chain([&observation.reward]).flatten();
+        let mut values = values.chain(applied.into_iter().flatten());
         match values.find(|value| !value.is_finite()) {
             Some(value) => Err(format!("it sent {value}, which is not a finite number")),
             None => self.settings.signals.check(observation),
         }
     }
 
-    /// Takes a row's readings, and returns the control to apply now. The model takes it to have been.
+    /// Takes a row's readings, and returns the control to apply now. The model takes it to have been,
+    /// unless the next observation says what was.
     ///
     /// It fails on an observation of the wrong size, and if it has no fallback and cannot plan at all.
     pub fn step(&mut self, observation: &Observation) -> Result<Action, Error> {
@@ -40,7 +48,10 @@ impl Controller<'_> {
             self.restart();
         }
         let (settings, row) = (self.settings.clone(), self.history.rows().end);
-        let outlook = Outlook::new(&settings.signals, observation, row);
+        let outlook = self.ramps.continued(Outlook::new(&settings.signals, observation, row));
+        // Under an operator who does not say what acted, the readings would teach a wrong model.
+        let is_unexplained = self.supervisor.mode == Mode::Manual && observation.applied.is_none();
+        self.close_last_row(observation.applied.as_deref(), &outlook)?;
         self.executor.collect(&self.history, &outlook, false)?;
         let correct = |this: &Self, output: &[Option<f64>]| {
             this.executor.observer.as_ref()?.correct(output, &settings.compute).ok()
@@ -61,26 +72,35 @@ impl Controller<'_> {
 
         let mut action = self.marks(&outlook);
         let last = self.history.held().to_vec();
-        self.supervisor.advance(self.conditions());
+        self.supervisor.advance(self.conditions(observation.manual));
         action.driver = self.supervisor.mode.driver();
         action.control = self.wanted(&outlook, &action, &last);
         self.supervisor.ease(&mut action.control, &last);
-        settings.saturate(&mut action.control, self.has_sent.then_some(&last));
+        let before = self.has_sent.then_some(&last[..]);
+        action.advice = settings.control.advisory.then(|| self.planned(&outlook)).flatten();
+        match (&mut action.advice, action.driver) {
+            (_, Driver::Plan) => settings.realize(&mut action.control, before, &mut self.owed),
+            (Some(advice), _) => settings.realize(advice, before, &mut self.owed),
+            _ => self.owed.clear(),
+        }
+        settings.saturate(&mut action.control, before);
         action.cost = self.cost(&outlook, &action.control, &last);
         self.has_sent = true;
 
         let input: Vec<f64> =
             action.control.iter().copied().chain(outlook.disturbances(row)).collect();
-        self.executor.unsent.push((input.clone(), output.clone()));
+        let learned = if is_unexplained { vec![None; output.len()] } else { output.clone() };
+        self.executor.unsent.push(((input.clone(), learned), None));
+        self.diagnostics.unexplained_rows += usize::from(is_unexplained);
         self.history.push(input, output.clone());
         if let Some(observer) = &mut self.executor.observer {
             let acting = |row| self.history.all_acting(&outlook, row, &observer.augmented.delays);
             let (before, now) = (acting(row.saturating_sub(1)), acting(row));
-            if settings.fallback.is_some() {
+            if is_unexplained {
+                self.trust.restart();
+            } else if settings.fallback.is_some() {
                 let state = observer.belief.mean.as_slice();
-                let mut controls = action.control.iter().zip(&settings.limits);
-                self.trust.is_saturated =
-                    controls.any(|(control, (least, most))| control == least || control == most);
+                self.trust.is_saturated = settings.saturated(&action.control).any(|is| is);
                 self.trust.follow(
                     &observer.augmented,
                     state,
@@ -93,6 +113,25 @@ impl Controller<'_> {
         }
         self.diagnostics.follow(&settings, &self.sensors, &output, &action);
         Ok(action)
+    }
+
+    /// Takes note of the controls that were `applied` in the last row, which is then known in full.
+    fn close_last_row(&mut self, applied: Option<&[f64]>, outlook: &Outlook) -> Result<(), Error> {
+        if let Some(controls) = applied {
+            self.history.amend(controls, self.latency);
+            self.has_sent = true;
+            if let Some((_, reported)) = self.executor.unsent.last_mut() {
+                *reported = Some(controls.to_vec());
+            }
+        }
+        let last = self.history.rows().end.checked_sub(1);
+        let Some((observer, row)) = self.executor.observer.as_mut().zip(last) else {
+            return Ok(());
+        };
+        let acted = self.history.all_acting(outlook, row, &observer.augmented.delays);
+        self.trust.advance(&observer.augmented, &acted)?;
+        observer.drive(acted);
+        Ok(())
     }
 
     /// An action that has only this row's set-points and limits.
@@ -121,20 +160,32 @@ impl Controller<'_> {
                 .into_iter()
                 .for_each(|o| limits[o][usize::from(side.sign > 0.0)] = Some(bound));
         }
-        Action { control: Vec::new(), driver: Driver::Random, cost: None, set_points, limits }
+        Action {
+            control: Vec::new(),
+            driver: Driver::Random,
+            advice: None,
+            cost: None,
+            set_points,
+            limits,
+        }
     }
 
     fn demand(&self) -> Demand {
         let (has_fallback, trust) = (self.settings.fallback.is_some(), &self.trust);
         Demand {
-            wants_plan: trust.is_earned || !has_fallback,
-            is_executing: self.supervisor.mode == Mode::Planning || !has_fallback,
+            wants_plan: trust.is_earned || !has_fallback || self.settings.control.advisory,
+            is_executing: match self.supervisor.mode {
+                Mode::Manual => false,
+                mode => mode == Mode::Planning || !has_fallback,
+            },
             is_doubted: has_fallback && !trust.is_earned && (trust.losses > 0 || self.is_inherited),
         }
     }
 
-    fn conditions(&self) -> Conditions {
+    fn conditions(&self, is_manual: bool) -> Conditions {
         Conditions {
+            is_manual,
+            is_advisory: self.settings.control.advisory,
             has_fallback: self.settings.fallback.is_some(),
             has_plan: self.executor.active.is_some(),
             is_plan_sound: self.executor.is_sound(self.history.rows().end),
@@ -157,6 +208,7 @@ impl Controller<'_> {
     fn wanted(&mut self, outlook: &Outlook, marks: &Action, last: &[f64]) -> Vec<f64> {
         let (settings, mode) = (self.settings.clone(), self.supervisor.mode);
         match (mode, &settings.fallback) {
+            (Mode::Manual, _) => last.to_vec(),
             (Mode::Planning, _) => self.planned(outlook).unwrap_or_else(|| last.to_vec()),
             (_, None) => RandomControls { limits: &settings.limits, seed: self.episode_seed() }
                 .control(self.history.rows().end),
@@ -202,7 +254,7 @@ impl Controller<'_> {
         let held = || self.history.held().to_vec();
         let (outputs, control) = (self.settings.outputs.len(), self.parting().unwrap_or_else(held));
         let (set_points, limits) = (vec![None; outputs], vec![[None; 2]; outputs]);
-        Action { control, driver: Driver::Parting, cost: None, set_points, limits }
+        Action { control, driver: Driver::Parting, advice: None, cost: None, set_points, limits }
     }
 
     fn cost(&self, outlook: &Outlook, control: &[f64], last: &[f64]) -> Option<f64> {

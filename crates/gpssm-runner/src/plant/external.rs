@@ -28,6 +28,8 @@ struct Answer {
     y: Vec<Option<f64>>,
     d: Option<Vec<Preview>>,
     r: Option<Vec<Preview>>,
+    u: Option<Vec<f64>>,
+    manual: Option<bool>,
     done: Option<bool>,
     reward: Option<f64>,
 }
@@ -225,6 +227,8 @@ impl ExternalPlant {
         Ok(Observation {
             done: answer.done.unwrap_or(false),
             reward: answer.reward,
+            applied: answer.u,
+            manual: answer.manual.unwrap_or(false),
             disturbances: previews(answer.d),
             references: previews(answer.r),
             ..Observation::new(answer.y)

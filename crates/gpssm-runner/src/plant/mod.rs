@@ -22,6 +22,10 @@ pub struct Observation {
     pub disturbances: Vec<Vec<f64>>,
     /// The same for each reference.
     pub references: Vec<Vec<f64>>,
+    /// The controls that really acted since the last row, if the plant knows them.
+    pub applied: Option<Vec<f64>>,
+    /// Whether an operator has the plant.
+    pub manual: bool,
     /// Whether the episode has ended.
     pub done: bool,
     /// The plant's own score for the last step. It is reported, and never learned from.
@@ -48,6 +52,18 @@ impl Observation {
     pub fn with_reference(mut self, values: &[f64]) -> Self {
         self.references.push(values.to_vec());
         self
+    }
+
+    /// With the controls that really acted since the last row.
+    #[must_use]
+    pub fn with_applied(self, controls: &[f64]) -> Self {
+        Self { applied: Some(controls.to_vec()), ..self }
+    }
+
+    /// Says whether an operator has the plant.
+    #[must_use]
+    pub fn with_manual(self, manual: bool) -> Self {
+        Self { manual, ..self }
     }
 }
 

@@ -18,6 +18,8 @@ pub(super) struct Journal<'a> {
     writer: Option<csv::Writer<File>>,
     signals: [usize; 2],
     states: usize,
+    /// The columns of advice.
+    advised: usize,
     dt: f64,
     /// The rows written, and the time of the next in rows.
     rows: usize,
@@ -25,10 +27,10 @@ pub(super) struct Journal<'a> {
 }
 
 impl<'a> Journal<'a> {
-    /// `columns` are the model's inputs and outputs.
+    /// `header` has the model's inputs and outputs, of which the first are `advised` on.
     pub(super) fn new(
         folder: &'a Folder,
-        mut header: Vec<String>,
+        (mut header, advised): (Vec<String>, usize),
         signals: &Signals,
         states: &[String],
         dt: f64,
@@ -47,8 +49,25 @@ impl<'a> Journal<'a> {
             header.push(name);
         }
         header.extend_from_slice(references);
+        for control in 0..advised {
+            let mut name = format!("advised_{}", header[control]);
+            while header.contains(&name) {
+                name.insert_str(0, "run_");
+            }
+            header.push(name);
+        }
         let signals = [signals.disturbances.len(), references.len()];
-        Self { folder, header, writer: None, signals, states: count, dt, rows: 0, clock: 0 }
+        Self {
+            folder,
+            header,
+            writer: None,
+            signals,
+            states: count,
+            advised,
+            dt,
+            rows: 0,
+            clock: 0,
+        }
     }
 
     pub(super) fn rows(&self) -> usize {
@@ -85,10 +104,12 @@ impl<'a> Journal<'a> {
             lists.iter().take(count).map(|values| values[0]).collect::<Vec<_>>()
         };
         let states: Vec<_> = (0..self.states).map(|state| seen.state.get(state)).collect();
+        let advice = |control: usize| action.advice.as_ref().map(|advice| advice[control]);
+        let advice: Vec<_> = (0..self.advised).map(advice).collect();
         writer.serialize((
-            (&action.control, now(&seen.disturbances, self.signals[0]), &seen.outputs),
+            (entry.applied, now(&seen.disturbances, self.signals[0]), &seen.outputs),
             (time, entry.episode + 1, action.cost, entry.reward, states),
-            (action.driver.to_string(), now(&seen.references, self.signals[1])),
+            (action.driver.to_string(), now(&seen.references, self.signals[1]), advice),
         ))?;
         (self.rows, self.clock) = (self.rows + 1, self.clock + 1);
         Ok(writer.flush()?)

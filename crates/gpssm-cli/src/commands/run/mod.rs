@@ -21,7 +21,7 @@ use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
 use crate::output::{self, Bar, say, warn};
 use crate::report::Trace;
 use crate::source::Source;
-use crate::stop;
+use crate::{log, stop};
 
 /// The time between two looks at the controller's warnings.
 const WATCH_EVERY: Duration = Duration::from_secs(10);
@@ -65,7 +65,9 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
 
     let (columns, dt) =
         ([&setup.inputs[..], &setup.outputs].concat(), setup.model.dt.unwrap_or(1.0));
-    let mut journal = Journal::new(&folder, columns, &signals, plant.state_names(), dt);
+    let advised =
+        if config.control.advisory { setup.inputs.len() - signals.disturbances.len() } else { 0 };
+    let mut journal = Journal::new(&folder, (columns, advised), &signals, plant.state_names(), dt);
     let (bar, mut trace, mut written) = (Bar::new("running"), Trace::default(), Ok(()));
     let (mut told, mut watched) = (Told::default(), None::<Instant>);
     let ended = runner.run_logged(plant.as_mut(), &mut |entry| {
@@ -190,8 +192,24 @@ fn learner(config: &Config, device: &Chosen) -> Result<Learner, Failure> {
     if !config.data.outputs.is_empty() {
         super::check_columns(&config.format()?, &setup)?;
     }
+    let period = log::period(&learner);
+    let against = |dt: Option<f64>| {
+        let (dt, period) =
+            dt.zip(period).filter(|&(dt, period)| !log::is_same_period(dt, period))?;
+        Some(format!("is {dt}, but the saved model's rows are {} s apart", output::brief(period)))
+    };
+    if let Some(message) = against(config.model.dt) {
+        let message = format!("{message}; leave it out, or train again with --period");
+        return Err(ConfigError::new("model.dt", message).into());
+    }
+    let simulated = config.plant.as_ref().filter(|plant| plant.command.is_empty());
+    if let Some(message) = against(simulated.and_then(|plant| plant.dt)) {
+        warn(format_args!("plant.dt {message}"));
+    }
+    // Equations that name a `dt` of their own cannot be given another.
+    let period = period.filter(|_| !setup.model.constants.contains_key("dt"));
     (setup.learn, setup.seed, setup.model.dt) =
-        (config.learn.clone(), config.seed, setup.model.dt.or(config.model.dt));
+        (config.learn.clone(), config.seed, setup.model.dt.or(config.model.dt).or(period));
     learner.reconfigure(setup)?;
     Ok(learner)
 }

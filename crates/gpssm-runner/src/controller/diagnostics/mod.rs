@@ -40,6 +40,8 @@ pub(crate) struct Diagnostics {
     outputs: Vec<OutputFaults>,
     /// The rows at which the fallback had no finite value.
     pub(crate) undefined_rows: usize,
+    /// The rows at which an operator drove, and the plant did not say with what.
+    pub(crate) unexplained_rows: usize,
 }
 
 impl Diagnostics {
@@ -63,11 +65,9 @@ impl Diagnostics {
             std::mem::replace(&mut self.was_planned, is_planned)
                 && action.driver == Driver::Fallback,
         );
-        for ((count, control), (least, most)) in
-            self.saturated.iter_mut().zip(&action.control).zip(&settings.limits)
-        {
-            *count +=
-                usize::from(is_planned && least < most && (control == least || control == most));
+        let saturated = settings.saturated(&action.control).zip(&settings.limits);
+        for (count, (is_saturated, (least, most))) in self.saturated.iter_mut().zip(saturated) {
+            *count += usize::from(is_planned && least < most && is_saturated);
         }
         let lasting = LASTING.1.max(LASTING.0 * settings.control.horizon);
         for (o, faults) in self.outputs.iter_mut().enumerate() {
@@ -121,6 +121,13 @@ impl Diagnostics {
             *returns > 0,
             format!(
                 "the fallback took the plant back {times}; {losses} of those came because the model's predictions went wrong"
+            ),
+        );
+        warn(
+            self.unexplained_rows > 0,
+            format!(
+                "nothing was learned from {} under an operator; have the plant send `u`, the controls that acted",
+                counted(self.unexplained_rows, "row")
             ),
         );
         warn(

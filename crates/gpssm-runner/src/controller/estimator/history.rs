@@ -34,6 +34,15 @@ impl History {
         }
     }
 
+    /// Takes `controls` to be those that really acted in the last row, which were sent `latency` rows before it.
+    pub(crate) fn amend(&mut self, controls: &[f64], latency: usize) {
+        let sent = self.rows.len().checked_sub(1 + latency);
+        match sent.and_then(|row| self.rows.get_mut(row)) {
+            Some((input, _)) => input[..controls.len()].copy_from_slice(controls),
+            None => self.before.copy_from_slice(controls),
+        }
+    }
+
     /// Drops the rows from `end` on.
     pub(crate) fn truncate(&mut self, end: usize) {
         self.rows.truncate(end.saturating_sub(self.first));

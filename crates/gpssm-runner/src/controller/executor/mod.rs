@@ -7,8 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::dispatch::Dispatcher;
-use self::worker::{Job, Retired, Worker};
-use super::adaptation::rest::Row;
+use self::worker::{Job, Reported, Retired, Worker};
 use super::estimator::history::History;
 use super::estimator::observer::Observer;
 use super::mpc::active::ActivePlan;
@@ -72,7 +71,7 @@ pub(crate) struct Executor<'a> {
     pub(crate) dispatcher: Dispatcher<'a>,
     schedule: Schedule,
     /// The rows that the worker has not been given.
-    pub(crate) unsent: Vec<Row>,
+    pub(crate) unsent: Vec<Reported>,
     pub(crate) observer: Option<Observer>,
     pub(crate) active: Option<Arc<ActivePlan>>,
     /// The time that this episode's first plan took.

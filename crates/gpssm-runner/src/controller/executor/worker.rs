@@ -24,9 +24,12 @@ use crate::{Cycle, Error};
 /// The rows that the filter of a new structure is run over.
 const SETTLING: usize = 200;
 
+/// A row as it was sent, and the controls that really acted in it, if the plant has told.
+pub(crate) type Reported = (Row, Option<Vec<f64>>);
+
 pub(crate) struct Job {
     /// The rows since the last job.
-    pub(crate) rows: Vec<Row>,
+    pub(crate) rows: Vec<Reported>,
     /// The readings of the row after those, and what is known to come.
     pub(crate) output: Vec<Option<f64>>,
     pub(crate) outlook: Outlook,
@@ -97,12 +100,13 @@ impl<'a> Worker<'a> {
         self.adaptation.restart();
     }
 
-    pub(crate) fn learn(&mut self, rows: Vec<Row>, outlook: &Outlook) {
+    pub(crate) fn learn(&mut self, rows: Vec<Reported>, outlook: &Outlook) {
         let mut lags = vec![self.latency; self.settings.controls.len()];
-        for (input, output) in rows {
+        for ((input, output), applied) in rows {
             let row = self.history.rows().end;
             lags.resize(input.len(), 0);
             self.history.push(input, output.clone());
+            applied.iter().for_each(|controls| self.history.amend(controls, self.latency));
             self.adaptation.take((self.history.all_acting(outlook, row, &lags), output));
         }
     }
@@ -245,7 +249,7 @@ impl<'a> Worker<'a> {
                         &job.outlook,
                     )
                 }
-                None if settings.fallback.is_some() => history.held().to_vec(),
+                None if !job.is_executing || settings.fallback.is_some() => history.held().to_vec(),
                 None => RandomControls { limits: &settings.limits, seed: self.seed }.control(row),
             };
             settings.saturate(&mut input, history.last_controls());

@@ -127,8 +127,7 @@ impl Problem<'_> {
         Ok((plan, iterations))
     }
 
-    /// The cheapest of the plans from each start: the last plan, rest, and then random controls. Under a
-    /// fallback the plant is near where it belongs, and one start that works is enough by default.
+    /// The cheapest of the plans from each start: the last plan, rest, and then random controls.
     fn cheapest(
         &self,
         rows: std::ops::Range<usize>,
@@ -138,8 +137,7 @@ impl Problem<'_> {
         let (settings, augmented) = (self.settings, &self.observer.augmented);
         let is_near = settings.fallback.is_some();
         let warm = self.executing.filter(|active| active.augmented.edition == augmented.edition);
-        let starts =
-            if is_near && settings.control.starts == 2 { 1 } else { settings.control.starts };
+        let starts = settings.control.planned_starts();
         // Where all is known, the bonus has no slope to follow.
         let starts = if self.bonus.is_some() { starts.max(4) } else { starts };
         let (mut best, mut failure, mut iterations) = (None::<Plan>, None, 0);

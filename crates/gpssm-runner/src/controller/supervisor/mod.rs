@@ -19,12 +19,18 @@ pub(crate) enum Mode {
     Probing,
     /// The fallback drives alone, while a sensor is lost or there is no sound plan.
     Holding,
+    /// The fallback drives alone, where a plan would if the config did not ask for advice only.
+    Advising,
     Planning,
+    /// An operator drives, and the controller follows.
+    Manual,
 }
 
 /// All that the next mode depends on.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Conditions {
+    pub(crate) is_manual: bool,
+    pub(crate) is_advisory: bool,
     pub(crate) has_fallback: bool,
     pub(crate) has_plan: bool,
     /// Whether that plan reaches this row, its filter runs, and plans are not failing.
@@ -36,11 +42,13 @@ pub(crate) struct Conditions {
 impl Mode {
     fn under(now: Conditions) -> Self {
         match now {
+            Conditions { is_manual: true, .. } => Self::Manual,
             Conditions { has_fallback: false, has_plan: true, .. } => Self::Planning,
             Conditions { has_fallback: false, .. } => Self::Random,
             Conditions { is_sensor_lost: true, .. } => Self::Holding,
             Conditions { is_trusted: false, .. } => Self::Probing,
             Conditions { is_plan_sound: false, .. } => Self::Holding,
+            Conditions { is_advisory: true, .. } => Self::Advising,
             _ => Self::Planning,
         }
     }
@@ -48,7 +56,8 @@ impl Mode {
     pub(crate) fn driver(self) -> Driver {
         match self {
             Self::Idle | Self::Random => Driver::Random,
-            Self::Probing | Self::Holding => Driver::Fallback,
+            Self::Probing | Self::Holding | Self::Advising => Driver::Fallback,
+            Self::Manual => Driver::Manual,
             Self::Planning => Driver::Plan,
         }
     }
@@ -62,11 +71,13 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisor {
-    /// Moves to this row's mode. A plan takes over by degrees, and the fallback at once.
+    /// Moves to this row's mode. A plan takes over by degrees, as anyone does from an operator. The fallback
+    /// takes over from a plan at once.
     pub(crate) fn advance(&mut self, now: Conditions) {
         let mode = Mode::under(now);
         self.transfer = match (self.mode, mode) {
-            (Mode::Probing | Mode::Holding, Mode::Planning) => Some(1),
+            (_, Mode::Manual) => None,
+            (Mode::Manual, _) | (Mode::Probing | Mode::Holding, Mode::Planning) => Some(1),
             (old, new) if old.driver() == new.driver() => {
                 self.transfer.map(|row| row + 1).filter(|&row| row < TRANSFER)
             }
@@ -90,6 +101,8 @@ mod tests {
     use super::*;
 
     const SOUND: Conditions = Conditions {
+        is_manual: false,
+        is_advisory: false,
         has_fallback: true,
         has_plan: true,
         is_plan_sound: true,

@@ -61,8 +61,8 @@ impl Trust {
         self.forecast = None;
     }
 
-    /// Scores a row's readings, and moves the forecast on by the inputs that act at that row. `state`
-    /// is the filter's there, and `before` the inputs that acted a row earlier.
+    /// Scores a row's readings. `state` is the filter's there, `acting` the inputs that are sent to act at that
+    /// row, and `before` those that acted a row earlier.
     pub(crate) fn follow(
         &mut self,
         augmented: &AugmentedModel,
@@ -71,7 +71,7 @@ impl Trust {
         [before, acting]: [&[f64]; 2],
         horizon: usize,
     ) -> Result<(), Error> {
-        let (step, sensor) = augmented.maps(0)?;
+        let sensor = augmented.maps(0)?.1;
         let mut seen = HostLinearization::new(augmented.size(), readings.len());
         let mut read = |state: &[f64]| {
             sensor.whole().linearize_into(state, &mut seen);
@@ -96,8 +96,19 @@ impl Trust {
                 edition: augmented.edition,
             });
         }
+        self.forecast = forecast;
+        Ok(())
+    }
+
+    /// Moves the forecast on by the inputs that acted at the row which was scored last.
+    pub(crate) fn advance(
+        &mut self,
+        augmented: &AugmentedModel,
+        acting: &[f64],
+    ) -> Result<(), Error> {
+        let step = augmented.maps(0)?.0;
         let mut next = HostLinearization::new(augmented.size() + acting.len(), augmented.size());
-        for Forecast { states, held, left, .. } in forecast.iter_mut() {
+        for Forecast { states, held, left, .. } in self.forecast.iter_mut() {
             for (state, controls) in states.iter_mut().zip([&acting[..augmented.controls], held]) {
                 step.whole().linearize_into(
                     &[state, controls, &acting[augmented.controls..]].concat(),
@@ -107,7 +118,6 @@ impl Trust {
             }
             *left -= 1;
         }
-        self.forecast = forecast;
         Ok(())
     }
 
