@@ -70,7 +70,7 @@ fn a_run_keeps_the_period_of_its_saved_model() {
     desk.ok(run);
     assert_eq!(numbers(&desk.read("out/log.csv"))[2][2], 4.0);
     desk.ok(&format!("{run} --set model.dt=2"));
-    desk.fails(2, &format!("{run} --set model.dt=0.01"), "rows are 2 s apart");
+    desk.fails(2, &format!("{run} --set model.dt=0.01"), "rows are 2.000 s apart");
 }
 
 #[test]
