@@ -110,6 +110,25 @@ fn the_tail_shapes_nothing_of_the_model_whose_error_is_reported() {
 }
 
 #[test]
+fn a_single_step_is_not_judged_by_folds_that_leave_it_out() {
+    for seed in 0..12 {
+        let (mut log, mut draw, mut x) = (Series::new(1, 1), normals(seed), [0.0; 2]);
+        for row in 0..300 {
+            let input = f64::from(row >= 50);
+            log.push(&[input], &[Some(x[1] + 0.02 * draw())]).unwrap();
+            x = [0.95 * x[0] + 0.1 * input, 0.8 * x[1] + 0.2 * x[0]];
+        }
+        let (inputs, mut x) = (steps(300, 2), [0.0; 2]);
+        let test = logged(&inputs, 0.0, |row| {
+            let next = [0.95 * x[0] + 0.1 * inputs[row], 0.8 * x[1] + 0.2 * x[0]];
+            std::mem::replace(&mut x, next)[1]
+        });
+        let error = free_run(&fitted(setup(""), &log).0, &test, 50).0;
+        assert!(error < 0.05, "{seed}: {error}");
+    }
+}
+
+#[test]
 fn a_changed_plant_is_reported_and_fitted_as_it_is_now() {
     for (row, gain, offset) in [(400, 0.7, 0.0), (650, 1.3, 0.0), (300, 1.0, 0.5)] {
         let (inputs, mut state) = (steps(1000, row as u64), [0.0; 2]);

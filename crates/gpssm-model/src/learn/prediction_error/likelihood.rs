@@ -38,6 +38,11 @@ pub(crate) fn likeliest<'a>(fits: impl Iterator<Item = &'a Fit>) -> Option<usize
     fits.enumerate().reduce(better).map(|(index, _)| index)
 }
 
+/// Whether its free run leaves only noise, so that no model can forecast these rows better.
+pub(crate) fn is_right(fit: &Fit) -> bool {
+    matches!(fit.predictor.gain, Gain::None) && leaves_noise(fit)
+}
+
 /// Whether a fit's errors look like Gaussian noise, as those of a right model do.
 pub(crate) fn leaves_noise(fit: &Fit) -> bool {
     let plausible = |errors: &Vec<f64>| {

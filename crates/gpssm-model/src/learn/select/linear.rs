@@ -11,7 +11,7 @@ use crate::fitted::modes::{poles, radius};
 use crate::learn::data::scan::{Scan, Tie};
 use crate::learn::data::survey::Rows;
 use crate::learn::prediction_error::likelihood::{
-    advantage, has_noise_model, leaves_noise, likeliest,
+    advantage, has_noise_model, is_right, leaves_noise, likeliest,
 };
 use crate::learn::prediction_error::starts::{with_integrator, with_loads};
 use crate::learn::prediction_error::{Fit, Focus, Shape};
@@ -263,9 +263,10 @@ impl Search<'_> {
         rank(&mut found.entries, focus);
         if !is_simulated || leaves_noise(&found.entries[0].fit) {
             // For predictions, and among models that can be right, the likelihood has spoken, and more surely than the folds can.
+            let is_settled = is_right(&found.entries[0].fit);
             let is_open = |entry: &Entry| {
                 is_simulated
-                    && (!leaves_noise(&entry.fit)
+                    && (!(is_settled || leaves_noise(&entry.fit))
                         || entry.fit.predictor.shape().is_some_and(Shape::is_shrunk))
             };
             let (open, outvoted): (Vec<_>, _) =

@@ -11,7 +11,7 @@ use crate::fitted::modes::radius;
 use crate::learn::data::survey::Rows;
 use crate::learn::prediction_error::evidence::{ROUND, evidence, focused, rounds};
 use crate::learn::prediction_error::likelihood::{
-    advantage, has_noise_model, leaves_noise, likeliest, unknowns,
+    advantage, has_noise_model, is_right, leaves_noise, likeliest, unknowns,
 };
 use crate::learn::prediction_error::starts::{observer, with_lag};
 use crate::learn::prediction_error::{Fit, Focus, Gain, Gp, Span};
@@ -411,7 +411,7 @@ impl Search<'_> {
         let linear = Some(&found.entries[0])
             .filter(|linear| leaves_noise(&linear.fit) && !self.insists_on_gp());
         entries.retain(|entry| {
-            let rival = linear.filter(|_| leaves_noise(&entry.fit));
+            let rival = linear.filter(|linear| is_right(&linear.fit) || leaves_noise(&entry.fit));
             rival.is_none_or(|linear| {
                 evidence(&entry.fit, &linear.fit).is_some_and(|gain| gain > 0.0)
             })

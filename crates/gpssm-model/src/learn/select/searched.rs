@@ -16,7 +16,7 @@ use crate::learn::conclude::Fitted;
 use crate::learn::data::survey::Rows;
 use crate::learn::noise;
 use crate::learn::prediction_error::convert::{LOST, blank, context_of, estimate_of, training_of};
-use crate::learn::prediction_error::likelihood::{has_noise_model, leaves_noise};
+use crate::learn::prediction_error::likelihood::{has_noise_model, is_right, leaves_noise};
 use crate::learn::prediction_error::{Fit, Focus, Gain};
 use crate::spec::delays::Delays;
 use crate::spec::form::Form;
@@ -90,7 +90,7 @@ fn under_the_bound<'a>(
     let is_linear = choose(&scores).is_some_and(|place| place < found.entries.len())
         && search.affords_gp(found.best().fit.predictor.states())
         && leaves_noise(&found.entries[0].fit);
-    let is_explained = matches!(leader.fit.predictor.gain, Gain::None) && leaves_noise(&leader.fit);
+    let is_explained = is_right(&leader.fit);
     let noise = entries().map(|entry| entry.fit.log_error().exp()).fold(f64::INFINITY, f64::min);
     let is_near = !is_long && rival.error() < WELL.max(2.0 * noise);
     if (is_linear || is_explained || is_near) && !is_paced(base) {
