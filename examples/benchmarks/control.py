@@ -10,6 +10,7 @@ import argparse
 import csv
 import json
 import math
+import os
 import re
 import shutil
 import statistics
@@ -22,10 +23,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hazards import draw_hazard, under_fallback
 from processes import PROCESSES
 from scoring import ROOT, build, line, table
 
-PARTS = ["given", "own", "risk", "cart", "gym"]
+PARTS = ["given", "own", "tasks", "harm", "risk", "cart", "gym"]
 Score = dict[str, float]
 # A noisy lag that is asked for 6, and may not pass 5.
 RISKY = """
@@ -39,6 +41,22 @@ initial = 3
 process_noise = [%g, 0]
 measurement_noise = %g
 """
+# For each task: its folder, the key of its score, and the score to reach.
+TASKS = {
+    "ph": ("plants", "error", 0.088),
+    "van_de_vusse": ("plants", "error", 0.0105),
+    "arm": ("plants", "error", 0.004),
+    "manual": ("plants", "error", 1.3),
+    "relay": ("plants", "error", 1.5),
+    "ramp": ("plants", "error", 0.28),
+    "extraction": ("simulators", "score", 0.0025),
+    "cstr_hot": ("simulators", "score", 0.074),
+    "c172": ("simulators", "score", 0.35),
+    "pendulum": ("simulators", "score", -160),
+    "double": ("simulators", "score", 9000),
+}
+# What a task's score file says of its limits.
+LIMITS = ["rows_over_limit", "moves_too_large", "between_levels", "most_bank"]
 
 
 @dataclass
@@ -47,6 +65,8 @@ class Outcome:
     log: list[dict[str, str]]
     score: Score
     """What the plant wrote to `score.json`, if anything."""
+    seconds: float
+    """The CPU time of gpssm and its plant."""
 
 
 @dataclass
@@ -63,16 +83,17 @@ class Bench:
                 shutil.copy(file, folder)
             (folder / "run.toml").write_text(config)
             command = [self.program, "run", "run.toml", "--seed", str(seed), "--out", "."]
-            done = subprocess.run(
-                [*command, *self.flags], cwd=folder, capture_output=True, text=True
-            )
-            if done.returncode:
-                raise SystemExit(done.stderr)
+            with (folder / "messages").open("w") as messages:
+                started = subprocess.Popen([*command, *self.flags], cwd=folder, stderr=messages)
+                _, status, usage = os.wait4(started.pid, 0)
+            if status:
+                raise SystemExit((folder / "messages").read_text())
             summary, score = folder / "summary.json", folder / "score.json"
             return Outcome(
                 json.loads(summary.read_text()),
                 list(csv.DictReader((folder / "log.csv").read_text().splitlines())),
                 json.loads(score.read_text()) if score.exists() else {},
+                usage.ru_utime + usage.ru_stime,
             )
 
     def runs(self, config: str, files: Path | None = None, seeds: int = 0) -> list[Outcome]:
@@ -129,6 +150,53 @@ def own(bench: Bench, names: Sequence[str]) -> None:
     compare([plant(name) for name in names])
 
 
+def tasks(bench: Bench, folder: Path, names: Sequence[str]) -> None:
+    """The curved plants, the operators and other people's simulators, with their configs unchanged."""
+    table("task", "score", "to reach", "each seed", "limits", "CPU ms a row", "longest wait, s")
+    for name in names:
+        kind, key, target = TASKS[name]
+        outcomes = bench.runs((folder / kind / f"{name}.toml").read_text(), folder / kind)
+        scores: list[dict[str, Any]] = [outcome.score for outcome in outcomes]
+        values = [math.inf if score[key] is None else score[key] for score in scores]
+        worst = {k: max(score[k] for score in scores) for k in LIMITS if k in scores[0]}
+        if name == "cstr_hot":
+            worst["peak"] = max(score["peak"]["T"] for score in scores)
+        own = (
+            (outcome.seconds - outcome.score.get("plant_cpu", 0)) / outcome.summary["rows"]
+            for outcome in outcomes
+        )
+        line(
+            name,
+            f"{statistics.median(values):.3g}",
+            target,
+            ", ".join(f"{value:.3g}" for value in values),
+            ", ".join(f"{k} {value:.4g}" for k, value in worst.items() if value),
+            f"{1e3 * statistics.median(own):.1f}",
+            f"{max(outcome.summary['learning']['max_seconds'] for outcome in outcomes):.1f}",
+        )
+
+
+def harm(bench: Bench, seeds: range) -> None:
+    """Random plants against their own fallbacks. It lists those that gpssm did harm to."""
+    script = str(Path(__file__).resolve().with_name("hazards.py"))
+
+    def tried(seed: int) -> tuple[bool, float]:
+        kind, process = draw_hazard(seed)
+        config = process.config([sys.executable, "-B", script, str(seed), "score.json"])
+        score = bench.run(config, 0).score
+        ratio = score["error"] / under_fallback(process, 0).score()["error"]
+        if score["rows_over_limit"] or ratio > 1:
+            line(seed, kind, score["rows_over_limit"], f"{ratio:.2f}")
+        return score["rows_over_limit"] > 0, ratio
+
+    table("seed", "plant", "rows over its limit", "error over the fallback's")
+    with ThreadPoolExecutor(2) as pool:
+        passed, ratios = zip(*pool.map(tried, seeds), strict=True)
+    worse = sum(ratio > 1 for ratio in ratios)
+    print(f"\nOf {len(seeds)} plants, {sum(passed)} passed the limit, and {worse} ended worse.")
+    print(f"On the median plant the error is {statistics.median(ratios):.2f} of the fallback's.")
+
+
 def risk(bench: Bench) -> None:
     table("process noise, sd", "sensor noise, sd", "rows past the limit", "distance from it, in sd")
     for process, sensor in [(0.05, 0.02), (0.02, 0.1), (0.1, 0.1)]:
@@ -183,6 +251,10 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?", default=Path())
     parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--own", nargs="+", default=list(PROCESSES), choices=list(PROCESSES))
+    parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=list(TASKS))
+    parser.add_argument(
+        "--plants", type=int, nargs=2, default=[1000, 100], metavar=("FIRST", "COUNT")
+    )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--gpssm", help="the program to run; by default it is built")
@@ -192,6 +264,8 @@ def main() -> None:
     parts = {
         "given": lambda: given(bench, args.folder / "plants"),
         "own": lambda: own(bench, args.own),
+        "tasks": lambda: tasks(bench, args.folder, args.tasks),
+        "harm": lambda: harm(bench, range(args.plants[0], sum(args.plants))),
         "risk": lambda: risk(bench),
         "cart": lambda: cart(bench),
         "gym": lambda: gym(bench),

@@ -201,8 +201,7 @@ PROCESSES = {
 # fmt: on
 
 
-def main() -> None:
-    process = PROCESSES[sys.argv[1]]
+def serve(process: Process, score_file: str) -> None:
     run = Run(process, 0)
     for line in sys.stdin:
         request = json.loads(line)
@@ -212,8 +211,8 @@ def main() -> None:
             run.step(request["u"])
         coming = [process.set_point(len(run.controls) + ahead) for ahead in range(PREVIEW)]
         print(json.dumps({"y": run.measure(), "r": list(zip(*coming, strict=True))}), flush=True)
-    Path(sys.argv[2]).write_text(json.dumps(run.score()))
+    Path(score_file).write_text(json.dumps(run.score()))
 
 
 if __name__ == "__main__":
-    main()
+    serve(PROCESSES[sys.argv[1]], sys.argv[2])

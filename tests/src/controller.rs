@@ -25,7 +25,11 @@ fallback.u = 0.5
 excitation = 0.4
 "#;
 
-fn build(config: &str, mut setup: Setup, signals: Signals) -> Result<Controller<'static>, Error> {
+pub(crate) fn build(
+    config: &str,
+    mut setup: Setup,
+    signals: Signals,
+) -> Result<Controller<'static>, Error> {
     setup.learn.method = Method::Recursive;
     let learner = Learner::new(setup, &cpu())?;
     Controller::new(learner, &section(config, "cost"), section(config, "control"), signals)
@@ -159,6 +163,7 @@ fn a_set_point_beyond_a_limit_is_approached_as_closely_as_the_risk_allows() {
     );
     assert!(past <= 18 && 1.0 - mean < 4.0 * sd, "{past} {mean} {sd}");
     assert_warns(&controller, "`y` was past its limit");
+    assert_warns(&controller, "the limit on `y` held it back");
     // Thrown far outside, it is steered back.
     plant.level = 2.5;
     plant.run(&mut controller, 1260, 2.0);
@@ -208,6 +213,7 @@ fn a_goal_out_of_reach_is_called_an_offset_and_saturation() {
     let (mut controller, mut plant) = (controller(TRACKING), Lag::new(0.9, 0.1, 0));
     plant.run(&mut controller, 330, 5.0);
     assert_warns(&controller, "`y` kept an offset");
+    assert_warns(&controller, "`u` was at its limit");
     assert_warns(&controller, "`u` was saturated");
 }
 

@@ -14,6 +14,7 @@ mod model_file;
 mod module;
 mod operators;
 mod planner;
+mod robots;
 mod runner;
 mod selection;
 mod streams;

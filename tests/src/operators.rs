@@ -73,7 +73,8 @@ fn an_operator_gives_the_plant_back_without_a_bump_or_a_windup() {
         rig.run(80, 1.0);
         let (_, first, acted) = &rig.rows[400];
         assert_eq!(first.driver, Driver::Plan);
-        assert!((acted - held).abs() < 0.5, "{acted}");
+        // The transfer takes six rows, whatever the plan wants.
+        assert!((acted - held).abs() <= (3.0 - held) / 6.0, "{acted}");
         assert!(
             rig.rows[400..].iter().all(|row| row.0 < 1.15) && rig.miss(1.0) < 0.03,
             "{}",

@@ -109,10 +109,11 @@ impl<'a> Runner<'a> {
         self
     }
 
-    /// Ends the run as soon as `stop` is set, even while it waits for the next tick.
+    /// Ends the run as soon as `stop` is set, even while it waits for the next tick or for a revision.
     #[must_use]
     pub fn stopped_by(mut self, stop: &'static AtomicBool) -> Self {
         self.rules.stop = Some(stop);
+        self.controller.stop_on(stop);
         self
     }
 

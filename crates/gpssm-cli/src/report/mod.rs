@@ -3,6 +3,7 @@
 mod chart;
 mod dynamics;
 mod errors;
+mod outcome;
 mod page;
 mod run;
 mod structure;
@@ -11,12 +12,14 @@ mod training;
 mod validation;
 mod verdict;
 
+pub(crate) use outcome::Tracking;
 pub(crate) use page::Report;
 pub(crate) use run::run;
 pub(crate) use structure::{percent, structure};
 pub(crate) use trace::Trace;
 pub(crate) use training::training;
 pub(crate) use validation::{score_table, validation};
+pub(crate) use verdict::Verdict;
 
 /// The most columns of one kind that get a plot each.
 const MOST_PLOTS: usize = 8;

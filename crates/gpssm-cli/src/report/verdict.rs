@@ -1,4 +1,4 @@
-//! The first words of a report: whether to use the model.
+//! The first words of a report: whether to use the model, or how the run went.
 
 use gpssm_model::{Concern, Model, OutputCheck, Warning};
 use serde::Serialize;

@@ -63,6 +63,19 @@ fn the_log_holds_what_acted_who_drove_and_any_advice() {
 }
 
 #[test]
+fn a_run_leads_with_a_verdict_and_gives_its_error_beside_the_fallbacks() {
+    let desk = Desk::new();
+    desk.write("run.toml", include_str!("../../../../configs/heater.toml"));
+    let summary = desk.json("run run.toml --out out --set run.rows=600");
+    let error = |key: &str| summary["tracking"][0][key].as_f64().unwrap();
+    assert!(error("error") < 0.5 * error("fallback_error"), "{}", summary["tracking"]);
+    assert_eq!(summary["verdict"]["grade"], "good");
+    assert!(desk.read("out/report.html").contains("<p class=\"verdict good\">"));
+    let early = desk.json("run run.toml --out out --set run.rows=100");
+    assert_eq!(early["verdict"]["headline"], "No plan was in control.");
+}
+
+#[test]
 fn a_run_keeps_the_period_of_its_saved_model() {
     let desk = desk(r#"echo '{"y": [100]}'"#);
     desk.ok(&format!("{} --period 2", crate::TRAIN));

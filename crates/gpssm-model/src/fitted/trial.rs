@@ -1,6 +1,6 @@
 //! Free runs that score any model as it will be used: the filter sets its state, and it forecasts.
 
-use gpssm_core::{Series, wrap};
+use gpssm_core::{HostLinearization, HostMap, Series, wrap};
 use rayon::prelude::*;
 
 use super::context::Context;
@@ -128,6 +128,41 @@ impl Trial {
                     let guess = forecast.as_ref().map_or(f64::NAN, |all| all.mean[(row, output)]);
                     let error = wrap(reading - guess, context.compiled.periods[output]);
                     score.add(segment, output, (error / sizes[output]).powi(2));
+                }
+            }
+        }
+        score
+    }
+
+    /// The sizes of its errors when each forecast lasts `reach` rows, and starts from the filter's state.
+    pub(crate) fn score_ahead(
+        &self,
+        context: &Context,
+        estimate: &Estimate,
+        reach: usize,
+    ) -> Score {
+        let (compiled, mut score) = (&context.compiled, Score::default());
+        let (states, dynamics) = (compiled.states(), context.dynamics(estimate).ok());
+        let mut next = HostLinearization::new(compiled.width(), states);
+        let mut seen = HostLinearization::new(states, compiled.outputs());
+        for (Run { rows, from }, segments) in &self.runs {
+            let filtered =
+                dynamics.as_ref().and_then(|own| own.filter(&estimate.initial, rows).ok());
+            let mut point = Vec::new();
+            for (row, &segment) in (*from..).zip(segments) {
+                seen.mean.fill(f64::NAN);
+                if let Some((dynamics, filtered)) = dynamics.as_ref().zip(filtered.as_ref()) {
+                    let is_first = (row - from).is_multiple_of(reach);
+                    point.clear();
+                    point.extend(if is_first { &filtered.predicted[row].mean } else { &next.mean });
+                    dynamics.sensor.slope_into(&point, &mut seen);
+                    point.extend(rows.input(row));
+                    dynamics.slope_into(&point, &mut next);
+                }
+                for (o, reading) in rows.output(row).iter().enumerate() {
+                    let Some(reading) = reading else { continue };
+                    let error = wrap(reading - seen.mean[o], compiled.periods[o]);
+                    score.add(segment, o, error.abs() / estimate.noise.sizes[states + o]);
                 }
             }
         }

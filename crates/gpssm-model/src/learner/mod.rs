@@ -24,6 +24,9 @@ use crate::spec::compiled::CompiledSetup;
 use crate::store::{Notes, Stored};
 use crate::{Error, Method, Model, Progress, Setup, Training, store};
 
+/// The weights of a linear mean from which a descent of the bound takes seconds.
+const MANY_WEIGHTS: usize = 300;
+
 /// The most recordings that a linear rival is fitted to, and the most rows of each.
 const RIVAL_ROWS: (usize, usize) = (5, 2000);
 
@@ -289,8 +292,10 @@ impl Learner {
     ) -> Result<Model, Error> {
         let estimate = match &self.phase {
             Phase::WarmUp(held) => {
-                // A controller asks often, and cannot wait for a search each time.
-                let archive = self.archive.clone().filter(|_| !self.defers);
+                // A controller asks often, and cannot wait for a search each time. With many columns,
+                // though, a search tries only the plain model, which is the quickest.
+                let is_quicker = self.context.compiled.constants > MANY_WEIGHTS;
+                let archive = self.archive.clone().filter(|_| !self.defers || is_quicker);
                 let trial = Self { archive, ..self.clone() };
                 return trial.started(held, &mut Training::default())?.model_by(make);
             }

@@ -16,6 +16,7 @@ mod supervisor;
 mod threads;
 
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
@@ -30,6 +31,7 @@ use self::executor::Executor;
 use self::executor::worker::Worker;
 use self::settings::Settings;
 use self::supervisor::Supervisor;
+use self::supervisor::allowance::Allowance;
 use self::supervisor::fallback::Probe;
 use self::supervisor::trust::Trust;
 use crate::cost::Goal;
@@ -51,6 +53,7 @@ pub struct Controller<'a> {
     sensors: Sensors,
     supervisor: Supervisor,
     trust: Trust,
+    allowance: Allowance,
     probe: Probe,
     diagnostics: Diagnostics,
     ramps: Ramps,
@@ -135,6 +138,7 @@ impl<'a> Controller<'a> {
             executor: Executor::new(settings.clone(), Worker::new(settings.clone(), learner)),
             supervisor: Supervisor::default(),
             trust: Trust::default(),
+            allowance: Allowance::new(&settings),
             ramps: Ramps::default(),
             owed: Vec::new(),
             latency: 0,
@@ -164,6 +168,11 @@ impl<'a> Controller<'a> {
     pub(crate) fn set_latency(&mut self, rows: usize) {
         self.latency = rows;
         self.worker().latency = rows;
+    }
+
+    /// Waits for no revision once `stop` is set.
+    pub(crate) fn stop_on(&mut self, stop: &'static AtomicBool) {
+        self.worker().adaptation.stop = Some(stop);
     }
 
     /// Whether it finds the dead times, and with them any latency.

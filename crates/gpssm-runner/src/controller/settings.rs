@@ -85,23 +85,40 @@ impl<'a> Settings<'a> {
         })
     }
 
-    /// `wanted`, within the largest move from `last` and then within the limits, or on its nearest level.
+    /// A change of each control that is known to be safe: its probing, or a little where it has none.
+    pub(crate) fn probes(&self) -> impl Iterator<Item = f64> {
+        let given =
+            |i: usize| self.fallback.as_ref().map_or(0.0, |fallback| fallback.excitation[i]);
+        self.spans().enumerate().map(move |(i, span)| given(i).max(0.04 * span).max(1e-100))
+    }
+
+    /// The value of a `control` that is nearest to `wanted`, within the largest move from `last` and then
+    /// within its limits.
+    fn confined(&self, control: usize, mut wanted: f64, last: Option<f64>) -> f64 {
+        let (step, (least, most)) = (self.steps[control], self.limits[control]);
+        if let Some(last) = last.filter(|last| (wanted - last).abs() > step) {
+            wanted = last + step.copysign(wanted - last);
+            // Rounding must not make the move a hair too large.
+            if (wanted - last).abs() > step {
+                wanted = if wanted > last { wanted.next_down() } else { wanted.next_up() };
+            }
+        }
+        wanted.clamp(least, most)
+    }
+
+    /// Confines each control, or puts it on its nearest level.
     pub(crate) fn saturate(&self, wanted: &mut [f64], last: Option<&[f64]>) {
         for (i, control) in wanted.iter_mut().enumerate() {
             let before = last.map(|last| last[i]);
-            if let Some(level) = self.levels.nearest(i, *control, before, self.steps[i]) {
-                *control = level;
-                continue;
-            }
-            if let Some(last) = before.filter(|last| (*control - last).abs() > self.steps[i]) {
-                *control = last + self.steps[i].copysign(*control - last);
-                // Rounding must not make the move a hair too large.
-                if (*control - last).abs() > self.steps[i] {
-                    *control =
-                        if *control > last { control.next_down() } else { control.next_up() };
-                }
-            }
-            *control = control.clamp(self.limits[i].0, self.limits[i].1);
+            let level = self.levels.nearest(i, *control, before, self.steps[i]);
+            *control = level.unwrap_or_else(|| self.confined(i, *control, before));
+        }
+    }
+
+    /// Confines each control, and leaves it between its levels.
+    pub(crate) fn confine(&self, wanted: &mut [f64], last: Option<&[f64]>) {
+        for (i, control) in wanted.iter_mut().enumerate() {
+            *control = self.confined(i, *control, last.map(|last| last[i]));
         }
     }
 

@@ -60,7 +60,12 @@ impl Controller<'_> {
         let output = self
             .sensors
             .screen(&observation.outputs, correction.as_ref().map(|seen| &seen.expected));
-        let now = Present { history: &self.history, output: &output, outlook: &outlook };
+        let now = Present {
+            history: &self.history,
+            output: &output,
+            outlook: &outlook,
+            allowance: &self.allowance,
+        };
         if self.executor.request(now, self.demand())? || output != observation.outputs {
             correction = correct(self, &output);
         }
@@ -74,10 +79,13 @@ impl Controller<'_> {
         let last = self.history.held().to_vec();
         self.supervisor.advance(self.conditions(observation.manual));
         action.driver = self.supervisor.mode.driver();
-        action.control = self.wanted(&outlook, &action, &last);
+        let readings = self.sensors.channels.iter().map(|channel| channel.last.unwrap_or(f64::NAN));
+        let safe = settings.fallback.as_ref().map(|law| law.plain(readings, &outlook, row, &last));
+        let (planned, used) = self.planned(&outlook, safe.as_deref()).unzip();
+        action.advice = settings.control.advisory.then(|| planned.clone()).flatten();
+        action.control = self.wanted(&outlook, &action, planned, &last);
         self.supervisor.ease(&mut action.control, &last);
         let before = self.has_sent.then_some(&last[..]);
-        action.advice = settings.control.advisory.then(|| self.planned(&outlook)).flatten();
         match (&mut action.advice, action.driver) {
             (_, Driver::Plan) => settings.realize(&mut action.control, before, &mut self.owed),
             (Some(advice), _) => settings.realize(advice, before, &mut self.owed),
@@ -111,8 +119,27 @@ impl Controller<'_> {
             }
             observer.drive(now);
         }
-        self.diagnostics.follow(&settings, &self.sensors, &output, &action);
+        if let Some(safe) = safe {
+            self.allowance.follow(&settings, &safe, &action.control);
+            self.adapt_allowance(used.filter(|_| action.driver == Driver::Plan));
+        }
+        let (acted, active) = ((&action, self.supervisor.mode), self.executor.active.as_deref());
+        self.diagnostics.follow(&settings, &self.sensors, &output, acted, active);
         Ok(action)
+    }
+
+    /// Widens or narrows what plans are allowed, by how the last row was forecast. A control has shown its effect
+    /// a quarter of a horizon after its dead time.
+    fn adapt_allowance(&mut self, used: Option<f64>) {
+        let Some(observer) = &self.executor.observer else { return };
+        self.allowance.adapt(self.trust.has_missed, used);
+        if !self.trust.is_earned {
+            self.allowance.reset();
+        }
+        let wait = observer.augmented.control_delays().1 + self.settings.control.horizon / 4;
+        if let Some(row) = self.history.rows().nth_back(wait).filter(|_| !self.trust.has_missed) {
+            self.allowance.admit(self.history.controls(row));
+        }
     }
 
     /// Takes note of the controls that were `applied` in the last row, which is then known in full.
@@ -179,6 +206,7 @@ impl Controller<'_> {
                 mode => mode == Mode::Planning || !has_fallback,
             },
             is_doubted: has_fallback && !trust.is_earned && (trust.losses > 0 || self.is_inherited),
+            has_held: trust.holds(),
         }
     }
 
@@ -189,27 +217,48 @@ impl Controller<'_> {
             has_fallback: self.settings.fallback.is_some(),
             has_plan: self.executor.active.is_some(),
             is_plan_sound: self.executor.is_sound(self.history.rows().end),
+            is_plan_barred: self
+                .executor
+                .active
+                .as_ref()
+                .is_some_and(|active| active.restraint.is_some_and(|(_, share)| share == 0.0)),
             is_trusted: self.trust.is_earned,
             is_sensor_lost: self.sensors.any_lost(),
         }
     }
 
-    /// What the latest plan would send, if there is one.
-    fn planned(&self, outlook: &Outlook) -> Option<Vec<f64>> {
+    /// What the latest plan would send, if there is one, as far as it may depart from the fallback's `safe` controls.
+    /// Beside it is the radius that this takes.
+    fn planned(&self, outlook: &Outlook, safe: Option<&[f64]>) -> Option<(Vec<f64>, f64)> {
         let active = self.executor.active.as_deref()?;
         let observer = self.executor.observer.as_ref().filter(|observer| {
             self.settings.control.feedback && observer.augmented.edition == active.augmented.edition
         });
         let state = observer.map(|observer| observer.belief.mean.as_slice());
-        Some(active.steer(state, &self.history, outlook))
+        let mut wanted = active.steer(state, &self.history, outlook);
+        // Advice is of a plan in control, which would have earned its allowance by now.
+        let Some(safe) = safe.filter(|_| !self.settings.control.advisory) else {
+            return Some((wanted, 0.0));
+        };
+        let cut = active.restraint.map(|restraint| self.allowance.within(restraint));
+        let (allowed, last) =
+            (cut.as_ref().unwrap_or(&self.allowance), self.history.last_controls());
+        let used = allowed.apply(&self.settings, safe, &mut wanted, last);
+        Some((wanted, used))
     }
 
     /// What the supervisor's mode would send, before any limit.
-    fn wanted(&mut self, outlook: &Outlook, marks: &Action, last: &[f64]) -> Vec<f64> {
+    fn wanted(
+        &mut self,
+        outlook: &Outlook,
+        marks: &Action,
+        planned: Option<Vec<f64>>,
+        last: &[f64],
+    ) -> Vec<f64> {
         let (settings, mode) = (self.settings.clone(), self.supervisor.mode);
         match (mode, &settings.fallback) {
             (Mode::Manual, _) => last.to_vec(),
-            (Mode::Planning, _) => self.planned(outlook).unwrap_or_else(|| last.to_vec()),
+            (Mode::Planning, _) => planned.unwrap_or_else(|| last.to_vec()),
             (_, None) => RandomControls { limits: &settings.limits, seed: self.episode_seed() }
                 .control(self.history.rows().end),
             (_, Some(fallback)) => {

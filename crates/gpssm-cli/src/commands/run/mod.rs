@@ -19,7 +19,7 @@ use crate::device::Chosen;
 use crate::failure::Failure;
 use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
 use crate::output::{self, Bar, say, warn};
-use crate::report::Trace;
+use crate::report::{Trace, Tracking, Verdict};
 use crate::source::Source;
 use crate::{log, stop};
 
@@ -109,6 +109,9 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         .warnings
         .extend(runner.controller().warnings().into_iter().chain(record.failures.clone()));
     let mut summary = summary::summary(record, config.control.execute as f64 * dt);
+    let tracking = Tracking::of(&trace, &setup.outputs);
+    let verdict = Verdict::of_run(record, &tracking, !report.warnings.is_empty(), ended.is_err());
+    (summary["verdict"], summary["tracking"]) = (json!(verdict), json!(tracking));
     summary["seconds"] = json!(began.elapsed().as_secs_f64());
     summary["error"] = json!(ended.as_ref().err().map(ToString::to_string));
     (summary["interrupted"], summary["warnings"]) =
@@ -120,6 +123,8 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     device.say_what_ran(setup.learn.method);
     summary::tell(&summary, setup.model.dt.is_some());
     report.warnings.iter().filter(|warning| !told.texts.contains(*warning)).for_each(warn);
+    say(format_args!("{} {}", verdict.headline, verdict.text));
+    report.verdict = Some(verdict);
     report.publish(&folder);
     say(format_args!(
         "ran {rows} rows in {:.1} s; the results are in {}",

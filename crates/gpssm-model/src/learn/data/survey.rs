@@ -156,6 +156,12 @@ impl Survey {
         (!sample.is_empty()).then_some(Self { parts, plain, sample, kept, blocks, tail, outputs })
     }
 
+    /// With a sample of at most so many `rows`.
+    pub(crate) fn sampling(self, rows: usize) -> Self {
+        let sample = thinned(&self.sample, rows, rows / 6);
+        Self { blocks: HeldOut::blocks(&sample, BLOCKS, SEGMENTS, 0), sample, ..self }
+    }
+
     pub(crate) fn inputs(&self) -> usize {
         self.plain.rows.input_count()
     }

@@ -1,6 +1,7 @@
 //! An estimate from the config and the outputs' sizes alone, before anything is fitted.
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::Times;
 use gpssm_core::{Gaussian, HostLinearization, HostMap, Series};
 
 use crate::Error;
@@ -133,4 +134,13 @@ fn state_ranges(
     });
     centre += regress(&errors, &sensor.jacobian.transpose(), 1e-12)?.row(0).transpose();
     Ok((centre.data.into(), seen.into_iter().map(|size| size.unwrap_or(usual)).collect()))
+}
+
+/// A p(x₀) that is twice as wide as these `states`, one in each column.
+pub(crate) fn visited(mut states: DMatrix<f64>) -> Result<Gaussian, Error> {
+    let mean = states.column_mean();
+    states.column_iter_mut().for_each(|mut state| state -= &mean);
+    let mut covariance = states.squared() * (4.0 / states.ncols() as f64);
+    covariance.set_diagonal(&covariance.diagonal().map(|variance| variance * 1.0001 + 1e-10));
+    Ok(Gaussian::new(mean, covariance)?)
 }

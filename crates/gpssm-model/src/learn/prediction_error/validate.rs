@@ -15,6 +15,7 @@ use super::stepper::{Stepper, blocks};
 use crate::fitted::score::Score;
 use crate::learn::data::folds::{HeldOut, Placed};
 use crate::learn::data::record::Record;
+use crate::learn::init::guess::visited;
 
 /// The steps that take a fit from all the rows to those outside a block, and those for a linear fit
 /// to up to this many rows, which has further to go and costs little.
@@ -71,14 +72,9 @@ pub(crate) struct Exam<'a> {
 }
 
 impl Fit {
-    /// The mean and the covariance of its states, the second widened to serve as p(x₀).
+    /// A p(x₀) that covers its states.
     pub(crate) fn visited(&self) -> Option<Gaussian> {
-        let mut states = self.states()?;
-        let mean = states.column_mean();
-        states.column_iter_mut().for_each(|mut state| state -= &mean);
-        let mut covariance = states.squared() * (4.0 / states.ncols() as f64);
-        covariance.set_diagonal(&covariance.diagonal().map(|variance| variance * 1.0001 + 1e-10));
-        Gaussian::new(mean, covariance).ok()
+        visited(self.states()?).ok()
     }
 
     /// The fit to the rows outside `fold`. It is restrained only at the end: one that is held at a

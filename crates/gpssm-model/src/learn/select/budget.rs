@@ -3,6 +3,9 @@
 //!
 //! Each stage is sized before it starts, and none is cut short. A whole fit takes up to about twice the budget.
 
+/// Under control a plant waits for each fit. It gets this share of the budget, and is chosen on at most so many rows.
+pub(super) const UNDER_CONTROL: (f64, usize) = (0.1, 1800);
+
 /// The most in one step of a linear fit: of the fewest states, which are tried if at all possible; of the
 /// one fit of high order; and of any other order.
 pub(super) const FIRST_STEP: f64 = 1.0 / 75.0;
@@ -23,3 +26,6 @@ pub(super) const SMALL_GPS: f64 = 0.15;
 pub(super) const LARGE_GP: f64 = 0.5;
 /// A step of the large GP counts as at least this much. With the usual budget that makes 3,000 steps.
 pub(super) const LEAST_LARGE_STEP: f64 = 2.5e7;
+/// The most for the cube of a plain model's linear weights, which a stream pays at each plan. That of the
+/// outputs alone is always tried.
+pub(super) const PLAIN_UPKEEP: f64 = 1.0 / 2000.0;

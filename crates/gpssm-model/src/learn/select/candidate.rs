@@ -174,13 +174,17 @@ fn winner(
     Ok((place, fitted))
 }
 
-/// The `chosen` candidate, and then the others of least error.
-fn alternatives(candidates: &[&Candidate], chosen: usize) -> Vec<Alternative> {
+/// The `chosen` candidate, and then those of least error among the others and the `outvoted`.
+fn alternatives(
+    candidates: &[&Candidate],
+    chosen: usize,
+    outvoted: Vec<Alternative>,
+) -> Vec<Alternative> {
     let alternative = |candidate: &&Candidate| Alternative {
         description: candidate.description.clone(),
         held_out_error: candidate.free_runs[0].clone().and(&candidate.free_runs[1]).error(),
     };
-    let mut others: Vec<Alternative> = candidates.iter().map(alternative).collect();
+    let mut others: Vec<Alternative> = candidates.iter().map(alternative).chain(outvoted).collect();
     let mut all = vec![others.remove(chosen)];
     others.sort_by(|a, b| a.held_out_error.total_cmp(&b.held_out_error));
     for other in others {
@@ -231,12 +235,13 @@ pub(super) fn first_choice(
     Ok(Some(Holdout { model: own, linear, from: Vec::new() }))
 }
 
-/// The model of all the rows, with the first choice as its holdout.
+/// The model of all the rows, with the first choice as its holdout. The `outvoted` models are only listed.
 pub(super) fn decide(
     context: &Context,
     series: &[Series],
     survey: &Survey,
     candidates: &[Candidate],
+    outvoted: Vec<Alternative>,
 ) -> Result<Fitted, Error> {
     let reach = match survey.is_short() {
         _ if context.compiled.form.under_control => 1.0,
@@ -250,8 +255,10 @@ pub(super) fn decide(
     );
     let (chosen, mut fitted) = last?;
     fitted.training.holdout = first?;
-    let form =
-        Form { candidates: alternatives(&ordered, chosen), ..fitted.context.compiled.form.clone() };
+    let form = Form {
+        candidates: alternatives(&ordered, chosen, outvoted),
+        ..fitted.context.compiled.form.clone()
+    };
     fitted.context = fitted.context.reformed(form)?;
     fitted.settle(series)?;
     Ok(fitted)

@@ -182,5 +182,5 @@ pub(super) fn fit(
             candidates.extend(result.flatten());
         }
     }
-    decide(context, series, ground.survey, &candidates)
+    decide(context, series, ground.survey, &candidates, Vec::new())
 }

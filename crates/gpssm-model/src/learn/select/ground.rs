@@ -12,7 +12,7 @@ use crate::spec::delays::{Delays, longest};
 pub(super) struct Ground<'a> {
     pub(super) survey: &'a Survey,
     pub(super) all: Record,
-    kept: Record,
+    pub(super) kept: Record,
     delay: usize,
 }
 

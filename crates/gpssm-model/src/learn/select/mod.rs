@@ -14,6 +14,7 @@ mod large;
 mod linear;
 mod nonlinear;
 mod order;
+mod plain;
 mod restarts;
 mod search;
 mod searched;
@@ -52,7 +53,10 @@ fn select(
     let (compiled, learn) = (&*context.compiled, &context.compiled.setup.learn);
     let is_black =
         !compiled.setup.model.has_equations() && compiled.periods.iter().all(Option::is_none);
-    let survey = Survey::new(series, hold_out);
+    let survey = Survey::new(series, hold_out).map(|survey| match compiled.form.under_control {
+        true => survey.sampling(budget::UNDER_CONTROL.1),
+        false => survey,
+    });
     let mut context = context.clone();
     if let Some(survey) = survey.as_ref().filter(|_| is_black && !compiled.form.is_held) {
         let search = Search::new(compiled, survey, report)?;
@@ -83,6 +87,11 @@ fn select(
         } else if search.is_told() {
             let message = "no linear model of this structure could be fitted; give fewer states or more rows, or leave model.integrators, model.drift and model.gp_directions unset";
             return Err(ConfigError::new("model", message).into());
+        } else {
+            let candidates = plain::candidates(&context, &search);
+            if !candidates.is_empty() {
+                return candidate::decide(&context, series, survey, &candidates, Vec::new());
+            }
         }
     }
     given::fit(&context, series, survey.as_ref(), report)

@@ -36,7 +36,7 @@ const KEPT_SEEDS: usize = 2;
 /// The fewest readings for each value of a fit with a GP.
 const READINGS_PER_VALUE: f64 = 4.0;
 /// A planner makes use of every wrinkle, so under control a GP's errors count this much more.
-const WRINKLES: f64 = 1.05;
+pub(super) const WRINKLES: f64 = 1.05;
 /// About the steps that take a start to the end, with its cross-validation.
 const FINISHING_STEPS: f64 = 300.0;
 /// The share of a steadied run's sensor noise that its observer takes each state's noise to be.

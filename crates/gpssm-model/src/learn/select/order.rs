@@ -74,6 +74,8 @@ impl Search<'_> {
     /// Whether a fit of this many states has rows enough, and is within the budget.
     pub(super) fn affords(&self, states: usize) -> bool {
         match states == *self.states.start() {
+            // The plain model can stand in.
+            true if self.has_plain => self.work(states, 0) < budget::ORDER_STEP * self.budget,
             true => self.work(states, 0) < budget::FIRST_STEP * self.budget,
             false => {
                 self.work(states, 0) < budget::ORDER_STEP * self.budget && self.has_rows_for(states)

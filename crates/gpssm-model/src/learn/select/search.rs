@@ -4,8 +4,8 @@
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::Report;
 use super::entry::{Entry, Found, delay_values};
+use super::{Report, budget};
 use crate::learn::data::folds::HeldOut;
 use crate::learn::data::survey::{Rows, Survey};
 use crate::learn::prediction_error::evidence::rounds;
@@ -23,7 +23,7 @@ const MOST_POINTS: usize = 100;
 const SHARE: f64 = 0.5;
 const USUAL_CANDIDATES: f64 = 40.0;
 /// The rows ahead that a model for a controller is scored on.
-const PLANNED_ROWS: usize = 12;
+pub(super) const PLANNED_ROWS: usize = 12;
 /// The steps that take a fit to other rows.
 const REFIT_STEPS: usize = 15;
 /// The rows of the pieces that a GP first meets new rows in.
@@ -44,6 +44,8 @@ pub(crate) struct Search<'a> {
     pub(super) drift: Option<bool>,
     pub(super) directions: Option<usize>,
     pub(super) under_control: bool,
+    /// Whether the plain model is a candidate.
+    pub(super) has_plain: bool,
     pub(super) kernel: KernelKind,
     pub(super) points: usize,
     pub(super) seed: u64,
@@ -64,9 +66,12 @@ impl<'a> Search<'a> {
         // A controller reads an output before it sends that row's input.
         let soonest = if compiled.form.under_control { 0 } else { -1 };
         let causal = |(least, most): (isize, isize)| (least.max(soonest), most.max(soonest));
-        Ok(Self {
+        let search = Self {
+            has_plain: false,
             folds: survey.folds(),
-            budget: setup.learn.budget * 1e9,
+            budget: setup.learn.budget
+                * 1e9
+                * if compiled.form.under_control { budget::UNDER_CONTROL.0 } else { 1.0 },
             limits: delays::limits(setup)?.into_iter().map(causal).collect(),
             under_control: compiled.form.under_control,
             states: given.unwrap_or(compiled.outputs()..=MAX_WIDTH),
@@ -83,7 +88,10 @@ impl<'a> Search<'a> {
             tried: AtomicU32::new(0),
             survey,
             report,
-        })
+        };
+        let is_free = model.gp && !search.is_told() && search.growing != Some(false);
+        let has_plain = search.under_control && is_free && compiled.layout.is_open(setup);
+        Ok(Self { has_plain, ..search })
     }
 
     /// Counts a candidate. How many there will be is not known, so the share only nears the search's.

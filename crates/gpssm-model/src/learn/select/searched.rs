@@ -8,7 +8,7 @@ use super::entry::{Entry, Found};
 use super::ground::Ground;
 use super::restarts::{self, Restarts};
 use super::search::Search;
-use super::{Report, large};
+use super::{Report, large, plain};
 use crate::Error;
 use crate::fitted::context::Context;
 use crate::fitted::score::{best, choose};
@@ -19,7 +19,7 @@ use crate::learn::prediction_error::convert::{LOST, blank, context_of, estimate_
 use crate::learn::prediction_error::likelihood::{has_noise_model, is_right, leaves_noise};
 use crate::learn::prediction_error::{Fit, Focus, Gain};
 use crate::spec::delays::Delays;
-use crate::spec::form::Form;
+use crate::spec::form::{Alternative, Form};
 
 /// From this many kept rows on, the bound's candidate is the large GP. With fewer it is a small one.
 const LONG_LOG: usize = 1500;
@@ -117,6 +117,7 @@ pub(super) fn fit(
     let linear = found.entries.par_iter().filter(|_| !search.insists_on_gp() || curved.is_empty());
     let mut candidates: Vec<Candidate> =
         linear.chain(&curved).filter_map(|entry| candidate(base, search, &found, entry)).collect();
+    candidates.extend(plain::candidates(base, search));
     report(0.5);
 
     if is_tail_new(&candidates) {
@@ -140,7 +141,13 @@ pub(super) fn fit(
         candidates.extend(tolerate(base, result)?.flatten());
     }
     report(0.9);
-    let fitted = decide(base, series, survey, &candidates)?;
+    let listed = |entry: &Entry| {
+        let errors = entry.validation.simulation.clone().and(&search.on_tail(entry)?.simulation);
+        Some(Alternative { description: entry.description(), held_out_error: errors.error() })
+    };
+    let outvoted =
+        found.outvoted.iter().filter(|_| candidates.len() == 1).filter_map(listed).collect();
+    let fitted = decide(base, series, survey, &candidates, outvoted)?;
     match setup.learn.iterations {
         Some(steps) if !base.compiled.form.under_control => {
             restarts::refined(fitted, series, steps)

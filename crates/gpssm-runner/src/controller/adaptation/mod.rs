@@ -4,6 +4,7 @@ pub(crate) mod rest;
 pub(crate) mod validation;
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -38,6 +39,8 @@ pub(crate) struct Adaptation {
     revising: Option<Revising>,
     /// Whether each revision is waited for, so that a run does not depend on timing.
     pub(crate) waits: bool,
+    /// Once this is set, none is waited for any longer.
+    pub(crate) stop: Option<&'static AtomicBool>,
     /// Each input's range: over all rows, and since the last revision.
     ranges: Vec<[(f64, f64); 2]>,
     rest: Option<Rest>,
@@ -64,6 +67,7 @@ impl Adaptation {
             edition: 0,
             revising,
             waits: true,
+            stop: None,
             ranges: Vec::new(),
             rest,
             checkpoints,
@@ -124,8 +128,15 @@ impl Adaptation {
             let fit = move || if waits { revision.fit() } else { politely(|| revision.fit()) };
             self.revising = Some((std::thread::spawn(fit), Vec::new()));
         }
-        if let Some((thread, since)) =
-            self.revising.take_if(|(thread, _)| self.waits || thread.is_finished())
+        let is_awaited = |(thread, _): &Revising| {
+            self.waits
+                && !thread.is_finished()
+                && !self.stop.is_some_and(|stop| stop.load(Ordering::Relaxed))
+        };
+        while self.revising.as_ref().is_some_and(is_awaited) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        if let Some((thread, since)) = self.revising.take_if(|(thread, _)| thread.is_finished())
             && let Ok(Some(mut revised)) = thread.join()
             && since.iter().all(|row| give(&mut revised, row).is_ok())
             && is_better([&self.learner, &revised])

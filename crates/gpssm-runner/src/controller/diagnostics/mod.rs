@@ -1,16 +1,23 @@
 //! What must the user be told?
 
+mod cause;
+
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::text::{brief, counted};
 
+use self::cause::Cause;
 use super::action::{Action, Driver};
 use super::estimator::observer::Observer;
 use super::estimator::sensors::Sensors;
+use super::mpc::active::ActivePlan;
 use super::settings::Settings;
+use super::supervisor::Mode;
 use super::supervisor::trust::Trust;
 
 /// An offset lasts if it keeps its sign for this many horizons at one set-point, and this many rows.
 const LASTING: (usize, usize) = (2, 60);
+/// Its cause is then looked for once in this many rows.
+const LOOK: usize = 10;
 /// It counts if it is this many times the sensor's noise, and this share of the output's range.
 const OFFSET: (f64, f64) = (3.0, 0.03);
 /// A control is saturated if it is at a limit for this share of the planned rows.
@@ -22,8 +29,8 @@ const PAST: f64 = 3.0;
 struct OutputFaults {
     /// The set-point, and the rows for which the error from it has been large with one sign.
     run: Option<(f64, f64, usize)>,
-    /// The rows of lasting offset, and the last such error.
-    offset: (usize, f64),
+    /// The rows of lasting offset, and the last such row with its error and cause.
+    offset: (usize, usize, f64, Cause),
     /// The rows past a limit, and the furthest reading with its distance.
     passed: (usize, f64, f64),
 }
@@ -55,15 +62,16 @@ impl Diagnostics {
         settings: &Settings,
         sensors: &Sensors,
         readings: &[Option<f64>],
-        action: &Action,
+        (action, mode): (&Action, Mode),
+        active: Option<&ActivePlan>,
     ) {
         let is_planned = action.driver == Driver::Plan;
         self.rows += 1;
         self.random_rows += usize::from(action.driver == Driver::Random);
         self.planned_rows += usize::from(is_planned);
         self.returns += usize::from(
-            std::mem::replace(&mut self.was_planned, is_planned)
-                && action.driver == Driver::Fallback,
+            std::mem::replace(&mut self.was_planned, is_planned || mode == Mode::Restrained)
+                && matches!(mode, Mode::Probing | Mode::Holding),
         );
         let saturated = settings.saturated(&action.control).zip(&settings.limits);
         for (count, (is_saturated, (least, most))) in self.saturated.iter_mut().zip(saturated) {
@@ -86,18 +94,20 @@ impl Diagnostics {
                     (count + 1, furthest, distance)
                 };
             }
-            // A set-point beyond a limit is not meant to be reached.
             let slight = (OFFSET.0 * channel.noise).max(OFFSET.1 * channel.span());
-            let goal = action.set_points[o]
-                .filter(|&goal| is_planned && beyond(goal) < 0.0 && (value - goal).abs() > slight);
+            let goal =
+                action.set_points[o].filter(|&goal| is_planned && (value - goal).abs() > slight);
             faults.run = goal.map(|goal| {
                 let sign = (value - goal).signum();
                 let same =
                     faults.run.filter(|&(old, was, _)| (old - goal).abs() < slight && was == sign);
                 let rows = same.map_or(1, |run| run.2 + 1);
-                if rows >= lasting {
-                    faults.offset =
-                        (faults.offset.0 + if rows == lasting { rows } else { 1 }, value - goal);
+                if let Some(active) =
+                    active.filter(|_| rows >= lasting && rows.is_multiple_of(LOOK))
+                {
+                    let cause = Cause::of(settings, (active, action), o, value - goal);
+                    let added = if rows < lasting + LOOK { rows } else { LOOK };
+                    faults.offset = (faults.offset.0 + added, self.rows, value - goal, cause);
                 }
                 (same.map_or(goal, |run| run.0), sign, rows)
             });
@@ -145,7 +155,8 @@ impl Diagnostics {
         for ((name, faults), channel) in
             settings.outputs.iter().zip(&self.outputs).zip(&sensors.channels)
         {
-            let ((offset_rows, offset), (passed, furthest, _)) = (faults.offset, faults.passed);
+            let ((offset_rows, last, offset, cause), (passed, furthest, _)) =
+                (faults.offset, faults.passed);
             let (wild, lost) = (channel.wild, channel.lost_rows);
             warn(wild > 0, format!("set aside {} of `{name}`", counted(wild, "wild reading")));
             warn(
@@ -160,11 +171,13 @@ impl Diagnostics {
                     brief(furthest)
                 ),
             );
+            // One that the run's first half saw the end of was part of learning.
             warn(
-                offset_rows > 0,
+                offset_rows > 0 && 2 * last > *rows,
                 format!(
-                    "`{name}` kept an offset from its set-point for {offset_rows} rows, last of {}; check the controls' limits, and lower cost.control_weight or raise control.horizon",
-                    brief(offset)
+                    "`{name}` kept an offset from its set-point for {offset_rows} rows, last of {}; {}",
+                    brief(offset),
+                    cause.text(settings)
                 ),
             );
         }

@@ -144,6 +144,15 @@ impl AugmentedModel {
         Ok((step, Sensor::new(self.model.measurement(), self.states())?))
     }
 
+    /// What the sensors would read at a state, without their noise.
+    pub(crate) fn outputs_at(&self, state: &[f64]) -> Result<Vec<f64>, Error> {
+        let (sensor, states) =
+            (Sensor::new(self.model.measurement(), self.states())?, self.states());
+        let mut seen = HostLinearization::new(states, self.outputs());
+        sensor.own().slope_into(&state[..states], &mut seen);
+        Ok(seen.mean.data.into())
+    }
+
     /// The model's own maps near a state, with no loads.
     pub(crate) fn local(&self, state: &[f64], input: &[f64]) -> Result<Local, Error> {
         let (step, sensor) = self.maps(0)?;

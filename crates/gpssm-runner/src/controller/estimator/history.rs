@@ -34,6 +34,11 @@ impl History {
         }
     }
 
+    /// Adds a row that is only foreseen, and that is to be [dropped](Self::truncate) again.
+    pub(crate) fn foresee(&mut self, input: Vec<f64>) {
+        self.rows.push_back((input, Vec::new()));
+    }
+
     /// Takes `controls` to be those that really acted in the last row, which were sent `latency` rows before it.
     pub(crate) fn amend(&mut self, controls: &[f64], latency: usize) {
         let sent = self.rows.len().checked_sub(1 + latency);
@@ -50,6 +55,10 @@ impl History {
 
     pub(crate) fn output(&self, row: usize) -> &[Option<f64>] {
         &self.rows[row - self.first].1
+    }
+
+    pub(crate) fn controls(&self, row: usize) -> &[f64] {
+        &self.rows[row - self.first].0[..self.before.len()]
     }
 
     /// The controls of the last row.

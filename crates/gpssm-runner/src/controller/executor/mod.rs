@@ -12,6 +12,7 @@ use super::estimator::history::History;
 use super::estimator::observer::Observer;
 use super::mpc::active::ActivePlan;
 use super::settings::Settings;
+use super::supervisor::allowance::Allowance;
 use crate::signals::Outlook;
 use crate::{Error, Record};
 
@@ -33,12 +34,13 @@ struct Awaited {
     is_answered: bool,
 }
 
-/// The rows so far, the readings of the next, and what is known to come.
+/// The rows so far, the readings of the next, what is known to come, and how far a plan may go.
 #[derive(Clone, Copy)]
 pub(crate) struct Present<'p> {
     pub(crate) history: &'p History,
     pub(crate) output: &'p [Option<f64>],
     pub(crate) outlook: &'p Outlook,
+    pub(crate) allowance: &'p Allowance,
 }
 
 /// What the supervisor needs of the worker.
@@ -49,6 +51,8 @@ pub(crate) struct Demand {
     pub(crate) is_executing: bool,
     /// Whether a model that once held, or that came with rows, is not trusted.
     pub(crate) is_doubted: bool,
+    /// Whether forecasts have held of late.
+    pub(crate) has_held: bool,
 }
 
 #[derive(Default)]
@@ -229,7 +233,7 @@ impl<'a> Executor<'a> {
     }
 
     fn send(&mut self, now: Present, demand: Demand, due: usize) {
-        let Present { history, output, outlook } = now;
+        let Present { history, output, outlook, allowance } = now;
         let (row, (doubted, told)) = (history.rows().end, &mut self.schedule.doubted);
         let changed = (*doubted >= CHANGED.max(2 * *told)).then_some(*doubted);
         *told = changed.unwrap_or(*told);
@@ -239,6 +243,8 @@ impl<'a> Executor<'a> {
             outlook: outlook.clone(),
             active: self.active.clone(),
             is_executing: demand.is_executing,
+            has_held: demand.has_held,
+            allowance: allowance.clone(),
             due: demand.wants_plan.then_some(due),
             changed,
             retired: std::mem::take(&mut self.schedule.retired),

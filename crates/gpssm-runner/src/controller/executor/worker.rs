@@ -18,6 +18,8 @@ use crate::controller::mpc::chance::Chances;
 use crate::controller::mpc::problem::Problem;
 use crate::controller::mpc::random::RandomControls;
 use crate::controller::settings::Settings;
+use crate::controller::supervisor::allowance::Allowance;
+use crate::controller::supervisor::safety::{Proposal, SafetyFilter};
 use crate::signals::Outlook;
 use crate::{Cycle, Error};
 
@@ -36,6 +38,9 @@ pub(crate) struct Job {
     /// The latest plan, and whether it is in control.
     pub(crate) active: Option<Arc<ActivePlan>>,
     pub(crate) is_executing: bool,
+    /// Whether forecasts have held of late.
+    pub(crate) has_held: bool,
+    pub(crate) allowance: Allowance,
     /// The row at which the new plan takes over, if one is wanted.
     pub(crate) due: Option<usize>,
     /// If the plant seems to have changed, the rows since.
@@ -69,6 +74,7 @@ pub(crate) struct Worker<'a> {
     validation: Validation,
     observer: Option<Observer>,
     chances: Chances,
+    safety: SafetyFilter,
     /// The share of a plateau's cost that exploring is worth.
     pub(crate) exploration: f64,
     progress: Progress,
@@ -79,6 +85,7 @@ impl<'a> Worker<'a> {
         let (startup, latency, seed, history, observer, chances, exploration, progress) =
             Default::default();
         Self {
+            safety: SafetyFilter::new(&settings),
             settings,
             adaptation: Adaptation::new(learner),
             startup,
@@ -98,6 +105,7 @@ impl<'a> Worker<'a> {
         self.validation.end_episode(std::mem::replace(&mut self.history, history));
         (self.seed, self.observer, self.chances) = (seed, None, Chances::default());
         self.adaptation.restart();
+        self.safety.restart();
     }
 
     pub(crate) fn learn(&mut self, rows: Vec<Reported>, outlook: &Outlook) {
@@ -135,6 +143,11 @@ impl<'a> Worker<'a> {
         };
         let observer = is_started.then(|| self.observe(from, &job.outlook)).filter(|result| {
             !matches!(result, Err(Error::Model(gpssm_model::Error::TooFewRows { .. })))
+        });
+        let observer = observer.map(|observer| {
+            let (observer, course) = (observer?, [job.has_held, job.due.is_some()]);
+            self.safety.follow((&self.settings, &observer), &self.history, course)?;
+            Ok(observer)
         });
         let mut cycle = Cycle {
             learning: began.elapsed(),
@@ -225,11 +238,37 @@ impl<'a> Worker<'a> {
             }
             .plan(&mut self.chances)
         });
+        let active = planned.and_then(|(plan, iterations)| {
+            self.progress.add(plan.cost() / plan.horizon() as f64);
+            (cycle.iterations, cycle.stop) = (iterations, Some(plan.stop()));
+            let pressed =
+                self.chances.pressed().find_map(|side| self.settings.goal.sides[side].output);
+            let active = ActivePlan {
+                plan,
+                augmented: observer.augmented.clone(),
+                restraint: None,
+                pressed,
+            };
+            let (settings, history, outlook) = (&*self.settings, &mut self.history, &job.outlook);
+            let Some(fallback) = settings.fallback.as_ref().filter(|_| !settings.control.advisory)
+            else {
+                return Ok(active);
+            };
+            let mut proposal = Proposal {
+                settings,
+                fallback,
+                active: &active,
+                observer: &observer,
+                history,
+                outlook,
+            };
+            Ok(ActivePlan {
+                restraint: self.safety.restraint(&mut proposal, &job.allowance)?,
+                ..active
+            })
+        });
         self.history.truncate(end);
-        let (plan, iterations) = planned.inspect_err(|_| self.chances = Chances::default())?;
-        self.progress.add(plan.cost() / plan.horizon() as f64);
-        (cycle.iterations, cycle.stop) = (iterations, Some(plan.stop()));
-        Ok(ActivePlan { plan, augmented: observer.augmented })
+        active.inspect_err(|_| self.chances = Chances::default())
     }
 
     /// Takes the filter and the history to the row where the new plan takes over. With feedback,
@@ -240,7 +279,9 @@ impl<'a> Worker<'a> {
         let (feedback, compute) = (settings.control.feedback, &settings.compute);
         for row in history.rows().end..due {
             observer.accept(observer.correct(&output, compute)?, &output);
-            let mut input = match job.active.as_ref().filter(|_| job.is_executing) {
+            let executing =
+                job.active.as_ref().filter(|active| job.is_executing && active.restraint.is_none());
+            let mut input = match executing {
                 Some(active) => {
                     let sees = feedback && active.augmented.edition == observer.augmented.edition;
                     active.steer(

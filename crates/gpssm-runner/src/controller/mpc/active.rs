@@ -14,6 +14,10 @@ use crate::signals::Outlook;
 pub(crate) struct ActivePlan {
     pub(crate) plan: Plan,
     pub(crate) augmented: Arc<AugmentedModel>,
+    /// The radius and the share that the safety filter has cut its allowance to, if it has.
+    pub(crate) restraint: Option<(f64, f64)>,
+    /// An output whose limit presses on it.
+    pub(crate) pressed: Option<usize>,
 }
 
 impl ActivePlan {

@@ -147,9 +147,10 @@ impl Chances {
         self.guards.iter().map(barrier).collect()
     }
 
-    /// Whether some limit presses on the plan.
-    pub(crate) fn is_active(&self) -> bool {
-        self.guards.iter().any(|guard| guard.shifts.iter().any(|&shift| shift > 0.0))
+    /// The sides that press on the plan.
+    pub(crate) fn pressed(&self) -> impl Iterator<Item = usize> {
+        let presses = |guard: &&Guard| guard.shifts.iter().any(|&shift| shift > 0.0);
+        self.guards.iter().filter(presses).map(|guard| guard.side)
     }
 
     /// Moves the multipliers after `plan`, and with an `observer` measures the spreads too. Returns

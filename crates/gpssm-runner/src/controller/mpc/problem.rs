@@ -94,12 +94,12 @@ impl Problem<'_> {
         let mut objective = Objective::new(reader, settings.remembered() > 0);
         objective.bonus =
             self.bonus.map(|weight| ExplorationBonus::new(step.own(), &local.step, weight));
-        let solve = |objective: &Objective, is_pressed: bool, start: Start| {
+        let solve = |objective: &Objective, is_pressed: bool, start: Start, iterations: usize| {
             let certain = if settings.plans_on_mean() { size } else { size - augmented.states() };
             let planner = Planner::new(&step, &sensor, objective, horizon, &settings.compute)
                 .with_limits(limits.clone())
                 .with_known_inputs(known.clone())
-                .with_iterations(control.iterations)
+                .with_iterations(iterations)
                 .with_tolerance(control.tolerance * if is_pressed { PRESSED } else { 1.0 })
                 .with_mean_only(settings.plans_on_mean())
                 .with_certain_states(certain);
@@ -112,8 +112,8 @@ impl Problem<'_> {
 
         objective.barriers = chances.barriers(settings);
         let (mut plan, mut iterations) =
-            self.cheapest(first..first + horizon, &held, &|start| {
-                solve(&objective, chances.is_active(), start)
+            self.cheapest(first..first + horizon, &held, &|start, iterations| {
+                solve(&objective, chances.pressed().next().is_some(), start, iterations)
             })?;
         for round in 0..=ROUNDS {
             let measured = (round == 0).then_some(self.observer);
@@ -121,7 +121,7 @@ impl Problem<'_> {
                 break;
             }
             objective.barriers = chances.barriers(settings);
-            plan = solve(&objective, true, Start::Warm(&plan))?;
+            plan = solve(&objective, true, Start::Warm(&plan), control.iterations)?;
             iterations += plan.iterations();
         }
         Ok((plan, iterations))
@@ -132,10 +132,11 @@ impl Problem<'_> {
         &self,
         rows: std::ops::Range<usize>,
         held: &[f64],
-        solve: &dyn Fn(Start) -> Result<Plan, gpssm_control::Error>,
+        solve_in: &dyn Fn(Start, usize) -> Result<Plan, gpssm_control::Error>,
     ) -> Result<(Plan, usize), Error> {
         let (settings, augmented) = (self.settings, &self.observer.augmented);
         let is_near = settings.fallback.is_some();
+        let solve = |start: Start| solve_in(start, settings.control.iterations);
         let warm = self.executing.filter(|active| active.augmented.edition == augmented.edition);
         let starts = settings.control.planned_starts();
         // Where all is known, the bonus has no slope to follow.
@@ -170,9 +171,30 @@ impl Problem<'_> {
                 Err(error) => failure = failure.or(Some(error)),
             }
         }
-        Ok((
-            best.ok_or(failure.unwrap_or(gpssm_control::Error::Undefined { step: 0 }))?,
-            iterations,
-        ))
+        // Where a gain reverses, a plan can be stuck on the wrong side. One step from the fallback's controls shows it.
+        let rescue = |safe: Vec<f64>| {
+            let inputs = [&safe, &held[augmented.controls..]].concat();
+            let first = solve_in(
+                Start::Controls(&DMatrix::from_fn(held.len(), rows.len(), |i, _| inputs[i])),
+                1,
+            )
+            .ok()?;
+            let is_cheaper = best.as_ref().is_none_or(|best| first.cost() < best.cost());
+            is_cheaper.then(|| solve(Start::Warm(&first)).ok()).flatten()
+        };
+        let rescued = self.distant_fallback()?.and_then(rescue);
+        iterations += rescued.as_ref().map_or(0, Plan::iterations);
+        let failure = failure.unwrap_or(gpssm_control::Error::Undefined { step: 0 });
+        Ok((rescued.or(best).ok_or(failure)?, iterations))
+    }
+
+    /// The fallback's controls, if the last ones are further from them than probing goes.
+    fn distant_fallback(&self) -> Result<Option<Vec<f64>>, Error> {
+        let Some(fallback) = &self.settings.fallback else { return Ok(None) };
+        let (observer, last) = (self.observer, self.history.held());
+        let outputs = observer.augmented.outputs_at(observer.belief.mean.as_slice())?;
+        let safe = fallback.plain(outputs.into_iter(), self.outlook, self.history.rows().end, last);
+        let mut gaps = safe.iter().zip(last).zip(self.settings.probes());
+        Ok(gaps.any(|((safe, last), probe)| (safe - last).abs() > probe).then_some(safe))
     }
 }

@@ -6,6 +6,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::cost::formula;
+use crate::signals::Outlook;
 use crate::{ControlConfig, Signals};
 
 /// The share of a control's range that probing takes by default.
@@ -15,6 +16,7 @@ pub(crate) struct Fallback {
     /// Of the outputs, the references, the disturbances and the time.
     law: Function,
     dt: f64,
+    limits: Vec<(f64, f64)>,
     pub(crate) excitation: Vec<f64>,
 }
 
@@ -63,7 +65,17 @@ impl Fallback {
             return Err(ConfigError::new("control.excitation", message));
         }
         let law = Function::new(&mut graph, names.len(), &laws);
-        Ok(Some(Self { law, dt: setup.model.dt.unwrap_or(1.0), excitation }))
+        Ok(Some(Self {
+            law,
+            dt: setup.model.dt.unwrap_or(1.0),
+            limits: limits.to_vec(),
+            excitation,
+        }))
+    }
+
+    /// Whether it feeds an output back.
+    pub(crate) fn reads(&self, output: usize) -> bool {
+        self.law.partials().iter().any(|partial| partial.input == output)
     }
 
     /// The controls at these outputs, references and disturbances. Beside each is the way that the
@@ -77,6 +89,22 @@ impl Fallback {
             controls[partial.output].1 += registers[partial.register] * danger[partial.input];
         }
         controls
+    }
+
+    /// The controls alone, at these outputs and within their limits. One that has no finite value stays as it was `last`.
+    pub(crate) fn plain(
+        &self,
+        outputs: impl Iterator<Item = f64>,
+        outlook: &Outlook,
+        row: usize,
+        last: &[f64],
+    ) -> Vec<f64> {
+        let signals = outputs.chain(outlook.references(row)).chain(outlook.disturbances(row));
+        let controls = self.law.call(&Vec::from_iter(signals.chain([row as f64 * self.dt])));
+        let limited = |((new, &last), &(least, most)): ((f64, &f64), &(f64, f64))| {
+            if new.is_finite() { new.clamp(least, most) } else { last }
+        };
+        controls.into_iter().zip(last).zip(&self.limits).map(limited).collect()
     }
 }
 

@@ -1,6 +1,9 @@
 //! Who drives? A state machine, which moves once at each row.
 
+pub(crate) mod allowance;
 pub(crate) mod fallback;
+mod region;
+pub(crate) mod safety;
 pub(crate) mod trust;
 
 use super::action::Driver;
@@ -22,6 +25,8 @@ pub(crate) enum Mode {
     /// The fallback drives alone, where a plan would if the config did not ask for advice only.
     Advising,
     Planning,
+    /// The fallback drives alone for the moment, since the safety filter lets none of the plan through.
+    Restrained,
     /// An operator drives, and the controller follows.
     Manual,
 }
@@ -35,6 +40,7 @@ pub(crate) struct Conditions {
     pub(crate) has_plan: bool,
     /// Whether that plan reaches this row, its filter runs, and plans are not failing.
     pub(crate) is_plan_sound: bool,
+    pub(crate) is_plan_barred: bool,
     pub(crate) is_trusted: bool,
     pub(crate) is_sensor_lost: bool,
 }
@@ -49,6 +55,7 @@ impl Mode {
             Conditions { is_trusted: false, .. } => Self::Probing,
             Conditions { is_plan_sound: false, .. } => Self::Holding,
             Conditions { is_advisory: true, .. } => Self::Advising,
+            Conditions { is_plan_barred: true, .. } => Self::Restrained,
             _ => Self::Planning,
         }
     }
@@ -56,7 +63,7 @@ impl Mode {
     pub(crate) fn driver(self) -> Driver {
         match self {
             Self::Idle | Self::Random => Driver::Random,
-            Self::Probing | Self::Holding | Self::Advising => Driver::Fallback,
+            Self::Probing | Self::Holding | Self::Advising | Self::Restrained => Driver::Fallback,
             Self::Manual => Driver::Manual,
             Self::Planning => Driver::Plan,
         }
@@ -106,6 +113,7 @@ mod tests {
         has_fallback: true,
         has_plan: true,
         is_plan_sound: true,
+        is_plan_barred: false,
         is_trusted: true,
         is_sensor_lost: false,
     };

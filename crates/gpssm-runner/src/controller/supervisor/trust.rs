@@ -19,6 +19,10 @@ const GROWTH: f64 = 3.0;
 /// that of no model by the first factor, or within the second of it for as long as a trial.
 const UNUSUAL: f64 = 25.0;
 const WORSE: (f64, f64) = (3.0, 0.6);
+/// The latest forecasts, or one row's, have missed if the square error is this many times its usual size, and more
+/// than this share of the rivals'.
+const MISS: (f64, f64) = (4.0, 9.0);
+const RIVALS: f64 = 0.1;
 
 struct Forecast {
     /// The states under the real inputs, and with the controls held at `held`.
@@ -52,6 +56,8 @@ pub(crate) struct Trust {
     /// Whether some control is at a limit.
     pub(crate) is_saturated: bool,
     pub(crate) is_earned: bool,
+    /// Whether the last row was unusually far from its forecast, and not much nearer than to the rivals'.
+    pub(crate) has_missed: bool,
     /// The times that it was lost.
     pub(crate) losses: usize,
 }
@@ -59,6 +65,14 @@ pub(crate) struct Trust {
 impl Trust {
     pub(crate) fn restart(&mut self) {
         self.forecast = None;
+    }
+
+    /// Whether the latest forecasts were about as good as usual, or far better than none. While trust is still to
+    /// be earned, it is on those very rows.
+    pub(crate) fn holds(&self) -> bool {
+        let holds =
+            |scores: &Scores| scores.model <= (MISS.0 * scores.usual).max(RIVALS * scores.still);
+        !self.is_earned || self.scores.iter().all(holds)
     }
 
     /// Scores a row's readings. `state` is the filter's there, `acting` the inputs that are sent to act at that
@@ -128,12 +142,14 @@ impl Trust {
         guesses: [&[f64]; 3],
     ) {
         self.scores.resize(readings.len(), Scores::default());
-        self.rows += 1;
+        (self.rows, self.has_missed) = (self.rows + 1, false);
         let memory = if self.is_earned { self.length as f64 } else { MEMORY.min(self.rows as f64) };
         for (o, (scores, reading)) in self.scores.iter_mut().zip(readings).enumerate() {
             let Some(reading) = reading else { continue };
             let period = augmented.model.measurement().period(o);
             let squares = guesses.map(|guess| wrap(reading - guess[o], period).powi(2).min(1e200));
+            self.has_missed |=
+                squares[0] > (MISS.1 * scores.usual).max(RIVALS * squares[1].max(squares[2]));
             for (score, square) in
                 [&mut scores.model, &mut scores.held, &mut scores.still].into_iter().zip(squares)
             {
