@@ -160,7 +160,8 @@ impl SparseGp {
             .map_with_location(|o, _, error| error / self.variances[o]);
         let shrunk = axes.times(&DMatrix::from_diagonal(&shrinks)).times(axes.flipped());
         let precision: f64 = self.ratios.iter().map(|ratio| 1.0 / ratio).sum();
-        let for_design = (weights.times(&errors) - shrunk.times(&own) + &design * precision) * 2.0;
+        let for_own = weights.times(&errors) - shrunk.times(&own);
+        let for_design = (curved(&for_own)? + &design * precision) * 2.0;
         let for_across = whiten.flipped().times(&for_design);
         let for_among = for_across.times(design.flipped()).times(&whiten) * -0.5;
         let ([points, all], mut slopes) = (&scaled, vec![0.0; self.lengthscales.len()]);

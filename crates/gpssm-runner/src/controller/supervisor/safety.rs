@@ -28,9 +28,9 @@ const REACH: f64 = 0.1;
 const HORIZONS: usize = 4;
 /// The most rows for which the fallback is followed, after the dead time.
 const FOLLOWED: usize = 100;
-/// The share of each control's range, at either end, that the fallback must do without there. A recovery that
-/// needs all of it fails on the least error of the model.
-const RESERVE: f64 = 0.25;
+/// The share of the way from each control's usual value to its limits that the fallback may use there. A recovery
+/// that needs all of it fails on the least error of the model.
+const AUTHORITY: f64 = 0.5;
 /// Where the fallback passes a limit too, a plan may pass it by this many times as much.
 const AS_FAR: f64 = 1.1;
 /// The factor on the radius at each cut, and then the step of the share.
@@ -82,6 +82,17 @@ fn placed(
 
 fn turned(arc: f64, radius: f64) -> [f64; 2] {
     [radius * (arc / radius).cos(), radius * (arc / radius).sin()]
+}
+
+/// The limits of each control, drawn in towards its mean over the latest rows.
+fn reserved(settings: &Settings, history: &History) -> Vec<(f64, f64)> {
+    let latest = history.rows().rev().take(HORIZONS * settings.control.horizon);
+    let drawn_in = |(i, &(least, most)): (usize, &(f64, f64))| {
+        let sum: f64 = latest.clone().map(|row| history.controls(row)[i]).sum();
+        let usual = (sum / latest.len().max(1) as f64).clamp(least, most);
+        (usual + AUTHORITY * (least - usual), usual + AUTHORITY * (most - usual))
+    };
+    settings.limits.iter().enumerate().map(drawn_in).collect()
 }
 
 impl SafetyFilter {
@@ -176,6 +187,7 @@ impl SafetyFilter {
         let (mut state, planned) =
             (observer.belief.mean.as_slice().to_vec(), settings.control.execute);
         let rows = planned + augmented.control_delays().1 + settings.control.horizon.min(FOLLOWED);
+        let bounds = reserved(settings, history);
         for row in first..first + rows {
             sensor.own().slope_into(&state[..augmented.states()], &mut seen);
             exposure.novelty +=
@@ -187,11 +199,8 @@ impl SafetyFilter {
                 let needed = allowed.apply(settings, &safe, &mut input, history.last_controls());
                 exposure.needed = exposure.needed.max(needed);
             } else {
-                for (control, (least, most)) in input.iter_mut().zip(&settings.limits) {
-                    let reserve = Some(RESERVE * (most - least))
-                        .filter(|size| size.is_finite())
-                        .unwrap_or(0.0);
-                    *control = control.clamp(least + reserve, most - reserve);
+                for (control, &(least, most)) in input.iter_mut().zip(&bounds) {
+                    *control = control.max(least).min(most);
                 }
                 settings.saturate(&mut input, history.last_controls());
             }
