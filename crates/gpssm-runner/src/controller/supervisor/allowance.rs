@@ -11,7 +11,7 @@ use crate::controller::settings::Settings;
 /// and any other that a plan drove.
 const MISSED: f64 = 0.85;
 const USED: f64 = 1.15;
-const IDLE: f64 = 1.005;
+const IDLE: f64 = 1.015;
 /// The radius can reach this many probes, or the whole of a control's range.
 const WIDEST: f64 = 20.0;
 /// A control may pass the range that has been tried by a probe and this share of that range.
