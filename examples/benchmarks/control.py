@@ -42,7 +42,7 @@ process_noise = [%g, 0]
 measurement_noise = %g
 """
 # For each task: its folder, the key of its score, and the score to reach.
-TASKS = {
+TASKS: dict[str, tuple[str, str, float | str]] = {
     "ph": ("plants", "error", 0.088),
     "van_de_vusse": ("plants", "error", 0.0105),
     "arm": ("plants", "error", 0.004),
@@ -52,7 +52,8 @@ TASKS = {
     "extraction": ("simulators", "score", 0.0025),
     "cstr_hot": ("simulators", "score", 0.074),
     "c172": ("simulators", "score", 0.35),
-    "pendulum": ("simulators", "score", -160),
+    "pendulum": ("simulators", "score", "A mean within 15% of the oracle's"),
+    "pendulum_oracle": ("simulators", "score", ""),
     "double": ("simulators", "score", 9000),
 }
 # What a task's score file says of its limits.
@@ -151,7 +152,7 @@ def own(bench: Bench, names: Sequence[str]) -> None:
 
 
 def tasks(bench: Bench, folder: Path, names: Sequence[str]) -> None:
-    """The curved plants, the operators and other people's simulators, with their configs unchanged."""
+    """Curved plants, operators and other people's simulators, with their configs unchanged."""
     table("task", "score", "to reach", "each seed", "limits", "CPU ms a row", "longest wait, s")
     for name in names:
         kind, key, target = TASKS[name]
@@ -167,7 +168,7 @@ def tasks(bench: Bench, folder: Path, names: Sequence[str]) -> None:
         )
         line(
             name,
-            f"{statistics.median(values):.3g}",
+            f"{statistics.median(values):.4g}",
             target,
             ", ".join(f"{value:.3g}" for value in values),
             ", ".join(f"{k} {value:.4g}" for k, value in worst.items() if value),

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 from processes import Process, Rates, Row, Run, serve
 
-# The set-points are between -1 and 1. A plant that gets this far from them is wrecked, and stays so.
+# The set-points are between -1 and 1. A plant that gets this far out is wrecked for good.
 WRECKED = 6
 Sent = Callable[[int], Row]
 
@@ -46,7 +46,7 @@ def valve(draw: random.Random) -> Physics:
 
 
 def runaway(draw: random.Random) -> Physics:
-    """It makes heat as an exponential of its temperature, and past some point outruns its cooling."""
+    """Its heat is an exponential of its temperature, and past some point outruns its cooling."""
     slow, quick, steep = draw.uniform(6, 20), draw.uniform(0.5, 2), draw.uniform(2, 4)
     cliff, reach = draw.uniform(1.15, 1.6), draw.uniform(2, 4)
 
