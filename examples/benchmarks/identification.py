@@ -271,7 +271,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument(
-        "--plants", type=int, nargs=2, default=[6000, 100], metavar=("FIRST", "COUNT")
+        "--plants", type=int, nargs=2, default=[7000, 100], metavar=("FIRST", "COUNT")
     )
     parser.add_argument("--gpssm", help="the program to run; by default it is built")
     args = parser.parse_args()
