@@ -1,4 +1,4 @@
-//! A predictive safety filter (Wabersich and Zeilinger, Automatica 129, 2021): how much of a plan may go out?
+//! How much of a plan may go out? A predictive safety filter (Wabersich et al., IEEE TAC 67, 2022).
 //!
 //! The model is run through the rows that the plan will execute, and then under the fallback alone. The plan's
 //! allowance is cut until that run keeps the limits and stays near the [`Region`], or else does no worse than
