@@ -81,7 +81,9 @@ impl Controller<'_> {
         action.driver = self.supervisor.mode.driver();
         let readings = self.sensors.channels.iter().map(|channel| channel.last.unwrap_or(f64::NAN));
         let safe = settings.fallback.as_ref().map(|law| law.plain(readings, &outlook, row, &last));
-        let (planned, used) = self.planned(&outlook, safe.as_deref()).unzip();
+        let is_wanted = action.driver == Driver::Plan || settings.control.advisory;
+        let (planned, used) =
+            is_wanted.then(|| self.planned(&outlook, safe.as_deref())).flatten().unzip();
         action.advice = settings.control.advisory.then(|| planned.clone()).flatten();
         action.control = self.wanted(&outlook, &action, planned, &last);
         self.supervisor.ease(&mut action.control, &last);
