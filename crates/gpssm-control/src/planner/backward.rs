@@ -7,7 +7,7 @@ use super::Steps;
 use super::belief::Adjoint;
 use super::box_qp::BoxQp;
 use super::problem::{Local, Problem, Trajectory, part, part_mut};
-use crate::small::{Sizes, convexify};
+use crate::small::{Sizes, add_scaled, convexify};
 
 pub(super) enum Failure {
     /// Q_uu needs more regularisation.
@@ -122,6 +122,7 @@ impl Sweep {
                 convexify(hessian, spare, problem.width());
             }
             self.start_slope(at, local);
+            let local = steps.priced(step, &self.adjoint.by_transition);
             Sizes::fixed(
                 problem.states,
                 problem.inputs,
@@ -135,12 +136,11 @@ impl Sweep {
         Ok(())
     }
 
-    /// Starts Q′ as ℓ′ plus what the covariance adds, some of which goes to s.
+    /// Starts Q′ as ℓ′, and takes the covariance's slope a step back. What the sensor adds goes to s.
     fn start_slope(&mut self, at: (&Problem, &Trajectory, usize), local: &Local) {
         let (problem, nominal, step) = at;
         let (states, width) = (problem.states, problem.width());
-        let gradient = &mut self.q[width * width..];
-        copy(gradient, local.cost.gradient.as_slice());
+        copy(&mut self.q[width * width..], local.cost.gradient.as_slice());
         if problem.uncertain == 0 {
             return;
         }
@@ -157,7 +157,7 @@ impl Sweep {
                     part_mut(kept, j, n).copy_from_slice(&curvature[j * states..][..n])
                 });
                 self.adjoint.through_sensor(sizes, (nominal, step), local, kept, slope);
-                self.adjoint.through_transition(sizes, at, local, jacobian.t(), gradient);
+                self.adjoint.through_transition(sizes, at, jacobian.t());
             },
         );
     }
@@ -178,6 +178,11 @@ impl Sweep {
         self.weighted[states * width..][..states].copy_from_slice(&slope[..states]);
         let hessian = if is_convex { &self.hessians[0] } else { local.cost.hessian.as_slice() };
         self.q[..width * width].copy_from_slice(&hessian[..width * width]);
+        if !local.doubt.gradient.is_empty() {
+            let (hessian, gradient) = self.q[..width * (width + 1)].split_at_mut(width * width);
+            add_scaled(hessian, 1.0, &local.doubt.hessian.as_slice()[..width * width]);
+            add_scaled(gradient, 1.0, &local.doubt.gradient.as_slice()[..width]);
+        }
         let (transposed, weighted) = (
             View::new(&self.transposed, width, states),
             View::new(&self.weighted, states, width + 1),

@@ -5,9 +5,9 @@
 
 use gpssm_core::dense::symmetrize;
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::simd::{View, copy, dot};
+use gpssm_core::simd::{View, copy};
 
-use super::problem::{Local, Problem, Trajectory, part};
+use super::problem::{Local, Problem, Trajectory, add_bends, part};
 use crate::small::{Sizes, add_scaled};
 
 pub(super) struct Adjoint {
@@ -19,18 +19,7 @@ pub(super) struct Adjoint {
     tall: Vec<f64>,
     /// The slopes by a map's Jacobian and by its noise, laid out as those are.
     by_sensor: [Vec<f64>; 2],
-    by_transition: [Vec<f64>; 2],
-}
-
-/// Adds to each entry of `gradient` what its change of a map's Jacobian and noise is worth.
-fn add_bends(gradient: &mut [f64], curvatures: [&DMatrix<f64>; 2], worth: &[Vec<f64>; 2]) {
-    gpssm_core::vectorized!(simd => {
-        for (curvature, worth) in curvatures.into_iter().zip(worth) {
-            for (k, entry) in gradient.iter_mut().enumerate() {
-                *entry += dot(simd, worth, &curvature.as_slice()[k * curvature.nrows()..]);
-            }
-        }
-    });
+    pub(super) by_transition: [DMatrix<f64>; 2],
 }
 
 impl Adjoint {
@@ -41,7 +30,8 @@ impl Adjoint {
             square: zeros(problem.square()),
             tall: zeros(problem.tall()),
             by_sensor: [problem.tall(), problem.outputs.pow(2)].map(zeros),
-            by_transition: [problem.states * problem.uncertain; 2].map(zeros),
+            by_transition: [problem.width(), problem.states]
+                .map(|size| DMatrix::zeros(problem.states, size)),
         }
     }
 
@@ -79,7 +69,7 @@ impl Adjoint {
         {
             by_h.fill(0.0);
             sizes.add_product(by_h, -2.0, pulled, updated);
-            add_bends(gradient, bends, &self.by_sensor);
+            add_bends(gradient, &local.sensor, [&self.by_sensor[0], &self.by_sensor[1]]);
         }
 
         // G = T + (Hᵀ Kᵀ D K − 2 D K) H, once that is made symmetric.
@@ -88,30 +78,27 @@ impl Adjoint {
         symmetrize(&mut self.slope, n);
     }
 
-    /// Back through P̄ = A P Aᵀ + Q: T = Aᵀ G A plus the cost's own weight. The slopes 2 G A P by A and
-    /// G by Q go to the `gradient` in (μ, u). `transposed` is \[A B\]ᵀ.
+    /// Back through P̄ = A P Aᵀ + Q: T = Aᵀ G A plus the cost's own weight. It leaves the slopes 2 G A P
+    /// by A and G by Q. `transposed` is \[A B\]ᵀ.
     #[inline(always)]
     pub(super) fn through_transition(
         &mut self,
         sizes: Sizes,
         (problem, nominal, step): (&Problem, &Trajectory, usize),
-        local: &Local,
         transposed: View,
-        gradient: &mut [f64],
     ) {
         let (n, states) = (sizes.states, problem.states);
         let covariance = part(&nominal.covariances, step, n * n);
         let a_t = transposed.exactly(n, n);
         sizes.product(&mut self.square, View::new(&self.slope, n, n), a_t.t());
-        let (pushed, [by_a, by_q]) = (View::new(&self.square, n, n), &mut self.by_transition);
+        let pushed = View::new(&self.square, n, n);
+        let [by_a, by_q] = self.by_transition.each_mut().map(DMatrix::as_mut_slice);
         for j in 0..n {
             let column = View::new(&covariance[j * n..], n, 1);
             by_a[j * states..][..n].fill(0.0);
             sizes.add_product(&mut by_a[j * states..], 2.0, pushed, column);
             by_q[j * states..][..n].copy_from_slice(part(&self.slope, j, n));
         }
-        let bends = [&local.transition.jacobian, &local.transition.noise];
-        add_bends(gradient, bends, &self.by_transition);
         self.slope[..n * n].copy_from_slice(&problem.uncertainty(step)[..n * n]);
         sizes.add_product(&mut self.slope, 1.0, a_t, pushed);
     }

@@ -1,5 +1,6 @@
 //! The planner's inner steps fused on the host. The equations are those of [`tensor`](super::tensor).
 
+use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::{View, copy};
 use gpssm_core::{HostCost, HostCurvature, HostLinearization, HostMap, HostQuadratic, Stage};
 
@@ -48,8 +49,9 @@ pub(super) struct Fused<'a> {
     transition: Map<'a>,
     sensor: Map<'a>,
     gain: Gain,
-    /// (μ, u).
+    /// (μ, u), and μ′.
     point: Vec<f64>,
+    next: Vec<f64>,
     /// A P.
     half: Vec<f64>,
     local: Local,
@@ -72,6 +74,7 @@ impl<'a> Fused<'a> {
             sensor: Map { map: sensor, here: HostLinearization::new(states, outputs) },
             gain: Gain::new(problem.uncertain, outputs),
             point: vec![0.0; width],
+            next: vec![0.0; states],
             half: vec![0.0; problem.square()],
             local: Local::new(problem),
             end: HostQuadratic::new(states),
@@ -154,10 +157,21 @@ impl Steps for Fused<'_> {
         let (row, cost) = (problem.first_row + step, Some(&mut local.cost));
         self.cost.evaluate(Stage::Running, row, &self.point, cost, &mut self.scratch);
         if problem.uncertain > 0 {
-            self.transition.bend(&mut self.point, &mut local.transition);
-            let next = &mut self.point[..problem.states];
-            copy(next, trajectory.mean(problem, step + 1));
-            self.sensor.bend(next, &mut local.sensor);
+            copy(&mut self.next, trajectory.mean(problem, step + 1));
+            self.sensor.bend(&mut self.next, &mut local.sensor);
+        }
+        local
+    }
+
+    fn priced(&mut self, _: usize, prices: &[DMatrix<f64>; 2]) -> &Local {
+        let (local, Map { map, here }) = (&mut self.local, &mut self.transition);
+        if self.problem.uncertain > 0 {
+            local.doubt.gradient.as_mut_slice().fill(0.0);
+            local.doubt.hessian.as_mut_slice().fill(0.0);
+            if !map.price_into(&self.point, prices, here, &mut local.doubt) {
+                self.transition.bend(&mut self.point, &mut local.transition);
+                local.price(prices, self.problem.uncertain);
+            }
         }
         local
     }

@@ -19,7 +19,10 @@ mod tensor;
 #[cfg(test)]
 mod tests;
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use backward::{Caution, Failure, Sweep};
+use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{
     Compute, Cost, Error as CoreError, Gaussian, HostCost, HostMap, HostQuadratic, Measurement,
     Transition,
@@ -44,8 +47,11 @@ trait Steps {
     }
     /// The terminal cost's derivatives.
     fn end(&mut self, trajectory: &Trajectory) -> &HostQuadratic;
-    /// The running cost's derivatives at a step, and the maps' curvatures.
+    /// The running cost's derivatives at a step, and the sensor's curvature.
     fn local(&mut self, trajectory: &Trajectory, step: usize) -> &Local;
+    /// The step that it was last asked about, with the derivatives of what the transition's Jacobian and noise
+    /// cost at these `prices`.
+    fn priced(&mut self, step: usize, prices: &[DMatrix<f64>; 2]) -> &Local;
 }
 
 /// Plans controls and feedback gains that minimise a cost's expectation over beliefs.
@@ -63,6 +69,7 @@ pub struct Planner<'a> {
     certain: usize,
     known: Vec<Option<f64>>,
     moves: Vec<Option<(usize, f64)>>,
+    stop: Option<&'a AtomicBool>,
 }
 
 impl<'a> Planner<'a> {
@@ -90,6 +97,7 @@ impl<'a> Planner<'a> {
             certain: 0,
             known: Vec::new(),
             moves: Vec::new(),
+            stop: None,
         }
     }
 
@@ -140,6 +148,12 @@ impl<'a> Planner<'a> {
         self.moves.resize(self.moves.len().max(input.saturating_add(1)), None);
         self.moves[input] = Some((state, distance));
         self
+    }
+
+    /// Once `stop` is set, a plan ends at its next iteration, as at the limit.
+    #[must_use]
+    pub fn stopped_by(self, stop: &'a AtomicBool) -> Self {
+        Self { stop: Some(stop), ..self }
     }
 
     /// The three parts' host forms, if the fused path is taken.
@@ -216,7 +230,9 @@ impl<'a> Planner<'a> {
             if update.promised(1.0) <= self.tolerance * expected.abs() + f64::MIN_POSITIVE {
                 break if regularisation < 1.0 { Stop::Converged } else { Stop::NoProgress };
             }
-            if iterations == self.iterations {
+            if iterations == self.iterations
+                || self.stop.is_some_and(|stop| stop.load(Ordering::Relaxed))
+            {
                 break Stop::IterationLimit;
             }
             iterations += 1;

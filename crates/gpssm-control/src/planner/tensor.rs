@@ -197,4 +197,11 @@ impl Steps for OnDevice<'_> {
     fn local(&mut self, _: &Trajectory, step: usize) -> &Local {
         &self.locals[step]
     }
+
+    fn priced(&mut self, step: usize, prices: &[DMatrix<f64>; 2]) -> &Local {
+        if self.problem.uncertain > 0 {
+            self.locals[step].price(prices, self.problem.uncertain);
+        }
+        &self.locals[step]
+    }
 }
