@@ -128,3 +128,89 @@ fn a_plan_that_is_left_on_the_wrong_side_of_a_gain_reversal_comes_back() {
     }
     assert!((level + 0.5).abs() < 0.02, "{level} {control}");
 }
+
+#[test]
+fn a_heading_is_held_through_north_by_a_model_that_finds_its_own_rate_of_turn() {
+    let config = r#"
+        model = { angles = ["heading"], integrators = ["heading"] }
+        cost = { state = "wrap(heading - goal)^2", move_weight = 0.02 }
+        control = { horizon = 15, execute = 1, min = -1, max = 1, fallback.u = "wrap(goal - heading)" }
+    "#;
+    let turned = |angle: f64| gpssm_core::wrap(angle, Some(std::f64::consts::TAU));
+    let mut setup = Setup::new(&["u"], &["heading"]);
+    setup.model = section(config, "model");
+    let mut controller = build(config, setup, Signals::new(&[], &["goal"])).unwrap();
+    let (mut x, mut draw) = ([2.5, 0.0], normals(2));
+    let rows = run(&mut controller, 450, |row, rudder| {
+        x = [x[0] + x[1], 0.8 * x[1] + 0.04 * rudder + 0.002];
+        (vec![turned(x[0] + 0.002 * draw())], turned(2.5 + 1.5 * (row / 75) as f64))
+    });
+    let settled = rows[350..375].iter().chain(&rows[425..]);
+    assert!(settled.clone().all(|row| row.3 == Driver::Plan));
+    let miss = rms(settled.map(|row| turned(row.0[0] - row.1)));
+    assert!(miss < 0.01 && chosen(&controller.learner()).contains("on the readings"), "{miss}");
+}
+
+#[test]
+fn a_flow_that_acts_by_its_ratios_is_found_to_and_is_taken_far_beyond_its_probes() {
+    let config = r#"
+        cost = { state = "(y - goal)^2", move_weight = 1e-7 }
+        control = { horizon = 10, execute = 1, min = 2, max = 400, fallback.u = 40, excitation = 30 }
+    "#;
+    let (mut controller, mut y, mut draw) = (tracking(config, &["y"], 0), 3.7_f64, normals(3));
+    let rows = run(&mut controller, 330, |row, flow| {
+        y += 0.5 * (flow.max(2.0).ln() - y);
+        (vec![y + 0.003 * draw()], if row < 230 { 3.7 } else { 5.8 })
+    });
+    let miss = rms(rows[290..].iter().map(|row| row.0[0] - row.1));
+    let model = controller.learner().model().unwrap().describe().unwrap();
+    assert!(miss < 0.01 && model.lengthscales.contains_key("ln u"), "{miss} {:?}", model.structure);
+}
+
+#[test]
+fn the_fallback_has_the_plant_before_a_surprise_reaches_a_limit() {
+    let config = r#"
+        cost = { state = "(y - goal)^2", move_weight = 0.01, limits.y = { max = 1.5, risk = 0.01 } }
+        control = { horizon = 15, execute = 1, min = -3, max = 3, fallback.u = 0 }
+    "#;
+    let (mut y, mut draw) = (0.0, normals(4));
+    // At row 300 the control's sign reverses, so that each correction makes matters worse.
+    let rows = run(&mut tracking(config, &["y"], 0), 340, |row, u| {
+        y += 0.1 * (if row < 300 { u } else { -u } - y);
+        (vec![y + 0.005 * draw()], -0.5)
+    });
+    let back = rows[299..].iter().position(|row| row.3 == Driver::Fallback);
+    assert!(back.is_some_and(|rows| (1..16).contains(&rows)), "{back:?}");
+    assert!(rows.iter().all(|row| row.0[0] < 1.5));
+}
+
+#[test]
+fn a_stop_cuts_plans_short_and_leaves_a_model() {
+    use std::sync::atomic::{AtomicBool, Ordering};
+
+    use gpssm_runner::{RunConfig, Runner, SimulatedPlant};
+
+    static STOP: AtomicBool = AtomicBool::new(false);
+    let config = r#"
+        plant = { next.y = "0.9*y + 0.2*tanh(u)", measurement_noise = 1e-4 }
+        cost = { state = "(y - 1)^2", move_weight = 0.1 }
+        control = { horizon = 10, execute = 1, min = -2, max = 2 }
+    "#;
+    let setup = Setup::new(&["u"], &["y"]);
+    let mut plant =
+        SimulatedPlant::new(&section(config, "plant"), &setup.inputs, &setup.outputs).unwrap();
+    let controller = build(config, setup, Signals::default()).unwrap();
+    let mut runner =
+        Runner::with_controller(controller, RunConfig::default()).unwrap().stopped_by(&STOP);
+    // The first plan is due at the row after the warm-up, and the stop comes as that row begins.
+    let mut rows = 0;
+    let mut proceed = |_| {
+        rows += 1;
+        STOP.store(rows > 128, Ordering::Relaxed);
+        true
+    };
+    runner.run(&mut plant, &mut proceed).unwrap();
+    let last = runner.record().cycles.last().unwrap();
+    assert_eq!((last.iterations, last.stop), (0, Some(gpssm_control::Stop::IterationLimit)));
+    assert_eq!(runner.learner().model().unwrap().describe().unwrap().rows, 129);
+}

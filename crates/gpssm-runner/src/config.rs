@@ -44,6 +44,8 @@ pub struct ControlConfig {
     pub exploration: Option<f64>,
     /// The planner's most iterations from each start.
     pub iterations: usize,
+    /// About the most multiplications for each row, in millions, that go to each start of a plan which follows another.
+    pub budget: f64,
     /// The planner stops when an iteration would gain less than this share of the cost.
     pub tolerance: f64,
     /// The starts of each plan, of which the cheapest result is kept. The first is the last plan. Left at
@@ -72,6 +74,7 @@ impl Default for ControlConfig {
             integral: None,
             exploration: None,
             iterations: 50,
+            budget: 15.0,
             tolerance: 1e-4,
             levels: IndexMap::new(),
             advisory: false,
@@ -113,6 +116,7 @@ impl ControlConfig {
         ConfigError::check_range("control.execute", self.execute, 1..=self.horizon)?;
         ConfigError::check_range("control.iterations", self.iterations, 0..=100_000)?;
         ConfigError::check_range("control.starts", self.starts, 1..=100)?;
+        ConfigError::check_positive("control.budget", self.budget)?;
         ConfigError::check_positive("control.tolerance", self.tolerance)?;
         ConfigError::check_range(
             "control.exploration",

@@ -164,7 +164,7 @@ fn a_cart_pole_is_swung_up_and_balanced_within_twenty_seconds() {
     desk.ok("run cart.toml --out out --seed 1");
     let log = numbers(&desk.read("out/log.csv"));
     let ends_upright = |episode: &[Vec<f64>]| episode[60..].iter().all(|row| row[3].cos() > 0.98);
-    assert!(log.len() == 400 && log.chunks(80).any(ends_upright));
+    assert!(log.len() == 400 && ends_upright(&log[320..]));
 }
 
 #[test]

@@ -108,7 +108,9 @@ fn doubt(model: &Model, output: usize, check: &OutputCheck) -> Option<String> {
         "is forecast hardly better than by its average; do not trust long forecasts of it, and look for an input that is missing".into()
     } else if matters && check.linear.as_ref().is_some_and(|linear| score.rmse > 1.25 * linear.rmse)
     {
-        "is forecast better by a linear model; check the equations, or try --method batch with no settings".into()
+        let check =
+            if compiled.setup.model.has_equations() { "check the equations, or " } else { "" };
+        format!("is forecast better by a linear model; {check}try --method batch with no settings")
     } else if excess > MISS * spread {
         format!(
             "is missed on held-out rows by {:.0}% of its own spread; look for an input that is missing, or record more of that region",

@@ -6,7 +6,8 @@ use burn::tensor::Tensor;
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{
-    Compute, Gaussian, HostCurvature, HostLinearization, HostMap, Linearization, Series, Transition,
+    Compute, Gaussian, HostCurvature, HostLinearization, HostMap, HostQuadratic, Linearization,
+    Series, Transition,
 };
 use gpssm_expr::NoisyFunction;
 
@@ -40,6 +41,8 @@ pub(crate) struct ScaledDynamics {
     tensor: OnceLock<Option<Posterior<Stationary, NoMean>>>,
     parameters: ModuleParameters,
     pub(crate) compute: Compute,
+    /// What is added to each step.
+    offset: Option<DVector<f64>>,
 }
 
 impl ScaledDynamics {
@@ -57,6 +60,7 @@ impl ScaledDynamics {
             host: HostTransition::new(compiled, parameters)?,
             sensor: sensor(compiled, parameters)?,
             parameters: parameters.clone(),
+            offset: None,
             tensor,
             compute,
         })
@@ -65,6 +69,15 @@ impl ScaledDynamics {
     /// See [`HostTransition::with_shared`].
     pub(crate) fn with_shared(self, factor: Option<&DMatrix<f64>>) -> Self {
         Self { host: self.host.with_shared(factor), ..self }
+    }
+
+    /// With a load that adds so much to each step.
+    pub(crate) fn with_offset(self, offset: Option<DVector<f64>>) -> Self {
+        Self { offset, ..self }
+    }
+
+    fn add_offset(&self, out: &mut HostLinearization) {
+        self.offset.iter().for_each(|offset| out.mean += offset);
     }
 
     pub(crate) fn filter(
@@ -99,21 +112,27 @@ impl Transition for ScaledDynamics {
             let shared = &self.host.shared * self.host.shared.transpose();
             step.noise = step.noise + self.compute.matrix(&shared).unsqueeze();
         }
+        if let Some(offset) = &self.offset {
+            step.mean =
+                step.mean + self.compute.tensor(offset.as_slice().to_vec(), [1, offset.len()]);
+        }
         step
     }
 
     fn host(&self) -> Option<&dyn HostMap> {
-        Some(&self.host)
+        Some(if self.offset.is_some() { self } else { &self.host })
     }
 }
 
 impl HostMap for ScaledDynamics {
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
         self.host.linearize_into(point, out);
+        self.add_offset(out);
     }
 
     fn slope_into(&self, point: &[f64], out: &mut HostLinearization) {
         self.host.slope_into(point, out);
+        self.add_offset(out);
     }
 
     fn curve_into(
@@ -122,6 +141,18 @@ impl HostMap for ScaledDynamics {
         out: &mut HostLinearization,
         curvature: &mut HostCurvature,
     ) -> bool {
-        self.host.curve_into(point, out, curvature)
+        let is_exact = self.host.curve_into(point, out, curvature);
+        self.add_offset(out);
+        is_exact
+    }
+
+    fn price_into(
+        &self,
+        point: &[f64],
+        prices: &[DMatrix<f64>; 2],
+        work: &mut HostLinearization,
+        total: &mut HostQuadratic,
+    ) -> bool {
+        self.host.price_into(point, prices, work, total)
     }
 }

@@ -7,6 +7,7 @@ pub(crate) mod description;
 pub(crate) mod dynamics;
 pub(crate) mod estimate;
 pub(crate) mod forecast;
+pub(crate) mod loads;
 pub(crate) mod locate;
 pub(crate) mod model;
 pub(crate) mod modes;

@@ -35,8 +35,9 @@ impl Losses {
     }
 }
 
+/// One model's losses.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Score {
+pub struct Score {
     /// By the segment's number, then by output.
     segments: BTreeMap<usize, Vec<Losses>>,
     /// The finished model's error on the rows that it was fitted to, if there is one.
@@ -85,7 +86,7 @@ fn log_error(segments: &[&Vec<Losses>]) -> (f64, Vec<f64>) {
 
 impl Score {
     /// Adds one reading's `loss`, which is its squared error in the output's size.
-    pub(crate) fn add(&mut self, segment: usize, output: usize, loss: f64) {
+    pub fn add(&mut self, segment: usize, output: usize, loss: f64) {
         // The least of a number and NaN is the number.
         let losses = Losses { sum: loss.min(WORST_LOSS), count: 1.0 };
         add_to(self.segments.entry(segment).or_default(), output, losses);
@@ -159,7 +160,7 @@ pub(crate) fn best(scores: &[&Score]) -> Option<usize> {
 
 /// The one-standard-error rule: the place of the first of `scores`, which go from the simplest model to
 /// the most flexible, that is within a standard error of the best.
-pub(crate) fn choose(scores: &[&Score]) -> Option<usize> {
+pub fn choose(scores: &[&Score]) -> Option<usize> {
     let best = scores[best(scores)?];
     scores.iter().position(|score| score.against(best).shortfall() <= 0.0)
 }

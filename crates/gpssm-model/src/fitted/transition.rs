@@ -5,8 +5,8 @@ use std::sync::Arc;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::fearless_simd::prelude::*;
 use gpssm_core::simd::fearless_simd::{Simd, f64x8};
-use gpssm_core::simd::{Buffer, Times, View, add_scaled, product};
-use gpssm_core::{HostCurvature, HostLinearization, HostMap, vectorized};
+use gpssm_core::simd::{Buffer, Times, View, add_scaled, dot, product};
+use gpssm_core::{HostCurvature, HostLinearization, HostMap, HostQuadratic, vectorized};
 use gpssm_expr::Order;
 
 use crate::Error;
@@ -81,6 +81,8 @@ enum Wanted<'a> {
     Nothing,
     Noise,
     Curvature(&'a mut HostCurvature),
+    /// The prices of the Jacobian and of the noise, and the slope of their total.
+    Price(&'a [DMatrix<f64>; 2], &'a mut [f64]),
 }
 
 impl HostTransition {
@@ -102,7 +104,7 @@ impl HostTransition {
             has_mean: weights.iter().any(|&weight| weight != 0.0),
             has_variance: explained.iter().any(|&entry| entry != 0.0),
             signal: compiled.placement().times(&factors.output_factor).squared(),
-            linear: compiled.plain_linear().map(linear),
+            linear: compiled.full_linear().map(linear),
             process_sd: parameters.log_process_sd.iter().map(|log| log.exp()).collect(),
             shared: DMatrix::zeros(states, 0),
             process_noise: DMatrix::from_diagonal(
@@ -141,6 +143,11 @@ impl HostTransition {
             && self.compiled.setup.model.measure.is_empty()
     }
 
+    /// Whether its equations were compiled with their second derivatives.
+    fn has_curvature(&self) -> bool {
+        self.compiled.mean.second_partials().and(self.compiled.features.second_partials()).is_some()
+    }
+
     /// The length of a padded column.
     #[inline(always)]
     pub(crate) fn height(&self) -> usize {
@@ -174,7 +181,8 @@ impl HostTransition {
         let (mean, jacobian, mut work) =
             (mean.as_mut_slice(), jacobian.as_mut_slice(), self.workings(scratch));
         let (m, states) = (&self.compiled.mean, mean.len());
-        let order = if let Wanted::Curvature(_) = wanted { Order::Second } else { Order::First };
+        let order =
+            if let Wanted::Nothing | Wanted::Noise = wanted { Order::First } else { Order::Second };
         if let Some(linear) = &self.linear {
             let (slopes, offset) = linear.as_slice().split_at(jacobian.len());
             jacobian.copy_from_slice(slopes);
@@ -187,8 +195,17 @@ impl HostTransition {
             for partial in m.partials().iter().take_while(|partial| partial.input < point.len()) {
                 jacobian[partial.output + partial.input * states] = work.mean[partial.register];
             }
-            if let Wanted::Curvature(curvature) = &mut wanted {
-                m.add_curvature(work.mean, curvature);
+            match &mut wanted {
+                Wanted::Curvature(curvature) => _ = m.add_curvature(work.mean, curvature),
+                Wanted::Price([by_slopes, _], total) => {
+                    for second in m.second_partials().unwrap_or_default() {
+                        let [j, k] = second.inputs;
+                        if j.max(k) < point.len() {
+                            total[k] += by_slopes[(second.output, j)] * work.mean[second.register];
+                        }
+                    }
+                }
+                Wanted::Nothing | Wanted::Noise => {}
             }
         }
         let is_noisy = !matches!(wanted, Wanted::Nothing);
@@ -251,6 +268,12 @@ impl HostTransition {
                     .iter()
                     .for_each(|link| self.add_bend(link.state, link.weight, work, curvature));
             }
+            if let Wanted::Price([by_slopes, _], total) = &mut wanted {
+                let price = |input: usize| -> f64 {
+                    links.iter().map(|link| link.weight * by_slopes[(link.state, input)]).sum()
+                };
+                self.price_bend(simd, weights, price, work, total);
+            }
         }
         if !self.has_variance || matches!(wanted, Wanted::Nothing) {
             return 0.0;
@@ -262,13 +285,24 @@ impl HostTransition {
             View::new(&self.explained, self.height(), points),
             kernel,
         );
-        if let Wanted::Curvature(curvature) = wanted {
+        if !matches!(wanted, Wanted::Noise) {
             self.slope(simd, explained, work);
-            for partial in compiled.features.partials() {
-                let slope = -2.0 * work.gradient[partial.output] * work.features[partial.register];
-                let column = &mut curvature.noise.as_mut_slice()[partial.input * states * states..];
-                add_scaled::<S>(column, slope, self.signal.as_slice());
+        }
+        let slopes = compiled.features.partials().iter().map(|partial| {
+            (partial.input, -2.0 * work.gradient[partial.output] * work.features[partial.register])
+        });
+        match wanted {
+            Wanted::Curvature(curvature) => {
+                for (input, slope) in slopes {
+                    let column = &mut curvature.noise.as_mut_slice()[input * states * states..];
+                    add_scaled::<S>(column, slope, self.signal.as_slice());
+                }
             }
+            Wanted::Price([_, by_noise], total) => {
+                let price = dot(simd, by_noise.as_slice(), self.signal.as_slice());
+                slopes.for_each(|(input, slope)| total[input] += price * slope);
+            }
+            Wanted::Nothing | Wanted::Noise => {}
         }
         sum(simd, [explained, work.kernel])
     }
@@ -293,6 +327,49 @@ impl HostTransition {
                 (work.hessian[f * scales.len() + h], work.hessian[h * scales.len() + f]) =
                     (entry, entry);
             }
+        }
+    }
+
+    /// Adds to `total` the slope of what the slopes of `weights`ᵀ k cost, at a `price` for each entry of the point.
+    /// That takes its Hessian along one direction only.
+    #[inline(always)]
+    fn price_bend<S: Simd>(
+        &self,
+        simd: S,
+        weights: &[Chunk],
+        price: impl Fn(usize) -> f64,
+        work: &mut Workings,
+        total: &mut [f64],
+    ) {
+        let (features, scales, chunks) =
+            (&self.compiled.features, &self.basis.scales, weights.len());
+        for second in features.second_partials().unwrap_or_default() {
+            total[second.inputs[1]] += price(second.inputs[0])
+                * work.gradient[second.output]
+                * work.features[second.register];
+        }
+        let way = &mut *work.gradient;
+        way.fill(0.0);
+        for partial in features.partials() {
+            way[partial.output] +=
+                scales[partial.output] * work.features[partial.register] * price(partial.input);
+        }
+        for (chunk, along) in work.explained.iter_mut().enumerate() {
+            let mut sum = f64x8::splat(simd, 0.0);
+            for (f, &way) in way.iter().enumerate() {
+                sum += f64x8::load_array_ref(simd, &work.offsets[f * chunks + chunk]) * way;
+            }
+            let weight = f64x8::load_array_ref(simd, &weights[chunk]);
+            let bend = f64x8::load_array_ref(simd, &work.bends[chunk]);
+            *along = (sum * weight * bend).to_array();
+        }
+        let flat = sum(simd, [weights, work.slopes]);
+        for (f, way) in way.iter_mut().enumerate() {
+            *way = scales[f]
+                * (sum(simd, [work.explained, &work.offsets[f * chunks..]]) - flat * *way);
+        }
+        for partial in features.partials() {
+            total[partial.input] += way[partial.output] * work.features[partial.register];
         }
     }
 
@@ -346,9 +423,21 @@ impl HostMap for HostTransition {
         out: &mut HostLinearization,
         curvature: &mut HostCurvature,
     ) -> bool {
-        let CompiledSetup { mean, features, .. } = &*self.compiled;
-        let exact = mean.second_partials().and(features.second_partials()).is_some();
+        let exact = self.has_curvature();
         self.expand(point, out, if exact { Wanted::Curvature(curvature) } else { Wanted::Noise });
         exact
+    }
+
+    fn price_into(
+        &self,
+        point: &[f64],
+        prices: &[DMatrix<f64>; 2],
+        work: &mut HostLinearization,
+        total: &mut HostQuadratic,
+    ) -> bool {
+        if self.has_curvature() {
+            self.expand(point, work, Wanted::Price(prices, total.gradient.as_mut_slice()));
+        }
+        self.has_curvature()
     }
 }

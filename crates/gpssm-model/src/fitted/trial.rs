@@ -134,14 +134,14 @@ impl Trial {
         score
     }
 
-    /// The sizes of its errors when each forecast lasts `reach` rows, and starts from the filter's state.
+    /// The sizes of its errors in forecasts from the filter's state: of one row, and of `reach` rows.
     pub(crate) fn score_ahead(
         &self,
         context: &Context,
         estimate: &Estimate,
         reach: usize,
-    ) -> Score {
-        let (compiled, mut score) = (&context.compiled, Score::default());
+    ) -> [Score; 2] {
+        let (compiled, mut scores) = (&context.compiled, <[Score; 2]>::default());
         let (states, dynamics) = (compiled.states(), context.dynamics(estimate).ok());
         let mut next = HostLinearization::new(compiled.width(), states);
         let mut seen = HostLinearization::new(states, compiled.outputs());
@@ -161,12 +161,15 @@ impl Trial {
                 }
                 for (o, reading) in rows.output(row).iter().enumerate() {
                     let Some(reading) = reading else { continue };
-                    let error = wrap(reading - seen.mean[o], compiled.periods[o]);
-                    score.add(segment, o, error.abs() / estimate.noise.sizes[states + o]);
+                    let next = filtered.as_ref().map_or(f64::NAN, |own| own.outputs[row].mean[o]);
+                    for (score, guess) in scores.iter_mut().zip([next, seen.mean[o]]) {
+                        let error = wrap(reading - guess, compiled.periods[o]);
+                        score.add(segment, o, error.abs() / estimate.noise.sizes[states + o]);
+                    }
                 }
             }
         }
-        score
+        scores
     }
 
     /// The factor on each output's band that makes it, over these runs, as wide as its error in

@@ -97,8 +97,7 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     /// \[A B\]ᵀ and cᵀ, if the configured mean is just that.
     pub(super) fn linear_mean(&self) -> Option<[Tensor<2>; 2]> {
         let compiled = &self.model.compiled;
-        let (states, width, first) =
-            (compiled.states(), compiled.width(), compiled.plain_linear()?);
+        let (states, width, first) = (compiled.states(), compiled.width(), compiled.full_linear()?);
         let weights = self.model.held_constants().narrow(1, first, states * (width + 1));
         let weights = weights.reshape([states, width + 1]).transpose();
         Some([weights.clone().narrow(0, 0, width), weights.narrow(0, width, 1)])

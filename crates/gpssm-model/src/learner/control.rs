@@ -1,9 +1,18 @@
 //! What a controller asks of a learner.
 
+use gpssm_core::Gaussian;
+
 use super::Learner;
+use crate::fitted::context::Context;
+use crate::fitted::estimate::Estimate;
+use crate::fitted::loads::Loads;
+use crate::fitted::seen::Seen;
 use crate::learn::data::archive::Archive;
 use crate::learn::phase::Phase;
+use crate::learn::recursive::Detail;
 use crate::spec::form::Form;
+use crate::spec::scaling::Affine;
+use crate::spec::units::{inward, outward};
 use crate::{Error, Model, Training};
 
 /// A search for a better structure, which can run on any thread while the learner takes more rows.
@@ -26,7 +35,7 @@ impl Learner {
     /// at the end of the warm-up, and by each [`revision`](Self::revision) that the caller makes.
     pub fn enter_control(&mut self, keep_states: bool) -> Result<(), Error> {
         let form = &self.context.compiled.form;
-        let is_held = keep_states || !self.revises();
+        let is_held = keep_states || !self.chooses_structure();
         let form = Form {
             delays: form.delays.iter().map(|&delay| delay.max(0)).collect(),
             states: if is_held { Some(self.own_states()) } else { form.states },
@@ -40,9 +49,9 @@ impl Learner {
         Ok(())
     }
 
-    /// Whether the rows decide its states and dead times.
+    /// Whether, under control, the rows decide its states and dead times.
     pub fn chooses_structure(&self) -> bool {
-        self.revises()
+        self.would_revise(true)
     }
 
     /// Whether it still holds its rows back. Its [`model`](Self::model) is then a trial.
@@ -60,12 +69,49 @@ impl Learner {
         self.archive.iter_mut().for_each(|archive| archive.start_over(rows));
     }
 
+    /// The units of its own states, and then of any `loads`.
+    fn units(&self, loads: &Loads) -> Vec<Affine> {
+        let mut units = self.context.compiled.scaling.states.clone();
+        units.resize(units.len() + loads.directions().ncols(), Affine::IDENTITY);
+        units
+    }
+
+    /// If it learns row by row, it goes on from this `belief` about its own states and the `loads` at the next
+    /// row, and tracks them until the recording ends.
+    #[doc(hidden)]
+    pub fn track_loads(&mut self, loads: &Loads, belief: &Gaussian) -> Result<(), Error> {
+        let units = self.units(loads);
+        if self.setup().learn.method == crate::Method::Recursive {
+            self.resume(self.seen.rows)?;
+        }
+        if let Phase::Recursive(recursive) = &mut self.phase {
+            recursive.track(loads.clone(), &inward(belief, &units)?);
+        }
+        Ok(())
+    }
+
+    /// The loads that it tracks, and its belief about its own states and them at the next row.
+    #[doc(hidden)]
+    pub fn tracked_loads(&self) -> Option<(Loads, Gaussian)> {
+        let Phase::Recursive(recursive) = &self.phase else { return None };
+        let (loads, belief) = recursive.tracked()?;
+        Some((loads.clone(), outward(&belief, &self.units(loads)).ok()?))
+    }
+
     /// The [`model`](Self::model), with a transition that takes each input at the row where it acts.
     /// Dead time then adds no states, and the caller applies the [`delays`](Model::delays).
     pub fn undelayed_model(&self) -> Result<Model, Error> {
-        self.model_by(|context, estimate, seen| {
-            let states = context.compiled.states();
-            Model::with_states(context, estimate, seen, states)
-        })
+        self.model_by(undelayed, Detail::Bands)
     }
+
+    /// The same with only what a filter and a planner need, which is quicker.
+    #[doc(hidden)]
+    pub fn planning_model(&self) -> Result<Model, Error> {
+        self.model_by(undelayed, Detail::Step)
+    }
+}
+
+fn undelayed(context: Context, estimate: Estimate, seen: Seen) -> Result<Model, Error> {
+    let states = context.compiled.states();
+    Model::with_states(context, estimate, seen, states)
 }

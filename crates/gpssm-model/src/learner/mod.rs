@@ -20,12 +20,10 @@ use crate::learn::data::archive::Archive;
 use crate::learn::data::screen::screen;
 use crate::learn::init::start::Start;
 use crate::learn::phase::Phase;
+use crate::learn::recursive::Detail;
 use crate::spec::compiled::CompiledSetup;
 use crate::store::{Notes, Stored};
 use crate::{Error, Method, Model, Progress, Setup, Training, store};
-
-/// The weights of a linear mean from which a descent of the bound takes seconds.
-const MANY_WEIGHTS: usize = 300;
 
 /// The most recordings that a linear rival is fitted to, and the most rows of each.
 const RIVAL_ROWS: (usize, usize) = (5, 2000);
@@ -45,6 +43,8 @@ pub struct Learner {
     archive: Option<Archive>,
     /// Whether the caller makes the revisions.
     defers: bool,
+    /// Whether its next fit is only a trial.
+    is_hurried: bool,
 }
 
 impl Learner {
@@ -58,6 +58,7 @@ impl Learner {
             notes: Notes::new(),
             archive: None,
             defers: false,
+            is_hurried: false,
         };
         learner.archive = learner.revises().then(Archive::default);
         Ok(learner)
@@ -65,9 +66,15 @@ impl Learner {
 
     /// Whether the setup leaves the structure to the rows.
     fn revises(&self) -> bool {
+        self.would_revise(self.context.compiled.form.under_control)
+    }
+
+    fn would_revise(&self, under_control: bool) -> bool {
         let learn = &self.setup().learn;
         let is_exact = learn.method != Method::Recursive && learn.iterations.is_some();
-        self.context.compiled.layout.is_open(self.setup())
+        let CompiledSetup { layout, setup, .. } = &*self.context.compiled;
+        // Of the candidates, only the plain model takes angles.
+        (layout.is_open(setup) || under_control && setup.model.gp && layout.is_free(setup))
             && learn.method != Method::None
             && !is_exact
     }
@@ -82,6 +89,7 @@ impl Learner {
             notes,
             archive,
             defers: false,
+            is_hurried: false,
         };
         if matches!(learner.phase, Phase::WarmUp(_)) {
             // The saved model is a trial start, whose structure and readings are not yet the learner's.
@@ -283,24 +291,28 @@ impl Learner {
     /// The model as of the last row. Rows that still wait for a warm-up or a batch to fill are
     /// learned from in a copy, so this can take as long as an update.
     pub fn model(&self) -> Result<Model, Error> {
-        Ok(self.or_last_fit(self.model_by(Model::new)?))
+        Ok(self.or_last_fit(self.model_by(Model::new, Detail::Bands)?))
     }
 
     fn model_by(
         &self,
         make: fn(Context, Estimate, Seen) -> Result<Model, Error>,
+        detail: Detail,
     ) -> Result<Model, Error> {
         let estimate = match &self.phase {
             Phase::WarmUp(held) => {
-                // A controller asks often, and cannot wait for a search each time. With many columns,
-                // though, a search tries only the plain model, which is the quickest.
-                let is_quicker = self.context.compiled.constants > MANY_WEIGHTS;
-                let archive = self.archive.clone().filter(|_| !self.defers || is_quicker);
-                let trial = Self { archive, ..self.clone() };
-                return trial.started(held, &mut Training::default())?.model_by(make);
+                // A controller asks often, and cannot wait for a search each time. A regression will do.
+                let trial = Self { is_hurried: self.defers, ..self.clone() };
+                let Setup { inputs, outputs, .. } = self.setup();
+                let (found, needed) =
+                    (held.iter().map(Series::len).sum(), 3 * (inputs.len() + outputs.len() + 1));
+                if trial.is_hurried && trial.archive.is_some() && found < needed {
+                    return Err(Error::TooFewRows { column: outputs[0].clone(), found, needed });
+                }
+                return trial.started(held, &mut Training::default())?.model_by(make, detail);
             }
             Phase::Settled(estimate) => (**estimate).clone(),
-            Phase::Recursive(recursive) => recursive.estimate(&self.context.compiled)?,
+            Phase::Recursive(recursive) => recursive.estimate(&self.context.compiled, detail)?,
             Phase::Online(online) => {
                 let mut copy = online.clone();
                 // A failure leaves the last good model, and comes again when the batch fills.

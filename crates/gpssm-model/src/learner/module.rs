@@ -246,6 +246,7 @@ impl GpSsmConfig {
             notes: Default::default(),
             archive: None,
             defers: false,
+            is_hurried: false,
         })
     }
 }

@@ -18,7 +18,7 @@ use crate::learn::select;
 use crate::learn::variational::online::Online;
 use crate::spec::compiled::CompiledSetup;
 use crate::spec::config::MAX_DELAY;
-use crate::spec::form::Form;
+use crate::spec::form::{Form, Head};
 use crate::spec::scaling::Scaling;
 use crate::{Error, Method, Model, Progress, Training};
 
@@ -73,6 +73,21 @@ impl Learner {
         Ok(plain)
     }
 
+    /// What the next fit can take over from the last.
+    fn head(&self) -> Head {
+        let compiled = &self.context.compiled;
+        let last = self.archive.as_ref().and_then(|archive| archive.fitted.as_ref());
+        let last =
+            last.filter(|last| compiled.layout.lags.is_some() && last.parameters.has_signal());
+        let logs = last.into_iter().flat_map(|last| &last.parameters.log_lengthscale);
+        let lengths = logs.zip(&compiled.feature_units).map(|(log, unit)| log.exp() * unit.scale);
+        Head {
+            is_hurried: self.is_hurried,
+            delays: compiled.form.delays.clone(),
+            lengthscales: compiled.feature_names.iter().cloned().zip(lengths).collect(),
+        }
+    }
+
     pub(super) fn prepare(&self, data: &[Series]) -> Result<Prepared, Error> {
         self.prepare_from(self.unstarted()?, data)
     }
@@ -111,7 +126,8 @@ impl Learner {
         hold_out: f64,
         progress: &(dyn Fn(Progress) + Sync),
     ) -> Result<(Self, Training), Error> {
-        let plain = self.unstarted()?;
+        let mut plain = self.unstarted()?;
+        plain.form.start = self.head();
         select::effort::check(&plain, data)?;
         let (mut prepared, mut seen) = (self.prepare_from(plain, data)?, self.seen.clone());
         if self.archive.as_ref().is_none_or(|archive| archive.is_whole(false)) {
@@ -166,6 +182,11 @@ impl Learner {
         let Phase::WarmUp(held) = &mut self.phase else {
             let mut believed = output.to_vec();
             for (reading, gate) in believed.iter_mut().zip(&mut self.seen.gates) {
+                if self.defers {
+                    // A controller has screened it, with its filter in view.
+                    reading.iter().for_each(|&value| gate.believe(value));
+                    continue;
+                }
                 self.seen.set_aside += u64::from(
                     reading
                         .take_if(|value| value.abs() < ABSURD && gate.judge(*value).is_some())
@@ -319,29 +340,32 @@ impl Learner {
         Ok(started)
     }
 
+    /// Lets its method go on from a fit of so many rows, if it stands at the end of one.
+    pub(super) fn resume(&mut self, seen: u64) -> Result<(), Error> {
+        let (Phase::Settled(estimate), compiled) = (&self.phase, &*self.context.compiled) else {
+            return Ok(());
+        };
+        let estimate = || awakened(compiled, estimate);
+        self.phase = match compiled.setup.learn.method {
+            Method::Online => Phase::Online(Box::new(Online::new(compiled, estimate(), seen))),
+            Method::Recursive => {
+                Phase::Recursive(Box::new(Recursive::new(compiled, estimate(), seen)?))
+            }
+            Method::Batch | Method::None => return Ok(()),
+        };
+        Ok(())
+    }
+
     fn learn(
         &mut self,
         input: &[f64],
         output: &[Option<f64>],
         training: &mut Training,
     ) -> Result<(), Error> {
+        let delays = &self.context.compiled.form.delays;
+        let Some((input, output)) = self.seen.align(input, output, delays) else { return Ok(()) };
+        self.resume(self.seen.rows - 1)?;
         let (context, compiled) = (&self.context, &*self.context.compiled);
-        let Some((input, output)) = self.seen.align(input, output, &compiled.form.delays) else {
-            return Ok(());
-        };
-        if let Phase::Settled(estimate) = &self.phase {
-            let (seen, estimate) = (self.seen.rows - 1, || awakened(compiled, estimate));
-            match compiled.setup.learn.method {
-                Method::Online => {
-                    self.phase = Phase::Online(Box::new(Online::new(compiled, estimate(), seen)))
-                }
-                Method::Recursive => {
-                    self.phase =
-                        Phase::Recursive(Box::new(Recursive::new(compiled, estimate(), seen)?))
-                }
-                Method::Batch | Method::None => {}
-            }
-        }
         let (input, output) = compiled.scaling.row(&input, &output);
         match &mut self.phase {
             Phase::Online(online) => online.push(context, &input, &output, training),

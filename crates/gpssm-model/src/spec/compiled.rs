@@ -18,7 +18,7 @@ const LARGEST_JOINT: usize = 4000;
 const LONGEST_TAPE: usize = 1_000_000;
 
 /// θ is the vector of learned constants: the config's, then a linear mean's weights, row by row
-/// as \[A B c\], then the rows of the states and outputs that the equations leave out.
+/// as \[A B c\] or as the [plain form](super::plain) has them, then the rows of the states and outputs that the equations leave out.
 #[derive(Debug)]
 pub(crate) struct CompiledSetup {
     pub(crate) setup: Setup,
@@ -75,8 +75,14 @@ impl CompiledSetup {
         let (layout, model) = (NameLayout::new(setup, &form)?, &setup.model);
         let (states, width) = (layout.states.len(), layout.states.len() + setup.inputs.len());
         scaling.states.resize(states, Affine::IDENTITY);
-        let written =
-            layout.unknowns.len() + if layout.is_linear() { states * (width + 1) } else { 0 };
+        let weights = match &layout.lags {
+            Some(lags) => lags.outputs * (lags.regressors(&layout.output_periods).len() + 1),
+            None => usize::from(layout.is_linear()) * states * (width + 1),
+        };
+        if let Some(plain) = &form.plain {
+            gpssm_core::Error::check_size("the weights' prior", weights, plain.weight_sds.len())?;
+        }
+        let written = layout.unknowns.len() + weights;
         let unwritten = layout.unwritten_states.len() * (width + 1)
             + layout.unwritten_outputs.len() * (states + 1);
         let constants = (written + unwritten).max(1);
@@ -177,10 +183,10 @@ impl CompiledSetup {
     }
 
     /// Where a linear mean's weights start in θ, if the mean is exactly \[A B c\] (x, u, 1).
-    pub(crate) fn plain_linear(&self) -> Option<usize> {
-        let plain =
-            self.layout.is_linear() && self.layout.state_periods.iter().all(Option::is_none);
-        plain.then_some(self.layout.unknowns.len())
+    pub(crate) fn full_linear(&self) -> Option<usize> {
+        let layout = &self.layout;
+        let is_full = layout.lags.is_none() && layout.state_periods.iter().all(Option::is_none);
+        (layout.is_linear() && is_full).then_some(layout.unknowns.len())
     }
 
     /// The most inducing points that a stream keeps.
@@ -208,7 +214,10 @@ impl CompiledSetup {
 
     /// Whether a linear mean may have growing modes.
     pub(crate) fn may_grow(&self) -> bool {
-        self.form.growing || !self.setup.model.stable || self.setup.model.unstable == Some(true)
+        self.form.growing
+            || self.layout.lags.is_some()
+            || !self.setup.model.stable
+            || self.setup.model.unstable == Some(true)
     }
 
     /// The states of a linear mean whose modes are learned: not angles, integrators or loads.
@@ -221,7 +230,7 @@ impl CompiledSetup {
 
     /// Whether an entry of θ may change. An integrator's column and a load's row are structure.
     pub(crate) fn is_learned(&self, constant: usize) -> bool {
-        let Some(weight) = self.plain_linear().and_then(|first| constant.checked_sub(first)) else {
+        let Some(weight) = self.full_linear().and_then(|first| constant.checked_sub(first)) else {
             return true;
         };
         let (row, column) = (weight / (self.width() + 1), weight % (self.width() + 1));
@@ -231,6 +240,9 @@ impl CompiledSetup {
 
     /// The prior standard deviation of each entry of θ.
     pub(crate) fn constant_sds(&self) -> Vec<f64> {
+        if let Some(plain) = &self.form.plain {
+            return plain.weight_sds.clone();
+        }
         let mut sds: Vec<f64> = self.layout.unknowns.iter().map(|unknown| unknown.sd).collect();
         sds.extend((sds.len()..self.constants).map(|k| WEIGHT_SD * f64::from(self.is_learned(k))));
         sds

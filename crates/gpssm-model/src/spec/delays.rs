@@ -79,3 +79,9 @@ pub(crate) fn limits(setup: &Setup) -> Result<Vec<(isize, isize)>, ConfigError> 
 pub(crate) fn least(limits: &[(isize, isize)]) -> Delays {
     limits.iter().map(|&(least, most)| 0.clamp(least, most)).collect()
 }
+
+/// The dead times for people, if there are any.
+pub(crate) fn in_words(delays: &Delays) -> Option<String> {
+    let rows: Vec<String> = delays.iter().map(|delay| delay.max(&0).to_string()).collect();
+    (longest(delays) > 0).then(|| format!("delay {}", rows.join("/")))
+}

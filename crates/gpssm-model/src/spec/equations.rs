@@ -7,6 +7,7 @@ use gpssm_expr::{Binary, ConfigError, Equations, Expr, Graph, Unary};
 use super::config::MAX_WIDTH;
 use super::form::Form;
 use super::layout::NameLayout;
+use super::plain::Signal;
 use super::scaling::{Affine, Scaling};
 use crate::{Constant, MeanKind, Setup};
 
@@ -60,6 +61,9 @@ pub(super) fn named_graph(
 }
 
 pub(super) fn built_in_mean(graph: &mut Graph, layout: &NameLayout, width: usize) -> Vec<Expr> {
+    if let Some(lags) = &layout.lags {
+        return lags.mean(graph, &layout.output_periods);
+    }
     let is_angle = |i: usize| layout.state_periods.get(i).is_some_and(Option::is_some);
     let next = |state: usize| match layout.mean {
         Some(MeanKind::Linear) => {
@@ -105,14 +109,13 @@ pub(super) fn features(
         return texts.iter().map(parse).collect();
     }
     let mut features = Vec::new();
-    let variables =
-        layout.states.iter().chain(&setup.inputs).zip(scaling.states.iter().chain(&scaling.inputs));
-    for (index, (name, affine)) in variables.enumerate() {
-        let Some(period) = layout.state_periods.get(index).copied().flatten() else {
-            features.push(Feature { name: name.clone(), value: graph.input(index), unit: *affine });
+    for (entry, feature) in variables(graph, setup, layout, scaling) {
+        let Some(period) = entry.and_then(|entry| *layout.state_periods.get(entry)?) else {
+            features.push(feature);
             continue;
         };
-        let radians = graph.binary(Binary::Mul, graph.input(index), TAU * affine.scale / period);
+        let Feature { name, value, unit } = feature;
+        let radians = graph.binary(Binary::Mul, value, TAU * unit.scale / period);
         for (function, operation) in [("sin", Unary::Sin), ("cos", Unary::Cos)] {
             features.push(Feature {
                 name: format!("{function}({name})"),
@@ -122,6 +125,39 @@ pub(super) fn features(
         }
     }
     Ok(features)
+}
+
+/// What the GP sees by default, each with its entry of (x, u) if it is one.
+fn variables(
+    graph: &mut Graph,
+    setup: &Setup,
+    layout: &NameLayout,
+    scaling: &Scaling,
+) -> Vec<(Option<usize>, Feature)> {
+    let Some(lags) = &layout.lags else {
+        let units = scaling.states.iter().chain(&scaling.inputs);
+        let variable = |(entry, (name, &unit)): (usize, (&String, &Affine))| {
+            (Some(entry), Feature { name: name.clone(), value: graph.input(entry), unit })
+        };
+        let names = layout.states.iter().chain(&setup.inputs);
+        return names.zip(units).enumerate().map(variable).collect();
+    };
+    let units = scaling.outputs.iter().chain(&scaling.inputs);
+    let columns: Vec<_> = setup.outputs.iter().chain(&setup.inputs).zip(units).collect();
+    let variable = |signal: Signal| {
+        let (name, unit) = match (columns[signal.column], signal.ratio) {
+            ((name, &unit), None) => (name.clone(), unit),
+            ((name, _), Some(ratio)) => (format!("ln {name}"), ratio.result),
+        };
+        let (name, unit) = match (signal.age, signal.less) {
+            (0, _) => (name, unit),
+            (_, None) => (format!("{name}[t-1]"), unit),
+            (_, Some(_)) => (format!("change of {name}"), Affine { centre: 0.0, ..unit }),
+        };
+        let entry = signal.less.is_none().then_some(signal.entry);
+        (entry, Feature { name, value: signal.expression(graph), unit })
+    };
+    lags.signals().filter(|signal| signal.age <= 1).map(variable).collect()
 }
 
 /// The tables `next`, `rates` and `measure`, with a learned linear row for whatever they leave out.

@@ -5,6 +5,7 @@ use gpssm_core::nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
 use super::delays::Delays;
+use super::plain::PlainForm;
 use super::scaling::Affine;
 
 /// The default is a model of format version 1: the config's states, no delay, and a GP that
@@ -31,6 +32,8 @@ pub(crate) struct Form {
     /// Whether the log was found to be under feedback, so that its free runs judged nothing.
     pub(crate) under_feedback: bool,
     pub(crate) directions: Option<Directions>,
+    #[serde(default)]
+    pub(crate) plain: Option<PlainForm>,
     /// The inducing points that the large GP was given.
     #[serde(default)]
     pub(crate) points: Option<usize>,
@@ -47,6 +50,18 @@ pub(crate) struct Form {
     pub(crate) sizes: Vec<Affine>,
     /// The candidates that were compared, the chosen one first.
     pub(crate) candidates: Vec<Alternative>,
+    #[serde(skip)]
+    pub(crate) start: Head,
+}
+
+/// What a fit under control has to go on, beside its rows.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Head {
+    /// Whether any model will do, so long as it is quick.
+    pub(crate) is_hurried: bool,
+    /// The delays of the model in use, and its GP's lengthscales in the user's units, by the name of each input.
+    pub(crate) delays: Delays,
+    pub(crate) lengthscales: Vec<(String, f64)>,
 }
 
 /// A GP along learned directions, in the model's units.
@@ -91,6 +106,10 @@ impl Form {
         if let Some(Directions { inputs: looks, outputs: pushes }) = &self.directions {
             sizes.extend([(states + inputs, looks.ncols()), (states, pushes.nrows())]);
             sizes.extend([looks.nrows(), pushes.ncols()].map(|count| (count.max(1), count)));
+        }
+        if let Some(plain) = &self.plain {
+            let remembered = plain.memory.saturating_mul(inputs + outputs);
+            sizes.extend([(remembered.saturating_add(outputs), states), (0, self.loads)]);
         }
         let check =
             |(expected, found)| Error::check_size("a part of the structure", expected, found);

@@ -6,6 +6,7 @@ use gpssm_expr::ConfigError;
 
 use crate::spec::config::MAX_WIDTH;
 use crate::spec::form::Form;
+use crate::spec::plain::Lags;
 use crate::{Constant, MeanKind, Setup, States};
 
 /// A constant that is learned, with its prior.
@@ -33,6 +34,8 @@ pub(crate) struct NameLayout {
     /// `None` if equations give the mean.
     pub(crate) mean: Option<MeanKind>,
     pub(crate) unknowns: Vec<Unknown>,
+    /// Under the plain form, what its states hold.
+    pub(crate) lags: Option<Lags>,
     /// The states and the outputs that lack an equation where others have one.
     pub(crate) unwritten_states: Vec<usize>,
     pub(crate) unwritten_outputs: Vec<usize>,
@@ -64,7 +67,14 @@ impl NameLayout {
         let position =
             |name: &String| ConfigError::position("model.gp_outputs", name, "state", &states);
         let mut driven: Vec<usize> = driven.iter().map(position).collect::<Result<_, _>>()?;
-        driven.truncate(states.len() - form.loads);
+        let (inputs, outputs) = (setup.inputs.len(), setup.outputs.len());
+        let lags = form.plain.as_ref().map(|plain| Lags {
+            outputs,
+            inputs,
+            memory: plain.memory,
+            ratios: plain.ratios.clone(),
+        });
+        driven.truncate(if lags.is_some() { outputs } else { states.len() - form.loads });
         if let Some(directions) = &form.directions {
             driven = directions.outputs.column_iter().map(|push| push.iamax()).collect();
         }
@@ -91,17 +101,23 @@ impl NameLayout {
             output_periods: vec![None; setup.outputs.len()],
             mean: (!written).then(|| model.mean.unwrap_or(MeanKind::Linear)),
             unknowns: unknowns(setup, form)?,
+            lags,
             states,
             observed,
             driven,
         };
         layout.mark_angles(setup, "model.angles", &model.angles, TAU)?;
         layout.mark_angles(setup, "model.angles_in_degrees", &model.angles_in_degrees, 360.0)?;
+        if layout.lags.is_some() && !layout.is_free(setup) {
+            return Err(ConfigError::new("model", "its structure does not fit its settings"));
+        }
+        // Under a linear mean an angle integrates as it is.
+        let is_angle = |name: &String| {
+            let mut outputs = setup.outputs.iter().zip(&layout.output_periods);
+            layout.is_linear() && outputs.any(|(own, period)| own == name && period.is_some())
+        };
         let told = [
-            (
-                "model.integrators",
-                model.integrators.as_ref().is_some_and(|names| !names.is_empty()),
-            ),
+            ("model.integrators", !model.integrators.iter().flatten().all(is_angle)),
             ("model.drift", model.drift == Some(true)),
             ("model.gp_directions", model.gp_directions.is_some_and(|count| count > 0)),
         ];
@@ -152,14 +168,19 @@ impl NameLayout {
         self.driven.iter().map(|&state| self.states[state].clone()).collect()
     }
 
+    /// Whether a structure can be searched for: the states are [free](Self::is_free), and none is an angle.
+    pub(crate) fn is_open(&self, setup: &Setup) -> bool {
+        self.is_free(setup) && self.state_periods.iter().all(Option::is_none)
+    }
+
     /// Whether the config leaves the states' meaning to the data. It does not if it names hidden
     /// states, or gives numbers for each, since those lean on their count and their basis.
-    pub(crate) fn is_open(&self, setup: &Setup) -> bool {
+    pub(crate) fn is_free(&self, setup: &Setup) -> bool {
         let model = &setup.model;
         let lists = [&model.lengthscale, &model.signal_sd, &model.process_noise.variance];
         self.is_linear()
             && !model.has_equations()
-            && self.state_periods.iter().all(Option::is_none)
+            && self.state_periods.iter().skip(setup.outputs.len()).all(Option::is_none)
             && self.observed.iter().copied().eq(0..setup.outputs.len())
             && lists.iter().all(|list| list.is_none())
             && (model.gp_inputs.is_none() && model.gp_outputs.is_none() && model.initial.is_none())

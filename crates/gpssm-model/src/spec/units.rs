@@ -3,8 +3,8 @@
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{
-    Compute, Error, Gaussian, HostCurvature, HostLinearization, HostMap, Linearization,
-    Measurement, Transition,
+    Compute, Error, Gaussian, HostCurvature, HostLinearization, HostMap, HostQuadratic,
+    Linearization, Measurement, Transition,
 };
 use gpssm_expr::NoisyFunction;
 
@@ -114,6 +114,31 @@ impl<T: HostMap> HostMap for InUserUnits<T> {
         }
         exact
     }
+
+    fn price_into(
+        &self,
+        point: &[f64],
+        prices: &[DMatrix<f64>; 2],
+        work: &mut HostLinearization,
+        total: &mut HostQuadratic,
+    ) -> bool {
+        if self.factors.is_none() {
+            return self.inner.price_into(point, prices, work, total);
+        }
+        let mut own = prices.clone();
+        let [by_slopes, by_noise] = own.each_mut().map(DMatrix::as_mut_slice);
+        self.rescale(by_slopes, by_noise, 1.0);
+        // What is there already goes to the model's units and back. The model adds no Hessian.
+        let convert = |total: &mut HostQuadratic, power: i32| {
+            let slopes = total.gradient.iter_mut().zip(&self.from);
+            slopes.for_each(|(slope, from)| *slope *= from.scale.powi(power));
+        };
+        convert(total, 1);
+        let is_exact = self
+            .on_host(point, work, |point, work| self.inner.price_into(point, &own, work, total));
+        convert(total, -1);
+        is_exact
+    }
 }
 
 impl<T: Transition + HostMap> Transition for InUserUnits<T> {
@@ -163,4 +188,10 @@ pub(crate) fn outward(belief: &Gaussian, units: &[Affine]) -> Result<Gaussian, E
         belief.covariance[(i, j)] * units[i].scale * units[j].scale
     });
     Gaussian::new(DVector::from_fn(size, |i, _| units[i].outward(belief.mean[i])), covariance)
+}
+
+/// A belief in the user's units, in the model's.
+pub(crate) fn inward(belief: &Gaussian, units: &[Affine]) -> Result<Gaussian, Error> {
+    let inverse = |unit: &Affine| Affine { centre: unit.inward(0.0), scale: unit.scale.recip() };
+    outward(belief, &units.iter().map(inverse).collect::<Vec<_>>())
 }

@@ -9,6 +9,9 @@ use super::supervisor::fallback::Fallback;
 use crate::cost::Goal;
 use crate::{ControlConfig, Signals};
 
+/// A plan may end this share of a large move short of a limit, where the rest would gain less than its tolerance.
+const NEAR: f64 = 0.005;
+
 /// What both threads read.
 pub(crate) struct Settings<'a> {
     pub(crate) goal: Goal<'a>,
@@ -55,10 +58,9 @@ impl<'a> Settings<'a> {
         })
     }
 
-    /// Whether plans ignore uncertainty. In belief space a plan leans towards where the GP is sure, which
-    /// no load undoes. So one that is to leave no offset, and has no state to weigh doubt on, does not.
-    pub(crate) fn plans_on_mean(&self) -> bool {
-        self.control.mean_only || self.integrates && self.goal.variables.states == 0
+    /// The fallback, if plans are held near it. Advice is of a plan that has earned its freedom.
+    pub(crate) fn guarding(&self) -> Option<&Fallback> {
+        self.fallback.as_ref().filter(|_| !self.control.advisory)
     }
 
     /// The number of controls whose last values a plan needs as states: all or none.
@@ -70,8 +72,9 @@ impl<'a> Settings<'a> {
 
     /// For each control, whether it is at a limit. One with levels always may be, and so does not count.
     pub(crate) fn saturated(&self, controls: &[f64]) -> impl Iterator<Item = bool> {
-        controls.iter().zip(&self.limits).enumerate().map(|(i, (control, (least, most)))| {
-            self.levels.is_continuous(i) && (control == least || control == most)
+        let each = controls.iter().zip(&self.limits).zip(self.spans()).enumerate();
+        each.map(|(i, ((control, (least, most)), span))| {
+            self.levels.is_continuous(i) && (control - least).min(most - control) <= NEAR * span
         })
     }
 

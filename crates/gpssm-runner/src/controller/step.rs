@@ -65,6 +65,7 @@ impl Controller<'_> {
             output: &output,
             outlook: &outlook,
             allowance: &self.allowance,
+            trust: &self.trust,
         };
         if self.executor.request(now, self.demand())? || output != observation.outputs {
             correction = correct(self, &output);
@@ -139,7 +140,12 @@ impl Controller<'_> {
             self.allowance.reset();
         }
         let wait = observer.augmented.control_delays().1 + self.settings.control.horizon / 4;
-        if let Some(row) = self.history.rows().nth_back(wait).filter(|_| !self.trust.has_missed) {
+        if let Some(row) = self
+            .history
+            .rows()
+            .nth_back(wait)
+            .filter(|_| !self.trust.has_missed && self.trust.holds())
+        {
             self.allowance.admit(self.history.controls(row));
         }
     }
@@ -208,7 +214,6 @@ impl Controller<'_> {
                 mode => mode == Mode::Planning || !has_fallback,
             },
             is_doubted: has_fallback && !trust.is_earned && (trust.losses > 0 || self.is_inherited),
-            has_held: trust.holds(),
         }
     }
 

@@ -43,7 +43,7 @@ pub(crate) fn rough_estimate(compiled: &CompiledSetup, data: &[Series]) -> Resul
         .iter()
         .enumerate()
         .for_each(|(k, unknown)| constants[k] = unknown.guess);
-    if compiled.layout.is_linear() {
+    if compiled.layout.is_linear() && compiled.layout.lags.is_none() {
         (0..states).for_each(|i| {
             constants[compiled.layout.unknowns.len() + i * (compiled.width() + 2)] = 0.9
         });

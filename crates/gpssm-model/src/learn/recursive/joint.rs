@@ -1,5 +1,7 @@
 //! One Gaussian over θ, the whitened inducing outputs and the state.
 
+use std::ops::Range;
+
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::simd::{Times, View};
 use gpssm_core::{Error, Gaussian, dense, vectorized};
@@ -16,6 +18,7 @@ pub(super) struct Joint {
     pub(super) constants: usize,
     /// The GP's outputs.
     pub(super) driven: usize,
+    /// Those of x, which end with any loads.
     pub(super) states: usize,
 }
 
@@ -58,17 +61,45 @@ impl Joint {
         DMatrix::from_fn(self.points(), self.points(), entry) / self.driven as f64
     }
 
-    pub(super) fn state(&self) -> Result<Gaussian, Error> {
-        let (first, size) = (self.first_state(), self.states);
+    /// The same, given the entries of θ that are `known` for each column.
+    pub(super) fn row_covariance_given(
+        &self,
+        known: impl Fn(usize) -> Range<usize>,
+    ) -> Result<DMatrix<f64>, Error> {
+        let (all, mut covariance) = (&self.belief.covariance, self.row_covariance());
+        for (g, own) in (0..self.driven).map(|g| (g, known(g))) {
+            let whiten = dense::invert_lower(&dense::cholesky(
+                &all.view_range(own.clone(), own.clone()).into(),
+            )?)?;
+            let cross = DMatrix::from_fn(own.len(), self.points(), |k, m| {
+                all[(own.start + k, self.at(m, g))]
+            });
+            covariance -= whiten.times(&cross).flipped().squared() / self.driven as f64;
+        }
+        Ok(covariance)
+    }
+
+    /// The mean of the first `size` states.
+    pub(super) fn mean(&self, size: usize) -> &[f64] {
+        &self.belief.mean.as_slice()[self.first_state()..][..size]
+    }
+
+    /// The belief about the first `size` states.
+    pub(super) fn state(&self, size: usize) -> Result<Gaussian, Error> {
+        let first = self.first_state();
         Gaussian::new(
             self.belief.mean.rows(first, size).into(),
             self.belief.covariance.view((first, first), (size, size)).into(),
         )
     }
 
-    /// Replaces the belief about x by one that is independent of the rest.
+    /// Replaces the belief about x by one of any size that is independent of the rest.
     pub(super) fn set_state(&mut self, state: &Gaussian) {
-        let (first, size) = (self.first_state(), self.states);
+        let (first, size) = (self.first_state(), state.mean.len());
+        if std::mem::replace(&mut self.states, size) != size {
+            self.belief.mean.resize_vertically_mut(first + size, 0.0);
+            self.belief.covariance.resize_mut(first + size, first + size, 0.0);
+        }
         self.belief.mean.rows_mut(first, size).copy_from(&state.mean);
         self.belief.covariance.rows_mut(first, size).fill(0.0);
         self.belief.covariance.columns_mut(first, size).fill(0.0);

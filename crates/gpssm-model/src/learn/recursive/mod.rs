@@ -22,6 +22,7 @@ use crate::Error;
 use crate::fitted::context::Context;
 use crate::fitted::dynamics::sensor;
 use crate::fitted::estimate::{Estimate, check_belief};
+use crate::fitted::loads::Loads;
 use crate::fitted::locate::locate;
 use crate::fitted::transition::HostTransition;
 use crate::gp::basis::{Basis, Placement, appended};
@@ -52,11 +53,18 @@ pub(crate) struct Recursive {
     /// The log-lengthscales at the start, which adaptation is gently drawn back to.
     home: Vec<f64>,
     seen: u64,
-    /// Under control: each output's recent mean error, and the standard deviation of its last.
+    /// A controller's. The joint has them after the states.
     #[serde(default)]
-    bias: Vec<(f64, f64)>,
+    loads: Option<Loads>,
     #[serde(skip)]
     work: Option<Box<Work>>,
+}
+
+/// What an estimate is needed for. A forecast's bands take the posterior of θ too.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Detail {
+    Step,
+    Bands,
 }
 
 /// What follows from the stored state, and memory that rows reuse.
@@ -116,7 +124,7 @@ impl Recursive {
             estimate,
             joint,
             seen,
-            bias: Vec::new(),
+            loads: None,
             work: None,
         })
     }
@@ -138,14 +146,17 @@ impl Recursive {
         self.estimate.check(compiled)?;
         self.recent.check(compiled.inputs(), compiled.outputs())?;
         check_belief(&self.recent_prior, compiled.states())?;
+        self.loads.iter().try_for_each(|own| own.check(compiled.states(), compiled.outputs()))?;
+        let states =
+            compiled.states() + self.loads.as_ref().map_or(0, |own| own.directions().ncols());
         check_belief(
             &self.joint.belief,
-            compiled.constants + self.estimate.parameters.q_mean.len() + compiled.states(),
+            compiled.constants + self.estimate.parameters.q_mean.len() + states,
         )?;
         [
             (compiled.constants, self.joint.constants),
             (compiled.layout.driven.len(), self.joint.driven),
-            (compiled.states(), self.joint.states),
+            (states, self.joint.states),
             (compiled.feature_names.len(), self.home.len()),
         ]
         .into_iter()
@@ -156,7 +167,11 @@ impl Recursive {
 
     /// The joint in the form that the other methods share. The mean is exact; the covariance of
     /// q(z) becomes matrix-normal, averaged over the GP's outputs.
-    pub(crate) fn estimate(&self, compiled: &CompiledSetup) -> Result<Estimate, Error> {
+    pub(crate) fn estimate(
+        &self,
+        compiled: &CompiledSetup,
+        detail: Detail,
+    ) -> Result<Estimate, Error> {
         let mut estimate = self.estimate.clone();
         let constants = self.joint.constants;
         self.write_constants(
@@ -176,7 +191,20 @@ impl Recursive {
             },
         );
         estimate.parameters.q_mean = self.joint.q_mean();
-        estimate.parameters.q_factor = stored(dense::cholesky(&self.joint.row_covariance())?);
+        // The rows tell the sum of the mean and the GP far better than either. A plan that took the GP's
+        // own variance for that of the sum would fear what is well known.
+        let each = compiled.layout.lags.as_ref().map(|lags| constants / lags.outputs);
+        let known = |g: usize| each.map_or(0..constants, |each| g * each..(g + 1) * each);
+        let spread = match compiled.form.under_control {
+            true => self.joint.row_covariance_given(known)?,
+            false => self.joint.row_covariance(),
+        };
+        estimate.parameters.q_factor = stored(dense::cholesky(&spread)?);
+        estimate.belief = self.joint.state(compiled.states())?;
+        estimate.parameters = estimate.for_filter();
+        if detail == Detail::Step {
+            return Ok(estimate);
+        }
         let covariance = self.joint.belief.covariance.view((0, 0), (constants, constants));
         estimate.information =
             dense::invert(&covariance.into())? - DMatrix::identity(constants, constants);
@@ -190,8 +218,6 @@ impl Recursive {
         let both = self.joint.belief.covariance.view((0, 0), (size, size));
         estimate.covariance =
             Some(both.map_with_location(|i, j, entry| entry * scale(i) * scale(j)));
-        estimate.belief = self.joint.state()?;
-        estimate.parameters = estimate.for_filter();
         Ok(estimate)
     }
 
@@ -204,6 +230,9 @@ impl Recursive {
     /// The next row starts a new recording.
     pub(crate) fn restart(&mut self) {
         self.joint.set_state(&self.estimate.initial);
+        if self.loads.take().is_some() {
+            self.work = None;
+        }
         (self.recent, self.recent_prior) = (self.recent.slice(0..0), self.estimate.initial.clone());
     }
 
@@ -234,7 +263,9 @@ impl Recursive {
         if self.recent.len() == 1 {
             let sensor = sensor(&context.compiled, &self.estimate.for_filter())?
                 .with_constants(work.transition.constants.clone());
-            if let Some(mean) = locate(&sensor, &self.joint.state()?, output) {
+            if let Some(mean) =
+                locate(&sensor, &self.joint.state(context.compiled.states())?, output)
+            {
                 let first = self.joint.first_state();
                 self.joint.belief.mean.rows_mut(first, mean.len()).copy_from(&mean);
             }
@@ -245,7 +276,6 @@ impl Recursive {
             work = self.prepare(context)?;
             self.linearize(&mut work, input)?;
         }
-        self.admit_loads(&context.compiled, &work);
         self.predict(&context.compiled, &mut work)?;
         if self.upkeep_is_due(&context.compiled) {
             self.upkeep(context, &work.transition.basis)?;
@@ -274,8 +304,8 @@ impl Recursive {
             step: HostLinearization::new(compiled.width(), compiled.states()),
             registers: Vec::new(),
             point: Vec::new(),
-            rows: vec![Vec::new(); compiled.states()],
-            cross: vec![0.0; self.joint.len() * compiled.states()],
+            rows: vec![Vec::new(); self.joint.states],
+            cross: vec![0.0; self.joint.len() * self.joint.states],
         }))
     }
 
@@ -314,7 +344,7 @@ impl Recursive {
         for (i, measured) in output.iter().enumerate().filter_map(|(i, y)| Some((i, (*y)?))) {
             self.write_constants(&work.constant_sds, &mut work.transition.constants);
             g.run_on(
-                &[&self.joint.belief.mean.as_slice()[first..], &work.transition.constants],
+                &[self.joint.mean(compiled.states()), &work.transition.constants],
                 &mut work.registers,
                 Order::First,
             );
@@ -332,11 +362,15 @@ impl Recursive {
             let cross = &mut work.cross[..size];
             self.joint.times(terms, cross);
             let spread = terms.iter().map(|&(at, slope)| slope * cross[at]).sum::<f64>().max(0.0);
-            let sd = (spread + self.learning_noise(compiled, i).powi(2)).sqrt();
+            let noise = self.learning_noise(compiled, i);
+            let sd = (spread + noise * noise).sqrt();
             let error = wrap(measured - work.registers[g.outputs()[i]], compiled.periods[i]);
             gpssm_core::Error::check_finite("the measurement function or its slope", &[error, sd])?;
             check_outlier(compiled, i, error / sd)?;
-            self.note_error(compiled, i, error, sd);
+            if let Some(loads) = &mut self.loads {
+                let unit = compiled.scaling.outputs[i].scale;
+                loads.note(i, unit * error, (unit * sd).powi(2), (unit * noise).powi(2));
+            }
             loss += sd.ln() + 0.5 * ((error / sd).powi(2) + std::f64::consts::TAU.ln());
             let sd = sd * ((error / sd).abs() / HUBER).max(1.0).sqrt();
             cross.iter_mut().for_each(|value| *value /= sd);
@@ -358,9 +392,7 @@ impl Recursive {
             signal.flipped(),
         );
         work.point.clear();
-        work.point.extend(
-            self.joint.belief.mean.as_slice()[self.joint.first_state()..].iter().chain(input),
-        );
+        work.point.extend(self.joint.mean(work.step.mean.len()).iter().chain(input));
         transition.linearize_into(&work.point, &mut work.step);
         let kernel = View::new(
             transition.workings(&mut work.step.scratch).kernel.as_flattened(),
@@ -409,7 +441,7 @@ impl Recursive {
     /// x′ = m(x, u, θ) + S L_V Wᵀ a, linearised in all of x, θ and W.
     fn predict(&mut self, compiled: &CompiledSetup, work: &mut Work) -> Result<(), Error> {
         let (first, size) = (self.joint.first_state(), self.joint.len());
-        for (i, row) in work.rows.iter_mut().enumerate() {
+        for (i, row) in work.rows.iter_mut().enumerate().take(compiled.states()) {
             row.clear();
             row.extend((0..compiled.states()).map(|j| (first + j, work.step.jacobian[(i, j)])));
         }
@@ -437,6 +469,7 @@ impl Recursive {
                 );
             }
         }
+        let loaded = self.loaded_step(compiled, work)?;
         for (row, cross) in work.rows.iter().zip(work.cross.chunks_exact_mut(size)) {
             self.joint.times(row, cross);
         }
@@ -444,7 +477,10 @@ impl Recursive {
             "the next state's covariance",
             &[vectorized!(simd => dot(simd, &work.cross, &work.cross))],
         )?;
-        self.joint.advance(&work.step.mean, &work.rows, &work.cross, &work.step.noise);
+        let (next, noise) = loaded
+            .as_ref()
+            .map_or((&work.step.mean, &work.step.noise), |step| (&step.mean, &step.covariance));
+        self.joint.advance(next, &work.rows, &work.cross, noise);
         Ok(())
     }
 }

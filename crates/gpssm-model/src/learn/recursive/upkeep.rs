@@ -4,7 +4,7 @@
 
 use gpssm_core::nalgebra::DMatrix;
 
-use super::Recursive;
+use super::{Detail, Recursive};
 use crate::Error;
 use crate::fitted::context::Context;
 use crate::gp::basis::Basis;
@@ -31,12 +31,18 @@ impl Recursive {
     pub(super) fn upkeep(&mut self, context: &Context, basis: &Basis) -> Result<(), Error> {
         let compiled = &*context.compiled;
         if learned(compiled).contains(&true) {
-            let dynamics = context.dynamics(&self.estimate(compiled)?)?;
+            let dynamics = context
+                .dynamics(&self.estimate(compiled, Detail::Step)?)?
+                .with_offset(self.offset(compiled));
             let filtered = dynamics.filter(&self.recent_prior, &self.recent)?;
             follow_noise(&dynamics, &filtered, &self.recent, &mut self.estimate.noise, self.seen)?;
         }
-        let (adapts, retention) =
-            (compiled.setup.learn.hyperparameters, compiled.retention(self.recent.len()));
+        // Each revision tunes a plain model's kernel, and at a far lower cost.
+        let is_tuned = compiled.layout.lags.is_some() && !compiled.form.is_held;
+        let (adapts, retention) = (
+            compiled.setup.learn.hyperparameters && !is_tuned,
+            compiled.retention(self.recent.len()),
+        );
         if adapts || retention < 1.0 {
             let mut parameters = self.estimate.parameters.clone();
             let growth = if adapts {
@@ -52,7 +58,8 @@ impl Recursive {
             )?;
             self.estimate.parameters = parameters;
         }
-        (self.recent, self.recent_prior) = (self.recent.slice(0..0), self.joint.state()?);
+        (self.recent, self.recent_prior) =
+            (self.recent.slice(0..0), self.joint.state(compiled.states())?);
         Ok(())
     }
 

@@ -26,6 +26,5 @@ pub(super) const SMALL_GPS: f64 = 0.15;
 pub(super) const LARGE_GP: f64 = 0.5;
 /// A step of the large GP counts as at least this much. With the usual budget that makes 3,000 steps.
 pub(super) const LEAST_LARGE_STEP: f64 = 2.5e7;
-/// The most for the cube of a plain model's linear weights, which a stream pays at each plan. That of the
-/// outputs alone is always tried.
-pub(super) const PLAIN_UPKEEP: f64 = 1.0 / 2000.0;
+/// The most states that a plain model gets by remembering rows. Each step of a plan pays for their cube.
+pub(super) const PLAIN_STATES: usize = 24;

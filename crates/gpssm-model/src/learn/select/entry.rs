@@ -3,7 +3,7 @@
 use crate::fitted::score::choose;
 use crate::learn::prediction_error::likelihood::{gain_and_price, leaves_noise, unknowns};
 use crate::learn::prediction_error::{Fit, Focus, Gain, Span, Validation};
-use crate::spec::delays::Delays;
+use crate::spec::delays::{Delays, in_words};
 
 /// A delay of d rows counts as this many values times ln(1 + d). An input that repeats fits as well a period
 /// later, and a short log fits some delay by luck.
@@ -99,11 +99,7 @@ impl Entry {
                     .map(|_| if shape.is_shrunk() { "shrunk" } else { "inputs ignored" }.into()),
             );
         }
-        if self.delays.iter().any(|&delay| delay > 0) {
-            let rows: Vec<String> =
-                self.delays.iter().map(|delay| delay.max(&0).to_string()).collect();
-            words.push(format!("delay {}", rows.join("/")));
-        }
+        words.extend(in_words(&self.delays));
         words.extend(self.delays.contains(&-1).then(|| "feedthrough".into()));
         words.push(match &predictor.gp {
             None => "no GP".into(),

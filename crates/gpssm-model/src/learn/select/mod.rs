@@ -51,8 +51,9 @@ fn select(
     report: Report,
 ) -> Result<Fitted, Error> {
     let (compiled, learn) = (&*context.compiled, &context.compiled.setup.learn);
+    let has_angles = compiled.periods.iter().any(Option::is_some);
     let is_black =
-        !compiled.setup.model.has_equations() && compiled.periods.iter().all(Option::is_none);
+        !compiled.setup.model.has_equations() && (compiled.form.under_control || !has_angles);
     let survey = Survey::new(series, hold_out).map(|survey| match compiled.form.under_control {
         true => survey.sampling(budget::UNDER_CONTROL.1),
         false => survey,
@@ -60,7 +61,10 @@ fn select(
     let mut context = context.clone();
     if let Some(survey) = survey.as_ref().filter(|_| is_black && !compiled.form.is_held) {
         let search = Search::new(compiled, survey, report)?;
-        if let Some(found) = search.linear() {
+        if let Some(found) = (!has_angles && search.is_worth_it(&compiled.form.start))
+            .then(|| search.linear())
+            .flatten()
+        {
             if let [whole] = series
                 && let Some(row) = search.change(&found, whole.len())
             {

@@ -11,6 +11,7 @@ use crate::learn::prediction_error::likelihood::{advantage, likeliest};
 use crate::learn::prediction_error::starts::{Subspace, observed, with_lag};
 use crate::learn::prediction_error::{Fit, Gain, Shape, step_work};
 use crate::spec::delays::{self, Delays};
+use crate::spec::form::Head;
 
 /// The hidden states that are tried, beyond one state for each output.
 const HIDDEN: [usize; 9] = [0, 1, 2, 3, 4, 5, 7, 9, 11];
@@ -71,11 +72,17 @@ impl Search<'_> {
             < self.survey.plain.len().min(2 * self.survey.sampled().len()) * outputs
     }
 
+    /// Whether to search at all. The plain model stands in where there is no time to, or where the budget
+    /// does not reach to a speed for each output.
+    pub(super) fn is_worth_it(&self, head: &Head) -> bool {
+        let states = (2 * self.survey.outputs.len()).max(*self.states.start());
+        !self.has_plain
+            || !head.is_hurried && self.work(states, 0) < budget::ORDER_STEP * self.budget
+    }
+
     /// Whether a fit of this many states has rows enough, and is within the budget.
     pub(super) fn affords(&self, states: usize) -> bool {
         match states == *self.states.start() {
-            // The plain model can stand in.
-            true if self.has_plain => self.work(states, 0) < budget::ORDER_STEP * self.budget,
             true => self.work(states, 0) < budget::FIRST_STEP * self.budget,
             false => {
                 self.work(states, 0) < budget::ORDER_STEP * self.budget && self.has_rows_for(states)

@@ -61,7 +61,11 @@ impl<'a> Search<'a> {
         report: Report<'a>,
     ) -> Result<Self, Error> {
         let (setup, model) = (&compiled.setup, &compiled.setup.model);
-        let place = |name: &String| setup.outputs.iter().position(|output| output == name);
+        // An angle integrates as it is.
+        let place = |name: &String| {
+            let place = setup.outputs.iter().position(|output| output == name);
+            place.filter(|&output| compiled.periods[output].is_none())
+        };
         let given = model.states.as_ref().map(|_| compiled.states()..=compiled.states());
         // A controller reads an output before it sends that row's input.
         let soonest = if compiled.form.under_control { 0 } else { -1 };
@@ -90,7 +94,7 @@ impl<'a> Search<'a> {
             report,
         };
         let is_free = model.gp && !search.is_told() && search.growing != Some(false);
-        let has_plain = search.under_control && is_free && compiled.layout.is_open(setup);
+        let has_plain = search.under_control && is_free && compiled.layout.is_free(setup);
         Ok(Self { has_plain, ..search })
     }
 

@@ -117,7 +117,8 @@ pub(super) fn fit(
     let linear = found.entries.par_iter().filter(|_| !search.insists_on_gp() || curved.is_empty());
     let mut candidates: Vec<Candidate> =
         linear.chain(&curved).filter_map(|entry| candidate(base, search, &found, entry)).collect();
-    candidates.extend(plain::candidates(base, search));
+    // A regression has no false minimum, so among equals the plain model comes first.
+    candidates.splice(..0, plain::candidates(base, search));
     report(0.5);
 
     if is_tail_new(&candidates) {
@@ -145,8 +146,7 @@ pub(super) fn fit(
         let errors = entry.validation.simulation.clone().and(&search.on_tail(entry)?.simulation);
         Some(Alternative { description: entry.description(), held_out_error: errors.error() })
     };
-    let outvoted =
-        found.outvoted.iter().filter(|_| candidates.len() == 1).filter_map(listed).collect();
+    let outvoted = found.outvoted.iter().filter_map(listed).collect();
     let fitted = decide(base, series, survey, &candidates, outvoted)?;
     match setup.learn.iterations {
         Some(steps) if !base.compiled.form.under_control => {

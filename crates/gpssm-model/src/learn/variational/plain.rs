@@ -1,14 +1,13 @@
-//! The plain model of a robot: the outputs as the states, and a large GP over all of them.
+//! Fitting the plain model of a robot: the latest rows as the states, and a large GP over them.
 //!
-//! Where speeds are not measured, the last row's outputs and inputs are states too. The states are then known,
-//! and so a fit is a regression in closed form. It is made twice: on the readings, and on the filter's
-//! estimates, whose errors no longer bias it.
+//! The states are then known, and so a fit is a regression in closed form. It is made twice: on the readings,
+//! and on the filter's estimates, whose errors no longer bias it.
 
 use std::ops::Range;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::simd::Times;
-use gpssm_core::{Series, dense};
+use gpssm_core::{dense, wrap};
 
 use super::regression::{Cases, SparseGp};
 use crate::Error;
@@ -19,13 +18,15 @@ use crate::learn::conclude::Fitted;
 use crate::learn::data::record::Record;
 use crate::learn::init::guess::{rough_estimate, visited};
 use crate::learn::{Training, calibrate};
-use crate::spec::delays::Delays;
-use crate::spec::form::{Directions, Form};
-use crate::spec::scaling::moments;
+use crate::spec::compiled::CompiledSetup;
+use crate::spec::delays::{self, Delays};
+use crate::spec::form::{Form, Head};
+use crate::spec::plain::{Lags, PlainForm, Ratio, Signal};
+use crate::spec::scaling::{Affine, moments};
 
 /// The GP's weights over all outputs, and its fewest and its most points. `recursive` pays for the square of
 /// the weights at each row.
-const WEIGHTS: usize = 600;
+const WEIGHTS: usize = 400;
 const POINTS: (usize, usize) = (40, 100);
 /// The rows of a stretch, those that the lengthscales are tuned on, and the rounds on the readings and on the estimates.
 const STRETCH: usize = 50;
@@ -34,7 +35,11 @@ const ROUNDS: (usize, usize) = (3, 1);
 /// The rows that the noise is fitted to, and the rounds of that.
 const NOISE_ROWS: usize = 300;
 const NOISE_ROUNDS: usize = 5;
-/// The standard deviation of a weight or a noise that is known to be zero.
+/// A logarithmic scale's knee, as a share of its input's least value.
+const KNEE: f64 = 0.1;
+/// The fewest cases for each linear weight of an output.
+const CASES_PER_WEIGHT: usize = 2;
+/// The standard deviation of a noise that is known to be zero.
 const EXACT: f64 = 1e-5;
 
 /// A fit whose kernel and noise are settled, and whose weights can be fitted to any rows.
@@ -42,21 +47,103 @@ pub(crate) struct Plain {
     context: Context,
     /// It has all but the weights.
     estimate: Estimate,
-    gp: SparseGp,
+    gp: Option<SparseGp>,
+    regressors: Vec<Signal>,
     /// Each feature's standard deviation.
     spreads: DVector<f64>,
-    /// A case for each of these rows: its state and inputs, and what its outputs change by.
+    /// A case for each of these rows.
     rows: Vec<usize>,
     cases: Cases,
 }
 
-/// The number of states, with the last row among them or not.
-pub(crate) fn states(inputs: usize, outputs: usize, remembers: bool) -> usize {
-    outputs + if remembers { outputs + inputs } else { 0 }
+/// The rows that have every reading that a step needs, each with its (x, u) and what its outputs change by.
+struct Steps {
+    rows: Vec<usize>,
+    points: DMatrix<f64>,
+    changes: DMatrix<f64>,
 }
 
-fn readings(rows: &Series, row: usize) -> Option<Vec<f64>> {
-    rows.output(row).iter().copied().collect()
+impl Steps {
+    fn new(record: &Record, lags: &Lags, periods: &[Option<f64>]) -> Self {
+        let (series, mut rows, mut points, mut changes) =
+            (&*record.rows, Vec::new(), Vec::new(), Vec::new());
+        // An angle is taken the short way round from its reading at `row`.
+        let near = |row: usize, other: usize| -> Option<Vec<f64>> {
+            let both = series.output(row).iter().zip(series.output(other)).zip(periods);
+            both.map(|((&own, &other), &period)| Some(own? + wrap(other? - own?, period))).collect()
+        };
+        for row in record.pieces.iter().flat_map(|piece| piece.start + lags.memory..piece.end - 1) {
+            let read = (row - lags.memory..=row + 1).rev().map(|other| near(row, other));
+            let Some(read) = read.collect::<Option<Vec<_>>>() else { continue };
+            changes.extend(read[0].iter().zip(&read[1]).map(|(next, now)| next - now));
+            points.extend(&read[1]);
+            for age in 1..=lags.memory {
+                points.extend(read[1 + age].iter().chain(series.input(row - age)));
+            }
+            points.extend(series.input(row));
+            rows.push(row);
+        }
+        Self {
+            points: DMatrix::from_vec(lags.states() + lags.inputs, rows.len(), points),
+            changes: DMatrix::from_vec(lags.outputs, rows.len(), changes),
+            rows,
+        }
+    }
+
+    /// The `signals` of each step, above a row of ones.
+    fn regressors(&self, signals: &[Signal]) -> DMatrix<f64> {
+        DMatrix::from_fn(signals.len() + 1, self.rows.len(), |k, step| {
+            signals.get(k).map_or(1.0, |signal| signal.at(self.points.column(step).as_slice()))
+        })
+    }
+}
+
+fn spread_of(values: &DMatrix<f64>, row: usize) -> f64 {
+    moments(values.row(row).iter().copied()).1.max(1e-3)
+}
+
+/// Each input that has stayed above zero on a logarithmic scale, whose knee is well below all of its values.
+fn ratios(record: &Record, units: &[Affine]) -> Vec<Option<Ratio>> {
+    let ratio = |(input, unit): (usize, &Affine)| {
+        let values = record.each().map(|row| unit.outward(record.rows.input(row)[input]));
+        let knee = KNEE * values.clone().fold(f64::INFINITY, f64::min);
+        let knees = Affine { centre: unit.centre / knee, scale: unit.scale / knee };
+        (knee > 1e-3 * unit.scale).then(|| Ratio {
+            knees,
+            result: Affine::of(values.map(|value| (value / knee).asinh())),
+        })
+    };
+    units.iter().enumerate().map(ratio).collect()
+}
+
+/// The memory among `memories`, and the scale of the inputs, that Schwarz's criterion picks for the linear part.
+pub(crate) fn likeliest_lags(
+    record: &Record,
+    compiled: &CompiledSetup,
+    memories: &[usize],
+) -> Option<Lags> {
+    let (outputs, inputs) = (compiled.outputs(), compiled.inputs());
+    let lags = |memory: usize, ratios| Lags { outputs, inputs, memory, ratios };
+    let longest = lags(*memories.last()?, Vec::new());
+    let steps = Steps::new(record, &longest, &compiled.periods);
+    let criterion = |own: &Lags| {
+        let mut signals =
+            Lags { memory: longest.memory, ..own.clone() }.regressors(&compiled.periods);
+        signals.retain(|signal| signal.age <= own.memory);
+        let (regressors, count) = (steps.regressors(&signals), steps.rows.len() as f64);
+        (steps.rows.len() >= 2 * CASES_PER_WEIGHT * regressors.nrows()).then_some(())?;
+        let values = regressors.nrows() * outputs + own.ratios.iter().flatten().count();
+        let (features, targets) = (DMatrix::zeros(0, steps.rows.len()), steps.changes.clone());
+        let variances = Cases { features, regressors, targets }.linear().ok()?.1;
+        let misfit: f64 = variances.iter().map(|variance| variance.ln()).sum();
+        // Those variances are unbiased, and so have paid one for each value.
+        Some(count * misfit + values as f64 * (count.ln() - 1.0))
+    };
+    let scales = [Vec::new(), ratios(record, &compiled.scaling.inputs)];
+    let all = memories.iter().flat_map(|&memory| scales.clone().map(|own| lags(memory, own)));
+    all.map(|own| (criterion(&own).unwrap_or(f64::INFINITY), own))
+        .min_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|it| it.1)
 }
 
 impl Plain {
@@ -65,81 +152,100 @@ impl Plain {
         base: &Context,
         [all, kept]: [&Record; 2],
         delays: &Delays,
-        remembers: bool,
+        (lags, has_gp): (&Lags, bool),
     ) -> Result<Option<Self>, Error> {
-        let (compiled, series) = (&base.compiled, &*all.rows);
-        let (outputs, model) = (compiled.outputs(), &compiled.setup.model);
-        let states = states(compiled.inputs(), outputs, remembers);
-        let width = states + compiled.inputs();
-        // The GP sees each output's change, in place of its last value.
-        let looks = DMatrix::from_fn(width, width, |f, i| match remembers && f / outputs == 1 {
-            true => f64::from(i + outputs == f) - f64::from(i == f),
-            false => f64::from(i == f),
+        let (compiled, model) = (&base.compiled, &base.compiled.setup.model);
+        let (own, signals) =
+            (Steps::new(kept, lags, &compiled.periods), lags.regressors(&compiled.periods));
+        if own.rows.len() < CASES_PER_WEIGHT * (signals.len() + 1) {
+            return Ok(None);
+        }
+        // Any one regressor might account for all of an output's change.
+        let regressors = own.regressors(&signals);
+        let size = |k: usize| if k < signals.len() { spread_of(&regressors, k) } else { 1.0 };
+        let weight_sds = DMatrix::from_fn(regressors.nrows(), lags.outputs, |k, output| {
+            spread_of(&own.changes, output) / size(k)
         });
-        let points = model.given_points().unwrap_or((WEIGHTS / outputs).clamp(POINTS.0, POINTS.1));
-        let pushes = DMatrix::identity(states, outputs);
+        let points =
+            model.given_points().unwrap_or((WEIGHTS / lags.outputs).clamp(POINTS.0, POINTS.1));
         let context = base.reformed(Form {
             is_searched: true,
             under_control: compiled.form.under_control,
             under_feedback: true,
             growing: true,
-            states: Some(states),
+            states: Some(lags.states()),
             delays: delays.clone(),
-            directions: Some(Directions { inputs: looks.clone(), outputs: pushes }),
-            points: Some(points),
+            plain: Some(PlainForm {
+                memory: lags.memory,
+                weight_sds: weight_sds.data.into(),
+                ratios: lags.ratios.clone(),
+            }),
+            points: has_gp.then_some(points),
             ..Form::default()
         })?;
 
-        let (mut rows, mut regressors, mut targets) = (Vec::new(), Vec::new(), Vec::new());
-        let first = usize::from(remembers);
-        for row in all.pieces.iter().flat_map(|piece| piece.start + first..piece.end - 1) {
-            let read = [row - first, row, row + 1].map(|row| readings(series, row));
-            let [Some(before), Some(now), Some(next)] = read else { continue };
-            let last = before.iter().chain(series.input(row - first)).take(states - outputs);
-            regressors.extend(now.iter().chain(last).chain(series.input(row)).chain(&[1.0]));
-            targets.extend(next.iter().zip(&now).map(|(next, now)| next - now));
-            rows.push(row);
-        }
-        let regressors = DMatrix::from_vec(width + 1, rows.len(), regressors);
-        let cases = Cases {
-            features: looks * regressors.rows(0, width),
-            targets: DMatrix::from_vec(outputs, rows.len(), targets),
-            regressors,
+        let (steps, features) =
+            (Steps::new(all, lags, &compiled.periods), &context.compiled.features);
+        let at = |point: &[f64]| DVector::from_vec(features.call(point));
+        let seen = |steps: &Steps| {
+            let points = steps.points.as_slice().chunks_exact(steps.points.nrows());
+            DMatrix::from_columns(&points.map(at).collect::<Vec<_>>())
         };
+        let (looks, mut features) = (seen(&own), seen(&steps));
+        let spreads = DVector::from_fn(looks.nrows(), |f, _| spread_of(&looks, f));
+        features.column_iter_mut().for_each(|mut at| at.component_div_assign(&spreads));
+        let cases =
+            Cases { regressors: steps.regressors(&signals), targets: steps.changes, features };
         let mut plain = Self {
             estimate: rough_estimate(&context.compiled, &kept.recordings())?,
-            gp: SparseGp::new(model.kernel, &cases, 0),
-            spreads: DVector::zeros(width),
+            gp: None,
+            regressors: signals,
+            rows: steps.rows,
+            spreads,
             context,
-            rows,
             cases,
         };
-        let own = plain.cases_of(kept);
-        if own.len() < 2 * (width + 1) {
-            return Ok(None);
-        }
-        let spread = |f: usize, _| moments(own.features.row(f).iter().copied()).1.max(1e-3);
-        plain.spreads = DVector::from_fn(width, spread);
-        plain
-            .cases
-            .features
-            .column_iter_mut()
-            .for_each(|mut at| at.component_div_assign(&plain.spreads));
-        plain.estimate.initial = visited(own.regressors.rows(0, states).into_owned())?;
+        plain.estimate.initial = visited(own.points.rows(0, lags.states()).into_owned())?;
         let lively = plain.liveliest(kept, TUNED_ROWS);
-        plain.gp = SparseGp::new(model.kernel, &plain.cases_of(&lively), points);
-        plain.gp.tune(&plain.cases_of(&lively), points, ROUNDS.0)?;
-        plain.share_noise();
+        let known = plain.known_lengthscales(&compiled.form.start);
+        let rounds = if known.is_some() { ROUNDS.1 } else { ROUNDS.0 };
+        plain.gp =
+            has_gp.then(|| SparseGp::new(model.kernel, &plain.cases_of(&lively), known, points));
+        plain.tune(&lively, points, rounds)?;
+        plain.share_noise(&lively)?;
         plain.fit_noise(kept)?;
         plain.take_estimates(all, kept)?;
-        plain.gp.tune(&plain.cases_of(&lively), points, ROUNDS.1)?;
+        plain.tune(&lively, points, ROUNDS.1)?;
         plain.fit_noise(kept)?;
         Ok(Some(plain))
     }
 
+    pub(crate) fn has_gp(&self) -> bool {
+        self.gp.is_some()
+    }
+
     pub(crate) fn description(&self) -> String {
-        let (states, points) = (self.context.compiled.states(), self.gp.points.ncols());
-        format!("order {states}, GP of {points} points on the readings, fitted one row ahead")
+        let gp = self.gp.as_ref().map(|gp| format!("GP of {} points", gp.points.ncols()));
+        let (states, gp) = (self.context.compiled.states(), gp.unwrap_or("no GP".into()));
+        let delays = delays::in_words(&self.context.compiled.form.delays);
+        let delays = delays.map_or(String::new(), |words| format!("{words}, "));
+        format!("order {states}, {delays}{gp}, fitted one row ahead on the readings")
+    }
+
+    /// The last fit's, in this one's units, if it had all of this one's features.
+    fn known_lengthscales(&self, head: &Head) -> Option<DVector<f64>> {
+        let CompiledSetup { feature_names, feature_units, .. } = &*self.context.compiled;
+        let known = |f: usize| {
+            let (_, length) =
+                head.lengthscales.iter().find(|(name, _)| *name == feature_names[f])?;
+            Some(length / (feature_units[f].scale * self.spreads[f]))
+        };
+        (0..self.spreads.len()).map(known).collect::<Option<_>>().map(DVector::from_vec)
+    }
+
+    fn tune(&mut self, record: &Record, points: usize, rounds: usize) -> Result<(), Error> {
+        let cases = self.cases_of(record);
+        self.gp.iter_mut().try_for_each(|gp| gp.tune(&cases, points, rounds))
     }
 
     fn cases_of(&self, record: &Record) -> Cases {
@@ -168,12 +274,17 @@ impl Plain {
     }
 
     /// Blames each output's errors on its state and its sensor alike, where the config does not know better.
-    fn share_noise(&mut self) {
+    fn share_noise(&mut self, record: &Record) -> Result<(), Error> {
+        let variances = match &self.gp {
+            Some(gp) => gp.variances.clone(),
+            None => self.cases_of(record).linear()?.1,
+        };
         let (noise, given) = (&mut self.estimate.noise, &self.context.compiled.given);
-        let halves: Vec<f64> = self.gp.variances.iter().map(|noise| 0.5 * noise.sqrt()).collect();
+        let halves: Vec<f64> = variances.iter().map(|noise| 0.5 * noise.sqrt()).collect();
         noise.process.fill(EXACT);
         noise.process[..halves.len()].copy_from_slice(&halves);
         noise.measurement = given.measurement_sd.clone().unwrap_or(halves);
+        Ok(())
     }
 
     fn fit_noise(&mut self, record: &Record) -> Result<(), Error> {
@@ -195,11 +306,15 @@ impl Plain {
             let filtered = dynamics.filter(&estimate.initial, &all.rows.slice(piece.clone()))?;
             while let Some((case, &row)) = rows.next_if(|(_, row)| **row < piece.end) {
                 let state = &filtered.updated[row - piece.start].mean;
-                for o in 0..compiled.outputs() {
-                    cases.targets[(o, case)] += cases.regressors[(o, case)] - state[o];
+                for (o, reading) in all.rows.output(row).iter().enumerate() {
+                    let error = reading.map_or(0.0, |reading| reading - state[o]);
+                    cases.targets[(o, case)] += wrap(error, compiled.periods[o]);
                 }
-                cases.regressors.view_mut((0, case), state.shape()).copy_from(state);
-                let features = compiled.features_at(state.as_slice(), all.rows.input(row));
+                let point = [state.as_slice(), all.rows.input(row)].concat();
+                for (k, signal) in self.regressors.iter().enumerate() {
+                    cases.regressors[(k, case)] = signal.at(&point);
+                }
+                let features = compiled.features.call(&point);
                 cases
                     .features
                     .set_column(case, &DVector::from_vec(features).component_div(&self.spreads));
@@ -211,45 +326,52 @@ impl Plain {
     /// The model whose weights are fitted to `record`.
     pub(crate) fn fitted(&self, record: &Record) -> Result<Fitted, Error> {
         let (compiled, mut estimate) = (&*self.context.compiled, self.estimate.clone());
-        let (weights, points) =
-            (self.gp.posterior(&self.cases_of(record))?, self.gp.points.ncols());
-        let (states, outputs, stride) = (compiled.states(), weights.len(), compiled.width() + 1);
-        let parameters = &mut estimate.parameters;
-        parameters.log_lengthscale =
-            log_row(self.gp.lengthscales.component_mul(&self.spreads).as_slice());
-        parameters.output_factor =
-            DMatrix::from_diagonal(&log_row(&self.gp.signal_sds()).row(0).transpose());
-        parameters.reset_points(self.gp.points.transpose() * DMatrix::from_diagonal(&self.spreads));
-
-        // Each state starts as a copy: of itself, of an output, or of an input.
-        parameters.constants.fill(0.0);
-        for state in 0..states {
-            let source = [state, state.wrapping_sub(outputs)].get(state / outputs).copied();
-            let source = source.unwrap_or_else(|| state + states - 2 * outputs);
-            parameters.constants[state * stride + source] = 1.0;
-        }
+        let (cases, parameters) = (self.cases_of(record), &mut estimate.parameters);
+        let (weights, points) = match &self.gp {
+            None => (cases.linear()?.0, 0),
+            Some(gp) => {
+                parameters.log_lengthscale =
+                    log_row(gp.lengthscales.component_mul(&self.spreads).as_slice());
+                parameters.output_factor =
+                    DMatrix::from_diagonal(&log_row(&gp.signal_sds()).row(0).transpose());
+                parameters
+                    .reset_points(gp.points.transpose() * DMatrix::from_diagonal(&self.spreads));
+                (gp.posterior(&cases)?, gp.points.ncols())
+            }
+        };
+        let (outputs, stride) = (weights.len(), self.regressors.len() + 1);
         let size = compiled.constants + points * outputs;
-        let mut covariance = DMatrix::identity(size, size) * EXACT.powi(2);
+        let mut covariance = DMatrix::zeros(size, size);
         let mut spread = DMatrix::zeros(points, points);
         for (o, own) in weights.iter().enumerate() {
             let place = |k: usize| match k.checked_sub(stride) {
                 None => o * stride + k,
                 Some(point) => compiled.constants + point * outputs + o,
             };
-            (0..stride).for_each(|k| parameters.constants[place(k)] += own.mean[k]);
-            parameters.q_mean.set_column(o, &own.mean.rows(stride, points));
+            (0..stride).for_each(|k| parameters.constants[place(k)] = own.mean[k]);
             for (i, j) in (0..own.mean.len()).flat_map(|i| (0..own.mean.len()).map(move |j| (i, j)))
             {
                 covariance[(place(i), place(j))] = own.covariance[(i, j)];
             }
+            if points == 0 {
+                continue;
+            }
+            parameters.q_mean.set_column(o, &own.mean.rows(stride, points));
             // q(z) is the posterior given θ, as that of a second-order fit is.
             let linear = own.covariance.view((0, 0), (stride, stride)).into_owned();
             let cross = own.covariance.view((stride, 0), (points, stride)).into_owned();
             spread += own.covariance.view((stride, stride), (points, points))
                 - cross.times(&dense::invert(&linear)?).times(cross.flipped());
         }
-        parameters.q_factor = stored(dense::cholesky(&(spread / outputs as f64))?);
+        if points > 0 {
+            parameters.q_factor = stored(dense::cholesky(&(spread / outputs as f64))?);
+        }
         estimate.constant_prior = parameters.constants.as_slice().to_vec();
+        if points == 0 {
+            let sds = DVector::from_vec(compiled.constant_sds());
+            estimate.information =
+                dense::invert(&covariance)?.component_mul(&(&sds * sds.transpose()));
+        }
         (estimate.covariance, estimate.belief) = (Some(covariance), estimate.initial.clone());
         estimate.parameters = estimate.for_filter();
         Ok(Fitted { context: self.context.clone(), estimate, training: Training::default() })

@@ -43,6 +43,21 @@ impl Cases {
             .map(|all| all.select_columns(columns));
         Self { features, regressors, targets }
     }
+
+    /// With no GP: each target's posterior, and the variance of its noise.
+    pub(crate) fn linear(&self) -> Result<(Vec<Weights>, Vec<f64>), Error> {
+        let size = self.regressors.nrows();
+        let inverse =
+            dense::invert(&(self.regressors.squared() + DMatrix::identity(size, size) * RIDGE))?;
+        let means = inverse.times(&self.regressors.times(self.targets.flipped()));
+        let errors = &self.targets - means.flipped().times(&self.regressors);
+        let count = self.len().saturating_sub(size).max(1) as f64;
+        let one = |o: usize| {
+            let variance = errors.row(o).norm_squared() / count + LEAST_NOISE.powi(2);
+            (Weights { mean: means.column(o).into(), covariance: &inverse * variance }, variance)
+        };
+        Ok((0..errors.nrows()).map(one).unzip())
+    }
 }
 
 #[derive(Clone)]
@@ -70,10 +85,19 @@ pub(crate) struct Weights {
 }
 
 impl SparseGp {
-    /// One of at most so many `points`, whose lengthscales span the cases.
-    pub(crate) fn new(kind: KernelKind, cases: &Cases, points: usize) -> Self {
+    /// One of at most so many `points`. Its lengthscales start from those that are `known`, and else span the cases.
+    pub(crate) fn new(
+        kind: KernelKind,
+        cases: &Cases,
+        known: Option<DVector<f64>>,
+        points: usize,
+    ) -> Self {
         let size = cases.features.nrows();
-        let lengthscales = DVector::from_element(size, 1.5 * (size as f64).sqrt());
+        let wide = 1.5 * (size as f64).sqrt();
+        // One that has grown very long could not come back, since its slope has faded.
+        let lengthscales = known.map_or(DVector::from_element(size, wide), |known| {
+            known.map(|length| length.clamp(LENGTHSCALES.0, 4.0 * wide))
+        });
         let mut gp = Self {
             kind,
             lengthscales,
@@ -259,7 +283,7 @@ mod tests {
     #[test]
     fn the_bounds_slopes_equal_finite_differences() {
         let (cases, step) = (cases(), 1e-3_f64);
-        let mut gp = SparseGp::new(KernelKind::default(), &cases, 12);
+        let mut gp = SparseGp::new(KernelKind::default(), &cases, None, 12);
         for (f, slope) in gp.evaluate(&cases).unwrap().slopes.into_iter().enumerate() {
             let [above, below] = [step, -step].map(|step| {
                 let mut moved = gp.clone();
@@ -274,7 +298,7 @@ mod tests {
     #[test]
     fn tuning_finds_the_noise_and_the_feature_that_does_not_bend() {
         let cases = cases();
-        let mut gp = SparseGp::new(KernelKind::default(), &cases, 30);
+        let mut gp = SparseGp::new(KernelKind::default(), &cases, None, 30);
         gp.tune(&cases, 30, 4).unwrap();
         assert!(gp.lengthscales[1] > 10.0 * gp.lengthscales[0], "{}", gp.lengthscales);
         assert!(gp.variances.iter().all(|noise| (noise.sqrt() / 0.03 - 1.0).abs() < 0.15));

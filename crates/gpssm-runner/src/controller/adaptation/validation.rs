@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 
-use gpssm_core::{Compute, HostLinearization};
+use gpssm_core::{Compute, HostLinearization, wrap};
+use gpssm_model::internal::{Score, choose};
 
 use crate::Error;
 use crate::controller::estimator::history::History;
@@ -17,8 +18,8 @@ use crate::signals::Outlook;
 const ROWS: usize = 1000;
 const SETTLING: usize = 30;
 const REACH: usize = 12;
-/// The revised model has seen more rows, so it is taken unless its errors are this many times the other's.
-const WORSE: f64 = 1.05;
+/// The rows of each segment of a score.
+const SEGMENT: usize = 50;
 
 /// The rows that models are compared on, beside those of the present episode.
 #[derive(Default)]
@@ -60,23 +61,37 @@ impl Validation {
             left -= history.rows().end - from;
             stretches.push((history, from));
         }
-        let error = |observer: Observer| {
-            let mut sums = vec![f64::MIN_POSITIVE; observer.augmented.outputs()];
+        if ROWS - left < 3 * SETTLING {
+            return true;
+        }
+        let errors = observers.map(|observer| {
+            let (observer, mut errors) = (observer.ok()?, Vec::new());
             for &stretch in &stretches {
-                add_errors(&mut sums, observer.clone(), stretch, outlook, compute).ok()?;
+                add_errors(&mut errors, observer.clone(), stretch, outlook, compute).ok()?;
             }
-            Some(sums.iter().map(|sum| sum.ln()).sum::<f64>() / sums.len() as f64)
-                .filter(|error| error.is_finite())
+            Some(errors)
+        });
+        let [Some(old), Some(new)] = &errors else { return errors[1].is_some() };
+        // Each output counts in the size of the old model's errors, so that none drowns another.
+        let size = |o: usize| old.iter().map(|row| row[o]).sum::<f64>() / old.len() as f64;
+        let sizes: Vec<f64> = (0..old.first().map_or(0, Vec::len)).map(size).collect();
+        let score = |errors: &[Vec<f64>]| {
+            let mut score = Score::default();
+            for (row, errors) in errors.iter().enumerate() {
+                for (o, (error, size)) in errors.iter().zip(&sizes).enumerate() {
+                    score.add(row / SEGMENT, o, error / size.max(f64::MIN_POSITIVE));
+                }
+            }
+            score
         };
-        let [old, new] = observers.map(|observer| error(observer.ok()?));
-        ROWS - left < 3 * SETTLING
-            || new.is_some_and(|new| old.is_none_or(|old| new < old + WORSE.ln()))
+        // Quiet rows cannot tell a good model from a bad one, so the one in use stands first.
+        choose(&[&score(old), &score(new)]) == Some(1)
     }
 }
 
-/// Adds the sizes of each output's errors to `sums`, from the row `from` on.
+/// Adds each row's sums of the sizes of each output's errors, from the row `from` on.
 fn add_errors(
-    sums: &mut [f64],
+    errors: &mut Vec<Vec<f64>>,
     mut observer: Observer,
     (history, from): (&History, usize),
     outlook: &Outlook,
@@ -91,19 +106,22 @@ fn add_errors(
     for row in rows {
         let (input, output) =
             (history.all_acting(outlook, row, &augmented.delays), history.output(row));
+        let mut sums = vec![0.0; output.len()];
         for state in &forecasts {
-            sensor.whole().linearize_into(state, &mut seen);
-            for ((sum, reading), guess) in sums.iter_mut().zip(output).zip(&seen.mean) {
-                *sum += reading.map_or(0.0, |reading| (reading - guess).abs());
+            sensor.whole().slope_into(state, &mut seen);
+            for (o, (sum, reading)) in sums.iter_mut().zip(output).enumerate() {
+                let period = augmented.model.measurement().period(o);
+                *sum += reading.map_or(0.0, |reading| wrap(reading - seen.mean[o], period).abs());
             }
         }
+        errors.push(sums);
         observer.follow(input.clone(), output, compute)?;
         if row >= first && row.is_multiple_of(REACH / 4) {
             forecasts.insert(0, observer.belief.mean.as_slice().to_vec());
             forecasts.truncate(4);
         }
         for state in &mut forecasts {
-            step.whole().linearize_into(&[&state[..], &input].concat(), &mut next);
+            step.whole().slope_into(&[&state[..], &input].concat(), &mut next);
             state.copy_from_slice(next.mean.as_slice());
         }
     }

@@ -1,14 +1,11 @@
 //! A model as the controller uses it: with its dead times apart, and with loads that it does not know.
 
-use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{HostLinearization, HostMap};
 use gpssm_model::Model;
 
 use super::maps::{Extended, Sensor};
 use crate::Error;
-
-/// The rows over which a load's effect is measured.
-const LOAD_ROWS: usize = 4;
 
 /// Its state is the model's, then the loads. Each load adds a fixed direction to the model's step.
 #[derive(Clone, Debug)]
@@ -22,8 +19,6 @@ pub(crate) struct AugmentedModel {
     pub(crate) edition: u64,
     /// A column for each load.
     pub(crate) loads: DMatrix<f64>,
-    /// What a unit of each load does to each output in a few rows.
-    pub(crate) load_effects: DMatrix<f64>,
 }
 
 /// The model near one point.
@@ -85,37 +80,16 @@ impl Local {
 impl AugmentedModel {
     /// One with no loads. Every input acts `latency` rows later than the model says.
     pub(crate) fn new(model: Model, controls: usize, latency: usize, edition: u64) -> Self {
-        let (states, outputs) = (model.transition().states(), model.measurement().outputs());
+        let states = model.transition().states();
         let late =
             |(input, delay): (usize, usize)| delay + if input < controls { latency } else { 0 };
         Self {
             delays: model.delays().into_iter().enumerate().map(late).collect(),
             loads: DMatrix::zeros(states, 0),
-            load_effects: DMatrix::zeros(outputs, 0),
             model,
             controls,
             edition,
         }
-    }
-
-    /// With a load that acts as each control does, and one on what each output reads. The first kind
-    /// is quick on a slow plant, and the second leaves no offset where the first cannot reach.
-    pub(crate) fn with_loads(self, input: &[f64]) -> Result<Self, Error> {
-        let local = self.local(self.model.belief()?.mean.as_slice(), input)?;
-        let (pushes, reads) = (local.pushes(self.controls), local.sensor.jacobian.transpose());
-        let mut columns: Vec<DVector<f64>> = Vec::new();
-        for column in pushes.column_iter().chain(reads.column_iter()) {
-            let Some(column) = column.try_normalize(1e-150) else { continue };
-            if columns.iter().all(|known| known.dot(&column).abs() < 1.0 - 1e-9) {
-                columns.push(column);
-            }
-        }
-        if columns.is_empty() {
-            return Ok(self);
-        }
-        let loads = DMatrix::from_columns(&columns);
-        let rows = LOAD_ROWS.max(self.states());
-        Ok(Self { load_effects: local.effects(loads.clone(), rows), loads, ..self })
     }
 
     /// The model's own states.
@@ -129,7 +103,7 @@ impl AugmentedModel {
     }
 
     pub(crate) fn outputs(&self) -> usize {
-        self.load_effects.nrows()
+        self.model.measurement().outputs()
     }
 
     /// The least and the greatest dead time of a control.
@@ -151,6 +125,14 @@ impl AugmentedModel {
         let mut seen = HostLinearization::new(states, self.outputs());
         sensor.own().slope_into(&state[..states], &mut seen);
         Ok(seen.mean.data.into())
+    }
+
+    /// Each sensor's variance there.
+    pub(crate) fn sensor_noise(&self, state: &[f64]) -> Vec<f64> {
+        let mut seen = HostLinearization::new(self.states(), self.outputs());
+        let sensor = self.model.measurement().host();
+        sensor.into_iter().for_each(|host| host.linearize_into(&state[..self.states()], &mut seen));
+        seen.noise.diagonal().data.into()
     }
 
     /// The model's own maps near a state, with no loads.

@@ -1,11 +1,12 @@
 //! A model's maps on a longer state: its own, then loads, then the last controls.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{
-    Compute, HostCurvature, HostLinearization, HostMap, Linearization, Measurement, Transition,
+    Compute, HostCurvature, HostLinearization, HostMap, HostQuadratic, Linearization, Measurement,
+    Transition,
 };
 use gpssm_expr::ConfigError;
 
@@ -16,7 +17,15 @@ struct Embedded<'a> {
     sizes: (usize, usize),
     /// The entries of a linear map that is added, by result and by the point's entry.
     added: Vec<(usize, usize, f64)>,
-    work: Mutex<(Vec<f64>, HostLinearization, Option<HostCurvature>)>,
+    work: Mutex<Work>,
+}
+
+/// The inner map's point, and room for what it is asked there.
+struct Work {
+    picked: Vec<f64>,
+    inner: HostLinearization,
+    bends: Option<HostCurvature>,
+    priced: Option<([DMatrix<f64>; 2], HostQuadratic)>,
 }
 
 impl<'a> Embedded<'a> {
@@ -26,14 +35,22 @@ impl<'a> Embedded<'a> {
         results: usize,
     ) -> Result<Self, ConfigError> {
         let inner = inner.ok_or_else(|| ConfigError::new("model", "it has no form on the host"))?;
-        let work =
-            Mutex::new((Vec::new(), HostLinearization::new(sizes.0 + sizes.1, results), None));
+        let room = HostLinearization::new(sizes.0 + sizes.1, results);
+        let work = Mutex::new(Work { picked: Vec::new(), inner: room, bends: None, priced: None });
         Ok(Self { inner, sizes, added: Vec::new(), work })
     }
 
     /// Where an entry of the inner point is in a point of this `size`.
     fn place(&self, entry: usize, size: usize) -> usize {
         if entry < self.sizes.0 { entry } else { entry + size - self.sizes.0 - self.sizes.1 }
+    }
+
+    fn pick(&self, point: &[f64]) -> MutexGuard<'_, Work> {
+        let mut work = self.work.lock().unwrap_or_else(PoisonError::into_inner);
+        work.picked.clear();
+        work.picked
+            .extend(point[..self.sizes.0].iter().chain(&point[point.len() - self.sizes.1..]));
+        work
     }
 
     /// With a `curvature`, returns whether the inner map knows its own.
@@ -44,26 +61,32 @@ impl<'a> Embedded<'a> {
         curvature: Option<&mut HostCurvature>,
         is_noisy: bool,
     ) -> bool {
-        let (picked, inner, bends) = &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
+        let Work { picked, inner, bends, .. } = &mut *self.pick(point);
         let (width, results, all) = (inner.jacobian.ncols(), inner.mean.len(), out.mean.len());
         let place = |entry: usize| self.place(entry, point.len());
-        picked.clear();
-        picked.extend((0..width).map(|entry| point[place(entry)]));
+        // Puts each column of an inner matrix at the top of its place in an outer one.
+        let spread = |inner: &[f64], outer: &mut [f64], place: &dyn Fn(usize) -> usize| {
+            for (j, column) in inner.chunks_exact(results).enumerate() {
+                outer[place(j) * all..][..results].copy_from_slice(column);
+            }
+        };
         if let Some(curvature) = curvature {
             let bends = bends.get_or_insert_with(|| HostCurvature::new(width, results));
-            bends.jacobian.fill(0.0);
-            bends.noise.fill(0.0);
+            bends.jacobian.as_mut_slice().fill(0.0);
+            bends.noise.as_mut_slice().fill(0.0);
             if !self.inner.curve_into(picked, inner, bends) {
                 return false;
             }
-            for (k, i) in (0..width).flat_map(|k| (0..results).map(move |i| (k, i))) {
-                for j in 0..width {
-                    curvature.jacobian[(i + place(j) * all, place(k))] =
-                        bends.jacobian[(i + j * results, k)];
-                }
-                for j in 0..results {
-                    curvature.noise[(i + j * all, place(k))] = bends.noise[(i + j * results, k)];
-                }
+            let jacobians = bends.jacobian.as_slice().chunks_exact(results * width);
+            let noises = bends.noise.as_slice().chunks_exact(results * results);
+            for (k, (jacobian, noise)) in jacobians.zip(noises).enumerate() {
+                let first = place(k) * all;
+                spread(
+                    jacobian,
+                    &mut curvature.jacobian.as_mut_slice()[first * point.len()..],
+                    &place,
+                );
+                spread(noise, &mut curvature.noise.as_mut_slice()[first * all..], &|j| j);
             }
         } else if is_noisy {
             self.inner.linearize_into(picked, inner);
@@ -73,10 +96,10 @@ impl<'a> Embedded<'a> {
         [out.mean.as_mut_slice(), out.jacobian.as_mut_slice(), out.noise.as_mut_slice()]
             .into_iter()
             .for_each(|values| values.fill(0.0));
-        for i in 0..results {
-            out.mean[i] = inner.mean[i];
-            (0..width).for_each(|j| out.jacobian[(i, place(j))] = inner.jacobian[(i, j)]);
-            (0..results).for_each(|j| out.noise[(i, j)] = inner.noise[(i, j)]);
+        out.mean.as_mut_slice()[..results].copy_from_slice(inner.mean.as_slice());
+        spread(inner.jacobian.as_slice(), out.jacobian.as_mut_slice(), &place);
+        if is_noisy {
+            spread(inner.noise.as_slice(), out.noise.as_mut_slice(), &|j| j);
         }
         for &(result, entry, weight) in &self.added {
             out.mean[result] += weight * point[entry];
@@ -129,6 +152,31 @@ impl HostMap for Embedded<'_> {
         curvature: &mut HostCurvature,
     ) -> bool {
         self.evaluate(point, out, Some(curvature), true)
+    }
+
+    fn price_into(
+        &self,
+        point: &[f64],
+        prices: &[DMatrix<f64>; 2],
+        _: &mut HostLinearization,
+        total: &mut HostQuadratic,
+    ) -> bool {
+        let Work { picked, inner, priced, .. } = &mut *self.pick(point);
+        let (width, results, all) = (picked.len(), inner.mean.len(), prices[0].nrows());
+        let (own, sum) = priced.get_or_insert_with(|| {
+            ([width, results].map(|size| DMatrix::zeros(results, size)), HostQuadratic::new(width))
+        });
+        for (own, whole) in own.iter_mut().zip(prices) {
+            for (j, column) in own.as_mut_slice().chunks_exact_mut(results).enumerate() {
+                column.copy_from_slice(
+                    &whole.as_slice()[self.place(j, point.len()) * all..][..results],
+                );
+            }
+        }
+        sum.gradient.fill(0.0);
+        let is_exact = self.inner.price_into(picked, own, inner, sum);
+        (0..width).for_each(|j| total.gradient[self.place(j, point.len())] += sum.gradient[j]);
+        is_exact
     }
 }
 

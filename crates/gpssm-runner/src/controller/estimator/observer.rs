@@ -1,52 +1,28 @@
 //! The controller's filter, over the model's state and the loads.
-//!
-//! The loads are random walks, which gives the loop integral action. They walk slowly while the
-//! filter's errors average out, so that noise hardly moves the control, and fast while they do not.
 
 use std::sync::Arc;
 
 use gpssm_control::Ekf;
-use gpssm_core::nalgebra::{DVector, DVectorView};
 use gpssm_core::{Compute, Gaussian, Series, wrap};
 use gpssm_model::Model;
+use gpssm_model::internal::Loads;
 
-use super::augmented::{AugmentedModel, Local};
+use super::augmented::AugmentedModel;
 use super::history::History;
 use crate::Error;
 use crate::signals::Outlook;
-
-/// The weight of the latest row in the errors' mean, in their size, and in their white part.
-const RECENT: f64 = 0.25;
-const LASTING: f64 = 0.01;
-const STEADY: f64 = 0.05;
-/// A load's step at rest moves an output by these shares of its usual error, and of the part of that
-/// which is the model's own noise. A filter that leans on its sensor is slow to see a load.
-const WALK: (f64, f64) = (0.07, 0.4);
-/// A mean error beyond this many of its standard deviations is a load's doing, and the load's step
-/// then moves the output by the rest.
-const BIASED: f64 = 2.5;
-/// A filter that leans wholly on its sensor lets no error build up, so there that step's variance is
-/// this many times more.
-const LEANING: f64 = 8.0;
-/// The share of its variance that a load loses in a row, so that loads which no output tells apart
-/// stay bounded.
-const LEAK: f64 = 1e-4;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Observer {
     pub(crate) augmented: Arc<AugmentedModel>,
     pub(crate) belief: Gaussian,
+    pub(crate) loads: Loads,
     /// The inputs that take `belief` to the next row. With none, it is already there.
     pending: Option<Vec<f64>>,
-    /// For each output: its recent mean error, and the variance that the filter expected of it.
-    bias: Vec<f64>,
-    expected: Vec<f64>,
-    /// The variance that the model's own noise gives each output in a row.
-    process_variance: Vec<f64>,
-    /// Each output's last error, and the variance of the part of its errors that is white.
-    white: Vec<(f64, f64)>,
-    /// Each output's mean square error over what the filter expected.
-    pub(crate) surprise: Vec<f64>,
+    /// Whether its first belief came from another filter of the loads.
+    is_placed: bool,
+    /// Each sensor's variance.
+    sensor_noise: Vec<f64>,
 }
 
 /// The filter at one row.
@@ -57,74 +33,30 @@ pub(crate) struct Correction {
 }
 
 impl Observer {
-    /// From a belief about the model's own state at the next row.
-    pub(crate) fn new(augmented: Arc<AugmentedModel>, mut belief: Gaussian) -> Self {
-        let (size, outputs) = (augmented.size(), augmented.outputs());
+    /// From a belief at the next row. The loads that it leaves out are zero.
+    pub(crate) fn new(augmented: AugmentedModel, loads: Loads, mut belief: Gaussian) -> Self {
+        let augmented = AugmentedModel { loads: loads.directions().clone(), ..augmented };
+        let (size, is_placed) = (augmented.size(), belief.mean.len() > augmented.states());
         belief.mean.resize_vertically_mut(size, 0.0);
         belief.covariance.resize_mut(size, size, 0.0);
-        let (bias, expected, surprise) =
-            (vec![0.0; outputs], vec![0.0; outputs], vec![1.0; outputs]);
+        let sensor_noise = augmented.sensor_noise(belief.mean.as_slice());
         Self {
-            augmented,
+            augmented: Arc::new(augmented),
             belief,
+            loads,
             pending: None,
-            process_variance: bias.clone(),
-            white: vec![(0.0, 0.0); outputs],
-            bias,
-            expected,
-            surprise,
+            is_placed,
+            sensor_noise,
         }
     }
 
     /// Goes on under a later model of the same states.
-    pub(crate) fn change_model(&mut self, model: Model) -> Result<(), Error> {
-        let AugmentedModel { delays, loads, load_effects, controls, edition, .. } =
-            &*self.augmented;
-        let (delays, loads, load_effects) = (delays.clone(), loads.clone(), load_effects.clone());
-        self.augmented = Arc::new(AugmentedModel {
-            model,
-            delays,
-            controls: *controls,
-            edition: *edition,
-            loads,
-            load_effects,
-        });
-        if let Some(input) = &self.pending {
-            let Local { step, sensor } =
-                self.augmented.local(self.belief.mean.as_slice(), input)?;
-            self.process_variance = (&sensor.jacobian * step.noise * sensor.jacobian.transpose())
-                .diagonal()
-                .data
-                .into();
-        }
-        Ok(())
-    }
-
-    /// The variance of each load's step, at rest or as the recent errors call for.
-    pub(crate) fn load_noise(&self, at_rest: bool) -> DVector<f64> {
-        let chance = BIASED * BIASED * RECENT / (2.0 - RECENT);
-        let step = |effects: DVectorView<f64>| {
-            // Outputs that the load moves most, against their own errors, have most say.
-            let (mut weights, mut sum) = (0.0, 0.0);
-            for (o, &variance) in
-                self.expected.iter().enumerate().filter(|(_, variance)| **variance > 0.0)
-            {
-                let share = (self.process_variance[o] / variance).min(1.0);
-                // The filter's variance can be far too wide after a transient, and would hide a load.
-                let white = self.white[o].1.clamp(variance / 25.0, variance);
-                let excess =
-                    if at_rest { 0.0 } else { (self.bias[o].powi(2) / white - chance).max(0.0) };
-                let leap = excess * (1.0 + LEANING * share);
-                let walk = WALK.0.powi(2) + WALK.1.powi(2) * share;
-                let weight = effects[o].powi(2) / variance;
-                (weights, sum) = (weights + weight, sum + weight * (walk + leap));
-            }
-            Some(sum / (weights * weights)).filter(|variance| variance.is_finite()).unwrap_or(0.0)
-        };
-        DVector::from_iterator(
-            self.augmented.loads.ncols(),
-            self.augmented.load_effects.column_iter().map(step),
-        )
+    pub(crate) fn change_model(&mut self, model: Model) {
+        let AugmentedModel { delays, loads, controls, edition, .. } = &*self.augmented;
+        let (delays, loads, controls, edition) =
+            (delays.clone(), loads.clone(), *controls, *edition);
+        self.augmented = Arc::new(AugmentedModel { model, delays, controls, edition, loads });
+        self.sensor_noise = self.augmented.sensor_noise(self.belief.mean.as_slice());
     }
 
     /// What it would make of the next row's readings.
@@ -139,12 +71,11 @@ impl Observer {
         match &self.pending {
             Some(input) => {
                 rows.push(input, &vec![None; output.len()])?;
-                for (load, variance) in (augmented.states()..).zip(&self.load_noise(false)) {
-                    prior.covariance.row_mut(load).scale_mut(1.0 - LEAK / 2.0);
-                    prior.covariance.column_mut(load).scale_mut(1.0 - LEAK / 2.0);
+                for (load, variance) in (augmented.states()..).zip(&self.loads.steps(false)) {
                     prior.covariance[(load, load)] += variance;
                 }
             }
+            None if self.is_placed => {}
             None => {
                 // The model's own update can find a state that a nonlinear sensor hides.
                 let own = augmented.states();
@@ -156,13 +87,20 @@ impl Observer {
                 let expected = self
                     .correct_plainly(&prior, rows, &idle, &vec![None; output.len()], compute)?
                     .expected;
-                return Ok(Correction {
-                    expected,
-                    updated: Self::new(augmented.clone(), found).belief,
-                });
+                let size = augmented.size();
+                let (mean, covariance) = (
+                    found.mean.resize_vertically(size, 0.0),
+                    found.covariance.resize(size, size, 0.0),
+                );
+                return Ok(Correction { expected, updated: Gaussian::new(mean, covariance)? });
             }
         }
         self.correct_plainly(&prior, rows, self.pending.as_ref().unwrap_or(&idle), output, compute)
+    }
+
+    /// Its belief at the next row, before that row's readings.
+    pub(crate) fn predicted(&self, compute: &Compute) -> Result<Gaussian, Error> {
+        Ok(self.correct(&vec![None; self.augmented.outputs()], compute)?.updated)
     }
 
     fn correct_plainly(
@@ -189,17 +127,8 @@ impl Observer {
                 self.augmented.model.measurement().period(o),
             );
             // A first row's belief is wide, and says nothing of the usual error.
-            if self.pending.is_some() {
-                self.expected[o] = variance;
-                let (last, white) = self.white[o];
-                let white = if white > 0.0 { white } else { variance };
-                self.white[o] = (
-                    error,
-                    white + STEADY * ((0.5 * (error - last).powi(2)).min(9.0 * white) - white),
-                );
-                self.bias[o] += RECENT * (error - self.bias[o]);
-                self.surprise[o] +=
-                    LASTING * ((error * error / variance).min(25.0) - self.surprise[o]);
+            if self.pending.is_some() || self.is_placed {
+                self.loads.note(o, error, variance, self.sensor_noise[o]);
             }
         }
         self.belief = correction.updated;

@@ -13,6 +13,7 @@ use super::estimator::observer::Observer;
 use super::mpc::active::ActivePlan;
 use super::settings::Settings;
 use super::supervisor::allowance::Allowance;
+use super::supervisor::trust::Trust;
 use crate::signals::Outlook;
 use crate::{Error, Record};
 
@@ -41,6 +42,7 @@ pub(crate) struct Present<'p> {
     pub(crate) output: &'p [Option<f64>],
     pub(crate) outlook: &'p Outlook,
     pub(crate) allowance: &'p Allowance,
+    pub(crate) trust: &'p Trust,
 }
 
 /// What the supervisor needs of the worker.
@@ -51,8 +53,6 @@ pub(crate) struct Demand {
     pub(crate) is_executing: bool,
     /// Whether a model that once held, or that came with rows, is not trusted.
     pub(crate) is_doubted: bool,
-    /// Whether forecasts have held of late.
-    pub(crate) has_held: bool,
 }
 
 #[derive(Default)]
@@ -233,7 +233,7 @@ impl<'a> Executor<'a> {
     }
 
     fn send(&mut self, now: Present, demand: Demand, due: usize) {
-        let Present { history, output, outlook, allowance } = now;
+        let Present { history, output, outlook, allowance, trust } = now;
         let (row, (doubted, told)) = (history.rows().end, &mut self.schedule.doubted);
         let changed = (*doubted >= CHANGED.max(2 * *told)).then_some(*doubted);
         *told = changed.unwrap_or(*told);
@@ -243,7 +243,8 @@ impl<'a> Executor<'a> {
             outlook: outlook.clone(),
             active: self.active.clone(),
             is_executing: demand.is_executing,
-            has_held: demand.has_held,
+            has_held: trust.holds(),
+            misjudged: trust.misjudged(),
             allowance: allowance.clone(),
             due: demand.wants_plan.then_some(due),
             changed,

@@ -4,12 +4,14 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use gpssm_model::internal::Loads;
 use gpssm_model::{Learner, Model};
 
 use crate::controller::adaptation::Adaptation;
 use crate::controller::adaptation::rest::Row;
 use crate::controller::adaptation::validation::Validation;
 use crate::controller::estimator::augmented::AugmentedModel;
+use crate::controller::estimator::extent::Extent;
 use crate::controller::estimator::history::History;
 use crate::controller::estimator::observer::Observer;
 use crate::controller::mpc::active::ActivePlan;
@@ -24,7 +26,7 @@ use crate::signals::Outlook;
 use crate::{Cycle, Error};
 
 /// The rows that the filter of a new structure is run over.
-const SETTLING: usize = 200;
+const SETTLING: usize = 1000;
 
 /// A row as it was sent, and the controls that really acted in it, if the plant has told.
 pub(crate) type Reported = (Row, Option<Vec<f64>>);
@@ -38,8 +40,9 @@ pub(crate) struct Job {
     /// The latest plan, and whether it is in control.
     pub(crate) active: Option<Arc<ActivePlan>>,
     pub(crate) is_executing: bool,
-    /// Whether forecasts have held of late.
+    /// Whether forecasts have held of late, and the share of each output's moves that they have missed by.
     pub(crate) has_held: bool,
+    pub(crate) misjudged: Vec<f64>,
     pub(crate) allowance: Allowance,
     /// The row at which the new plan takes over, if one is wanted.
     pub(crate) due: Option<usize>,
@@ -73,6 +76,8 @@ pub(crate) struct Worker<'a> {
     history: History,
     validation: Validation,
     observer: Option<Observer>,
+    /// Where the states of one edition have been.
+    extent: (u64, Extent),
     chances: Chances,
     safety: SafetyFilter,
     /// The share of a plateau's cost that exploring is worth.
@@ -93,6 +98,7 @@ impl<'a> Worker<'a> {
             seed,
             history,
             validation: Validation::default(),
+            extent: Default::default(),
             observer,
             chances,
             exploration,
@@ -106,6 +112,7 @@ impl<'a> Worker<'a> {
         (self.seed, self.observer, self.chances) = (seed, None, Chances::default());
         self.adaptation.restart();
         self.safety.restart();
+        self.extent.1.restart();
     }
 
     pub(crate) fn learn(&mut self, rows: Vec<Reported>, outlook: &Outlook) {
@@ -131,7 +138,7 @@ impl<'a> Worker<'a> {
         let (settings, history, latency) = (&*self.settings, &self.history, self.latency);
         self.adaptation.revise(job.due.is_some(), |learners| {
             let fresh = |learner: &Learner| {
-                fresh(settings, learner.undelayed_model()?, (latency, 0), history, &job.outlook)
+                fresh(settings, learner.planning_model()?, (latency, 0), history, &job.outlook)
             };
             self.validation.is_passed(learners.map(fresh), history, &job.outlook, &settings.compute)
         });
@@ -179,35 +186,60 @@ impl<'a> Worker<'a> {
 
     /// The filter under the latest model. The last one had taken the rows before `from`.
     ///
-    /// The learner's own belief is the best, since it knows how the state's errors go with the
-    /// model's. But it has no loads.
+    /// The learner's own belief is the best, since it knows how the errors of the state and the loads go with
+    /// the model's. It takes the loads over from a filter that has found them.
     fn observe(&mut self, from: usize, outlook: &Outlook) -> Result<Observer, Error> {
         let (settings, edition, rows) =
-            (&self.settings, self.adaptation.edition, self.history.rows());
-        let old = self
-            .observer
-            .take()
-            .filter(|old| old.augmented.edition == edition && from >= rows.start);
-        let model = self.adaptation.learner.undelayed_model()?;
-        let is_own = settings.integrates || self.adaptation.is_resting();
-        let (mut observer, from) = match old {
-            Some(mut old) if is_own => {
-                old.change_model(model)?;
-                (old, from)
+            (self.settings.clone(), self.adaptation.edition, self.history.rows());
+        let (model, is_resting) =
+            (self.adaptation.learner.planning_model()?, self.adaptation.is_resting());
+        let is_own = settings.integrates || is_resting;
+        let own = match is_own || settings.fallback.is_some() {
+            true => Some(self.filter(model.clone(), from..rows.end, outlook)?),
+            false => None,
+        };
+        let learner = &mut self.adaptation.learner;
+        let (loads, belief) = match (learner.tracked_loads(), own.filter(|_| is_own)) {
+            (_, Some(own)) if is_resting => return Ok(own),
+            (Some(tracked), _) => tracked,
+            (None, Some(own)) => {
+                learner.track_loads(&own.loads, &own.predicted(&settings.compute)?)?;
+                return Ok(own);
             }
-            _ if is_own => {
-                let observer =
-                    fresh(settings, model, (self.latency, edition), &self.history, outlook)?;
-                (observer, rows.end.saturating_sub(SETTLING))
+            (_, None) => (Loads::none(&model), model.belief()?),
+        };
+        let augmented = AugmentedModel::new(model, settings.controls.len(), self.latency, edition);
+        Ok(Observer::new(augmented, loads, belief))
+    }
+
+    /// The last filter after these `rows`, or a new one if its states are not those of `model`.
+    fn filter(
+        &mut self,
+        model: Model,
+        mut rows: std::ops::Range<usize>,
+        outlook: &Outlook,
+    ) -> Result<Observer, Error> {
+        let (settings, history, edition) =
+            (&*self.settings, &self.history, self.adaptation.edition);
+        let is_current =
+            |old: &Observer| old.augmented.edition == edition && rows.start >= history.rows().start;
+        let mut observer = match self.observer.take().filter(is_current) {
+            Some(mut old) => {
+                old.change_model(model);
+                old
             }
-            _ => {
-                let belief = model.belief()?;
-                let augmented =
-                    AugmentedModel::new(model, settings.controls.len(), self.latency, edition);
-                (Observer::new(Arc::new(augmented), belief), rows.end)
+            None => {
+                rows.start = rows.end.saturating_sub(SETTLING);
+                fresh(settings, model, (self.latency, edition), history, outlook)?
             }
         };
-        observer.catch_up(&self.history, outlook, from..rows.end, &settings.compute)?;
+        if self.extent.0 != edition {
+            self.extent = (edition, Extent::default());
+        }
+        for row in rows {
+            observer.catch_up(history, outlook, row..row + 1, &settings.compute)?;
+            self.extent.1.follow(settings, &observer);
+        }
         Ok(observer)
     }
 
@@ -233,6 +265,9 @@ impl<'a> Worker<'a> {
                 history,
                 outlook,
                 executing,
+                misjudged: &job.misjudged,
+                stop: self.adaptation.stop,
+                extent: self.settings.guarding().map(|_| &self.extent.1),
                 seed: self.seed,
                 bonus,
             }
@@ -250,8 +285,7 @@ impl<'a> Worker<'a> {
                 pressed,
             };
             let (settings, history, outlook) = (&*self.settings, &mut self.history, &job.outlook);
-            let Some(fallback) = settings.fallback.as_ref().filter(|_| !settings.control.advisory)
-            else {
+            let Some(fallback) = settings.guarding() else {
                 return Ok(active);
             };
             let mut proposal = Proposal {
@@ -324,7 +358,10 @@ fn fresh(
 ) -> Result<Observer, Error> {
     let augmented = AugmentedModel::new(model, settings.controls.len(), latency, edition);
     let input = history.all_acting(outlook, history.rows().end, &augmented.delays);
-    let augmented = if settings.integrates { augmented.with_loads(&input)? } else { augmented };
+    let loads = match settings.integrates {
+        true => Loads::of(&augmented.model, &input, augmented.controls)?,
+        false => Loads::none(&augmented.model),
+    };
     let belief = augmented.model.initial_belief()?;
-    Ok(Observer::new(Arc::new(augmented), belief))
+    Ok(Observer::new(augmented, loads, belief))
 }

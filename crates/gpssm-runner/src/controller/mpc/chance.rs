@@ -6,7 +6,7 @@
 
 use gpssm_control::Plan;
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{HostQuadratic, Stage, dense, normal_quantile};
+use gpssm_core::{HostMap, HostQuadratic, Stage, dense, normal_quantile};
 
 use super::objective::{Barrier, Reader};
 use crate::Error;
@@ -32,6 +32,8 @@ struct Guard {
     bounds: Vec<f64>,
     margins: Vec<f64>,
     shifts: Vec<f64>,
+    /// Its variable now, times the sign, and the share of the way from there to a bound that is kept in hand.
+    reserve: (f64, f64),
 }
 
 impl Guard {
@@ -40,7 +42,8 @@ impl Guard {
         if step == 0 {
             f64::INFINITY
         } else {
-            self.bounds[step] - self.margins[step] - self.shifts[step]
+            let (bound, (now, share)) = (self.bounds[step], self.reserve);
+            bound - self.margins[step].hypot(share * (bound - now).max(0.0)) - self.shifts[step]
         }
     }
 }
@@ -136,6 +139,21 @@ impl Chances {
         }
     }
 
+    /// Keeps enough in hand for each of the `outputs` to move further than planned, by a quantile of the share that
+    /// forecasts have `misjudged`. A limit is then neared by degrees.
+    pub(crate) fn allow_for(&mut self, settings: &Settings, outputs: &[f64], misjudged: &[f64]) {
+        for guard in &mut self.guards {
+            let side = &settings.goal.sides[guard.side];
+            let Some((now, share)) =
+                side.output.and_then(|o| Some((outputs[o], misjudged.get(o)?)))
+            else {
+                continue;
+            };
+            let excess = normal_quantile(side.risk.unwrap_or(0.5)).max(0.0) * share;
+            guard.reserve = (side.sign * now, excess / (1.0 + excess));
+        }
+    }
+
     pub(crate) fn barriers(&self, settings: &Settings) -> Vec<Barrier> {
         let barrier = |guard: &Guard| Barrier {
             variable: settings.goal.sides[guard.side].variable,
@@ -153,14 +171,14 @@ impl Chances {
         self.guards.iter().filter(presses).map(|guard| guard.side)
     }
 
-    /// Moves the multipliers after `plan`, and with an `observer` measures the spreads too. Returns
+    /// Moves the multipliers after `plan`, and with an `observer` and the plan's step measures the spreads too. Returns
     /// whether that calls for another plan.
     pub(crate) fn update(
         &mut self,
         settings: &Settings,
         reader: &Reader,
         plan: &Plan,
-        observer: Option<&Observer>,
+        observer: Option<(&Observer, &dyn HostMap)>,
     ) -> Result<bool, Error> {
         let before = self.guards.clone();
         if let Some(observer) = observer.filter(|_| !self.guards.is_empty()) {
@@ -188,13 +206,13 @@ impl Chances {
         settings: &Settings,
         reader: &Reader,
         plan: &Plan,
-        observer: &Observer,
+        (observer, step_map): (&Observer, &dyn HostMap),
     ) -> Result<(), Error> {
         let (augmented, size) = (&observer.augmented, reader.states);
-        let (step_map, sensor) = augmented.maps(size - augmented.size())?;
+        let sensor = augmented.maps(size - augmented.size())?.1;
         let mut loads = DMatrix::zeros(size, size);
         (augmented.states()..)
-            .zip(&observer.load_noise(true))
+            .zip(&observer.loads.steps(true))
             .for_each(|(load, noise)| loads[(load, load)] = *noise);
         let mut unknown = observer.belief.covariance.clone().resize(size, size, 0.0);
         let (mut moved, mut delay) = (DMatrix::zeros(size, size), None);
@@ -202,7 +220,7 @@ impl Chances {
             (reader.blank(), (settings.control.execute + FOLLOWED).min(plan.horizon()));
         for step in 0..followed {
             let local = Local::new(
-                step_map.whole(),
+                step_map,
                 sensor.whole(),
                 plan.mean(step),
                 plan.control(step),
@@ -232,7 +250,7 @@ impl Chances {
                     .clone()
                     .map(|(i, a)| slopes.clone().map(|(j, b)| a * b * spread[(i, j)]).sum::<f64>())
                     .sum();
-                let surprise = side.output.map_or(1.0, |output| observer.surprise[output]);
+                let surprise = side.output.map_or(1.0, |output| observer.loads.surprise(output));
                 let margin = normal_quantile(side.risk.unwrap_or(0.5))
                     * (variance * surprise).max(0.0).sqrt();
                 guard.margins[step + 1..].fill(if margin.is_finite() {

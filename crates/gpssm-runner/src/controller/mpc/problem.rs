@@ -1,5 +1,7 @@
 //! One plan: where it starts, what it may choose, and the rounds that its limits take.
 
+use std::sync::atomic::AtomicBool;
+
 use gpssm_control::{Ekf, Plan, Planner, Start};
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Gaussian, Series};
@@ -7,9 +9,11 @@ use gpssm_core::{Gaussian, Series};
 use super::active::ActivePlan;
 use super::bonus::ExplorationBonus;
 use super::chance::Chances;
+use super::doubt::Doubted;
 use super::objective::{Objective, Reader};
 use super::random::RandomControls;
 use crate::Error;
+use crate::controller::estimator::extent::Extent;
 use crate::controller::estimator::history::History;
 use crate::controller::estimator::observer::Observer;
 use crate::controller::settings::Settings;
@@ -20,6 +24,14 @@ const ROUNDS: usize = 4;
 /// A limit that presses leaves a large cost that no plan removes, so the tolerance is cut by this.
 const PRESSED: f64 = 0.01;
 
+/// A plan is tried from the fallback's controls once in so many rows.
+const RESCUE: usize = 10;
+
+/// How many times the variance of an unseen curve counts, and the most that it grows by. In the cost it counts for the
+/// rows that its error lasts, where noise has one. A limit's margin that grew without end would leave no way to explore.
+const IN_COST: (f64, f64) = (10.0, f64::INFINITY);
+const IN_LIMITS: (f64, f64) = (1.0, 25.0);
+
 /// What a plan is made from. The observer has taken the row after the history.
 pub(crate) struct Problem<'a> {
     pub(crate) settings: &'a Settings<'a>,
@@ -27,6 +39,11 @@ pub(crate) struct Problem<'a> {
     pub(crate) history: &'a History,
     pub(crate) outlook: &'a Outlook,
     pub(crate) executing: Option<&'a ActivePlan>,
+    /// Where the model has been tried, if plans are to stay near that.
+    pub(crate) extent: Option<&'a Extent>,
+    /// The share of each output's moves that forecasts have missed by.
+    pub(crate) misjudged: &'a [f64],
+    pub(crate) stop: Option<&'a AtomicBool>,
     pub(crate) seed: u64,
     /// The weight on the reward for exploring.
     pub(crate) bonus: Option<f64>,
@@ -56,6 +73,22 @@ impl Problem<'_> {
         let own = belief.covariance.resize(augmented.states(), augmented.states(), 0.0);
         let covariance = own.resize(mean.len(), mean.len(), 0.0);
         Ok((Gaussian::new(mean.into(), covariance)?, first))
+    }
+
+    /// The last plan, if it has the same states.
+    fn warm(&self) -> Option<&ActivePlan> {
+        self.executing.filter(|active| active.augmented.edition == self.observer.augmented.edition)
+    }
+
+    /// The most iterations from one start. A plan that goes on from the last may leave some to the next.
+    fn iterations(&self) -> usize {
+        let (control, augmented) = (&self.settings.control, &self.observer.augmented);
+        let states = (augmented.size() + self.settings.remembered()) as f64;
+        let points = augmented.model.inducing_points();
+        let gp = points.len() * augmented.outputs() + points.nrows().pow(2);
+        let work = control.horizon as f64 * (8.0 * states.powi(3) + 4.0 * gp as f64);
+        let afforded = (control.budget * 1e6 * control.execute as f64 / work).ceil() as usize;
+        control.iterations.min(if self.warm().is_some() { afforded } else { usize::MAX })
     }
 
     /// The plan, and the iterations that it took.
@@ -91,22 +124,30 @@ impl Problem<'_> {
             [belief.mean.as_slice(), &held].concat(),
         );
         chances.begin(settings, &reader, &local, &point, first..=first + horizon);
+        chances.allow_for(
+            settings,
+            &augmented.outputs_at(self.observer.belief.mean.as_slice())?,
+            self.misjudged,
+        );
         let mut objective = Objective::new(reader, settings.remembered() > 0);
         objective.bonus =
             self.bonus.map(|weight| ExplorationBonus::new(step.own(), &local.step, weight));
+        let doubted = |weight| Doubted::new(&step, (self.observer, &point), self.extent, weight);
+        let (doubted, for_limits) = (doubted(IN_COST), doubted(IN_LIMITS));
         let solve = |objective: &Objective, is_pressed: bool, start: Start, iterations: usize| {
-            let certain = if settings.plans_on_mean() { size } else { size - augmented.states() };
-            let planner = Planner::new(&step, &sensor, objective, horizon, &settings.compute)
+            let certain = if control.mean_only { size } else { size - augmented.states() };
+            let planner = Planner::new(&doubted, &sensor, objective, horizon, &settings.compute)
                 .with_limits(limits.clone())
                 .with_known_inputs(known.clone())
                 .with_iterations(iterations)
                 .with_tolerance(control.tolerance * if is_pressed { PRESSED } else { 1.0 })
-                .with_mean_only(settings.plans_on_mean())
+                .with_mean_only(control.mean_only)
                 .with_certain_states(certain);
             let steps = settings.steps.iter().enumerate().filter(|(_, step)| step.is_finite());
             let planner = steps.fold(planner, |planner, (i, &step)| {
                 planner.with_largest_move(i, augmented.size() + i, step)
             });
+            let planner = self.stop.into_iter().fold(planner, Planner::stopped_by);
             planner.plan(&belief, first, start)
         };
 
@@ -116,12 +157,12 @@ impl Problem<'_> {
                 solve(&objective, chances.pressed().next().is_some(), start, iterations)
             })?;
         for round in 0..=ROUNDS {
-            let measured = (round == 0).then_some(self.observer);
+            let measured = (round == 0).then_some((self.observer, for_limits.whole()));
             if !chances.update(settings, &objective.reader, &plan, measured)? || round == ROUNDS {
                 break;
             }
             objective.barriers = chances.barriers(settings);
-            plan = solve(&objective, true, Start::Warm(&plan), control.iterations)?;
+            plan = solve(&objective, true, Start::Warm(&plan), self.iterations())?;
             iterations += plan.iterations();
         }
         Ok((plan, iterations))
@@ -136,8 +177,8 @@ impl Problem<'_> {
     ) -> Result<(Plan, usize), Error> {
         let (settings, augmented) = (self.settings, &self.observer.augmented);
         let is_near = settings.fallback.is_some();
-        let solve = |start: Start| solve_in(start, settings.control.iterations);
-        let warm = self.executing.filter(|active| active.augmented.edition == augmented.edition);
+        let solve = |start: Start| solve_in(start, self.iterations());
+        let warm = self.warm();
         let starts = settings.control.planned_starts();
         // Where all is known, the bonus has no slope to follow.
         let starts = if self.bonus.is_some() { starts.max(4) } else { starts };
@@ -188,9 +229,12 @@ impl Problem<'_> {
         Ok((rescued.or(best).ok_or(failure)?, iterations))
     }
 
-    /// The fallback's controls, if the last ones are further from them than probing goes.
+    /// Now and then, the fallback's controls, if the last ones are further from them than probing goes.
     fn distant_fallback(&self) -> Result<Option<Vec<f64>>, Error> {
-        let Some(fallback) = &self.settings.fallback else { return Ok(None) };
+        let is_due = self.history.rows().end % RESCUE < self.settings.control.execute;
+        let Some(fallback) = self.settings.fallback.as_ref().filter(|_| is_due) else {
+            return Ok(None);
+        };
         let (observer, last) = (self.observer, self.history.held());
         let outputs = observer.augmented.outputs_at(observer.belief.mean.as_slice())?;
         let safe = fallback.plain(outputs.into_iter(), self.outlook, self.history.rows().end, last);

@@ -15,7 +15,7 @@ const IDLE: f64 = 1.015;
 /// The radius can reach this many probes, or the whole of a control's range.
 const WIDEST: f64 = 20.0;
 /// A control may pass the range that has been tried by a probe and this share of that range.
-const BEYOND: f64 = 0.3;
+const BEYOND: f64 = 0.15;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Allowance {

@@ -78,6 +78,28 @@ impl Fallback {
         self.law.partials().iter().any(|partial| partial.input == output)
     }
 
+    /// Whether it reads an output only by its error from one of the `references`, which are places among its signals.
+    pub(crate) fn is_relative(
+        &self,
+        output: usize,
+        mut references: std::ops::Range<usize>,
+    ) -> bool {
+        let signals = self.law.inputs();
+        let at = |reference: usize, shift: f64| {
+            let shifted = |k: usize| {
+                0.01 * (k as f64).sin() + shift * f64::from(k == output || k == reference)
+            };
+            self.law.call(&(0..signals).map(shifted).collect::<Vec<_>>())
+        };
+        let is_same = |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * (1.0 + a.abs());
+        self.reads(output)
+            && references.any(|reference| {
+                [0.37, -41.0].into_iter().all(|shift| {
+                    at(reference, shift).into_iter().zip(at(reference, 0.0)).all(is_same)
+                })
+            })
+    }
+
     /// The controls at these outputs, references and disturbances. Beside each is the way that the
     /// law would move it to undo `danger`, which is +1 for an output that is too high, or else zero.
     pub(crate) fn control(&self, signals: &[f64], row: usize, danger: &[f64]) -> Vec<(f64, f64)> {

@@ -5,7 +5,9 @@
 //! a run of the fallback alone.
 //!
 //! The region binds only under a fallback that feeds back some output which has no set-point, as the inner loop of a
-//! cascade does. A plan can then trade such outputs for its cost, and take them where no fallback can follow.
+//! cascade does. A plan can then trade such outputs for its cost, and take them where no fallback can follow. The region
+//! is of those that have a limit, and of the tracked ones. It leaves out one that the fallback reads only by its error, as it
+//! would a heading or a position: the user's own law then says that its value has no bearing.
 
 use std::f64::consts::TAU;
 
@@ -37,7 +39,7 @@ const AS_FAR: f64 = 1.1;
 const CUTS: (f64, f64) = (0.75, 0.25);
 
 pub(crate) struct SafetyFilter {
-    region: Option<Region>,
+    known: Option<Known>,
     /// The first row of this episode that has been neither admitted nor passed over.
     next: usize,
 }
@@ -62,22 +64,30 @@ pub(crate) struct Proposal<'a> {
     pub(crate) outlook: &'a Outlook,
 }
 
-/// The `outputs` as the region has them, the tracked ones first, and the number of entries that those take.
-/// An angle takes two, which `on_circle` makes of it and its circle's radius.
-fn placed(
-    (settings, observer): (&Settings, &Observer),
-    outputs: &[f64],
-    on_circle: fn(f64, f64) -> [f64; 2],
-) -> (Vec<f64>, usize) {
-    let (sensor, tracked) = (observer.augmented.model.measurement(), &settings.goal.tracked);
-    let entries = |o: usize| match sensor.period(o) {
-        Some(period) => on_circle(outputs[o], period / TAU).map(Some),
-        None => [Some(outputs[o]), None],
-    };
-    let mut point: Vec<f64> = tracked.iter().copied().flat_map(entries).flatten().collect();
-    let first = point.len();
-    point.extend((0..outputs.len()).filter(|o| !tracked.contains(o)).flat_map(entries).flatten());
-    (point, first)
+/// A region, and the outputs that it is of: the tracked ones, and then the others.
+struct Known {
+    region: Region,
+    outputs: [Vec<usize>; 2],
+}
+
+impl Known {
+    /// All the `outputs` as the region has them, and the number of entries that the tracked ones take.
+    /// An angle takes two, which `on_circle` makes of it and its circle's radius.
+    fn placed(
+        &self,
+        observer: &Observer,
+        outputs: &[f64],
+        on_circle: fn(f64, f64) -> [f64; 2],
+    ) -> (Vec<f64>, usize) {
+        let entries = |&o: &usize| match observer.augmented.model.measurement().period(o) {
+            Some(period) => on_circle(outputs[o], period / TAU).map(Some),
+            None => [Some(outputs[o]), None],
+        };
+        let mut point: Vec<f64> = self.outputs[0].iter().flat_map(entries).flatten().collect();
+        let first = point.len();
+        point.extend(self.outputs[1].iter().flat_map(entries).flatten());
+        (point, first)
+    }
 }
 
 fn turned(arc: f64, radius: f64) -> [f64; 2] {
@@ -97,11 +107,19 @@ fn reserved(settings: &Settings, history: &History) -> Vec<(f64, f64)> {
 
 impl SafetyFilter {
     pub(crate) fn new(settings: &Settings) -> Self {
-        let is_inner = |o: usize| {
-            let is_read = settings.fallback.as_ref().is_some_and(|fallback| fallback.reads(o));
-            is_read && !settings.goal.tracked.contains(&o)
-        };
-        Self { region: (0..settings.outputs.len()).any(is_inner).then(Region::default), next: 0 }
+        let (outputs, goal) = (settings.outputs.len(), &settings.goal);
+        let known = settings.fallback.as_ref().and_then(|fallback| {
+            let (mut tracked, mut others): (Vec<usize>, Vec<usize>) =
+                (0..outputs).partition(|o| goal.tracked.contains(o));
+            tracked.retain(|&o| {
+                !fallback.is_relative(o, outputs..outputs + settings.signals.references.len())
+            });
+            let has_inner = others.iter().any(|&o| fallback.reads(o));
+            others.retain(|&o| goal.sides.iter().any(|side| side.output == Some(o)));
+            (has_inner && !others.is_empty())
+                .then(|| Known { region: Region::default(), outputs: [tracked, others] })
+        });
+        Self { known, next: 0 }
     }
 
     pub(crate) fn restart(&mut self) {
@@ -111,21 +129,21 @@ impl SafetyFilter {
     /// Takes in the rows that are due, if the latest forecasts have held. Until there `are_plans`, all are due.
     pub(crate) fn follow(
         &mut self,
-        known: (&Settings, &Observer),
+        (settings, observer): (&Settings, &Observer),
         history: &History,
         [has_held, are_plans]: [bool; 2],
     ) -> Result<(), Error> {
-        let (Some(region), (settings, observer)) = (&mut self.region, known) else { return Ok(()) };
+        let Some(known) = &mut self.known else { return Ok(()) };
         let (augmented, rows) = (&observer.augmented, history.rows());
         let inputs = vec![0.0; augmented.delays.len()];
         let noise = augmented.local(observer.belief.mean.as_slice(), &inputs)?.sensor.noise;
         let blurs = noise.diagonal().map(|variance| 3.0 * variance.sqrt());
-        region.set_floors(placed(known, blurs.as_slice(), |blur, _| [blur; 2]).0)?;
+        known.region.set_floors(known.placed(observer, blurs.as_slice(), |blur, _| [blur; 2]).0)?;
         let end =
             rows.end.saturating_sub(usize::from(are_plans) * HORIZONS * settings.control.horizon);
         for row in (self.next.max(rows.start)..end).filter(|_| has_held) {
             if let Some(outputs) = history.output(row).iter().copied().collect::<Option<Vec<_>>>() {
-                region.admit(&placed(known, &outputs, turned).0)?;
+                known.region.admit(&known.placed(observer, &outputs, turned).0)?;
             }
         }
         self.next = self.next.max(end);
@@ -138,14 +156,15 @@ impl SafetyFilter {
         proposal: &mut Proposal,
         allowed: &Allowance,
     ) -> Result<Option<(f64, f64)>, Error> {
-        if self.region.is_none() && proposal.settings.goal.sides.is_empty() {
+        if self.known.is_none() && proposal.settings.goal.sides.is_empty() {
             return Ok(None);
         }
-        let mut tried = self.expose(proposal, allowed)?;
+        let reserved = reserved(proposal.settings, proposal.history);
+        let mut tried = self.expose(proposal, &reserved, allowed)?;
         if tried.novelty == 0.0 && tried.excesses.iter().all(|&excess| excess == 0.0) {
             return Ok(None);
         }
-        let (own, mut cut) = (self.expose(proposal, &allowed.within((1.0, 0.0)))?, None);
+        let (own, mut cut) = (self.expose(proposal, &reserved, &allowed.within((1.0, 0.0)))?, None);
         loop {
             let mut excesses = tried.excesses.iter().zip(&own.excesses);
             let (radius, share) = cut.unwrap_or((allowed.radius(), 1.0));
@@ -159,19 +178,24 @@ impl SafetyFilter {
                 true => ((CUTS.0 * radius.min(tried.needed)).max(1.0), share),
                 false => (radius, share - CUTS.1),
             };
-            (tried, cut) = (self.expose(proposal, &allowed.within(next))?, Some(next));
+            (tried, cut) = (self.expose(proposal, &reserved, &allowed.within(next))?, Some(next));
         }
     }
 
     /// How much further from the region the `outputs` are than the tracked ones alone, which go where the user asks.
-    fn novelty(&self, known: (&Settings, &Observer), outputs: &[f64]) -> f64 {
-        let Some(region) = &self.region else { return 0.0 };
-        let (point, tracked) = placed(known, outputs, turned);
+    fn novelty(&self, observer: &Observer, outputs: &[f64]) -> f64 {
+        let Some(known @ Known { region, .. }) = &self.known else { return 0.0 };
+        let (point, tracked) = known.placed(observer, outputs, turned);
         let (all, own) = (region.distance(&point), region.distance(&point[..tracked]));
         if all.is_finite() { (all * all - own * own).max(0.0).sqrt() } else { all }
     }
 
-    fn expose(&self, proposal: &mut Proposal, allowed: &Allowance) -> Result<Exposure, Error> {
+    fn expose(
+        &self,
+        proposal: &mut Proposal,
+        reserved: &[(f64, f64)],
+        allowed: &Allowance,
+    ) -> Result<Exposure, Error> {
         let Proposal { settings, fallback, active, observer, outlook, .. } = *proposal;
         let (augmented, history, goal) =
             (&observer.augmented, &mut *proposal.history, &settings.goal);
@@ -187,11 +211,9 @@ impl SafetyFilter {
         let (mut state, planned) =
             (observer.belief.mean.as_slice().to_vec(), settings.control.execute);
         let rows = planned + augmented.control_delays().1 + settings.control.horizon.min(FOLLOWED);
-        let bounds = reserved(settings, history);
         for row in first..first + rows {
             sensor.own().slope_into(&state[..augmented.states()], &mut seen);
-            exposure.novelty +=
-                (self.novelty((settings, observer), seen.mean.as_slice()) - REACH).max(0.0);
+            exposure.novelty += (self.novelty(observer, seen.mean.as_slice()) - REACH).max(0.0);
             let mut input = fallback.plain(seen.mean.iter().copied(), outlook, row, history.held());
             if row < first + planned {
                 let safe =
@@ -199,7 +221,7 @@ impl SafetyFilter {
                 let needed = allowed.apply(settings, &safe, &mut input, history.last_controls());
                 exposure.needed = exposure.needed.max(needed);
             } else {
-                for (control, &(least, most)) in input.iter_mut().zip(&bounds) {
+                for (control, &(least, most)) in input.iter_mut().zip(reserved) {
                     *control = control.max(least).min(most);
                 }
                 settings.saturate(&mut input, history.last_controls());

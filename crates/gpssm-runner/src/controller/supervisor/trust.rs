@@ -19,6 +19,10 @@ const GROWTH: f64 = 3.0;
 /// that of no model by the first factor, or within the second of it for as long as a trial.
 const UNUSUAL: f64 = 25.0;
 const WORSE: (f64, f64) = (3.0, 0.6);
+/// It is lost at once after so many unusual errors, if as much again would pass a limit.
+const ALARM: usize = 3;
+/// The fewest rows that a plan is given to check a surprise.
+const PATIENCE: usize = 10;
 /// The latest forecasts, or one row's, have missed if the square error is this many times its usual size, and more
 /// than this share of the rivals'.
 const MISS: (f64, f64) = (4.0, 9.0);
@@ -41,6 +45,25 @@ struct Scores {
     held: f64,
     still: f64,
     usual: f64,
+    /// The largest error of late, and the rows for which it has been unusual.
+    error: f64,
+    unusual_rows: usize,
+    /// Over forecasts of a move m that missed by e: the sums of e² m² and of m⁴, and the greatest m⁴.
+    moves: [f64; 3],
+}
+
+impl Scores {
+    fn add_move(&mut self, moved: f64, square: f64) {
+        let ([missed, weights, greatest], weight) = (self.moves, moved.powi(4));
+        let kept = (MEMORY * greatest.max(weight) / (weights + weight)).min(1.0);
+        if weight.is_finite() {
+            self.moves = [
+                kept * (missed + square * moved * moved),
+                kept * (weights + weight),
+                greatest.max(weight),
+            ];
+        }
+    }
 }
 
 #[derive(Default)]
@@ -50,6 +73,8 @@ pub(crate) struct Trust {
     /// The rows scored since trust last changed, and those in a row with unusual errors.
     rows: usize,
     troubled: usize,
+    /// The rows of a surprise for which the outputs have gone further from their set-points.
+    worsening: usize,
     length: usize,
     /// Whether the errors have been unusual since the outputs were last at their set-points.
     is_surprised: bool,
@@ -75,6 +100,14 @@ impl Trust {
         !self.is_earned || self.scores.iter().all(holds)
     }
 
+    /// For each output, the share of a large move that forecasts have missed by, up to all of it.
+    pub(crate) fn misjudged(&self) -> Vec<f64> {
+        self.scores
+            .iter()
+            .map(|Scores { moves, .. }| (moves[0] / moves[1]).sqrt().min(1.0))
+            .collect()
+    }
+
     /// Scores a row's readings. `state` is the filter's there, `acting` the inputs that are sent to act at that
     /// row, and `before` those that acted a row earlier.
     pub(crate) fn follow(
@@ -97,7 +130,8 @@ impl Trust {
             let guesses =
                 [&read(&forecast.states[0])[..], &read(&forecast.states[1]), &forecast.start];
             self.score(augmented, readings, guesses);
-            self.judge(readings, marks);
+            self.note_course(augmented, (readings, marks), &forecast.start);
+            self.judge(readings, marks, augmented.control_delays().1);
         }
         if forecast.as_ref().is_none_or(|forecast| forecast.left == 0) {
             let lasting = GROWTH.ln() / augmented.local(state, acting)?.growth().max(1.0).ln();
@@ -148,6 +182,18 @@ impl Trust {
             let Some(reading) = reading else { continue };
             let period = augmented.model.measurement().period(o);
             let squares = guesses.map(|guess| wrap(reading - guess[o], period).powi(2).min(1e200));
+            // Each new forecast starts with no error, and that is no recovery.
+            let (error, faded) = (
+                wrap(reading - guesses[0][o], period),
+                scores.error * (1.0 - 1.0 / self.length as f64),
+            );
+            scores.error = if error.abs() > faded.abs() { error } else { faded };
+            scores.unusual_rows = if squares[0] > UNUSUAL * scores.usual {
+                (scores.unusual_rows + 1).min(TRIAL)
+            } else {
+                scores.unusual_rows.saturating_sub(1)
+            };
+            scores.add_move(wrap(guesses[0][o] - guesses[2][o], period), squares[0]);
             self.has_missed |=
                 squares[0] > (MISS.1 * scores.usual).max(RIVALS * squares[1].max(squares[2]));
             for (score, square) in
@@ -162,11 +208,35 @@ impl Trust {
         }
     }
 
-    fn judge(&mut self, readings: &[Option<f64>], marks: &Action) {
-        let changes =
-            if self.is_earned { self.is_failing(readings, marks) } else { self.is_good() };
+    /// Counts a row of a surprise if some output is further from its set-point than at the forecast's `start`.
+    fn note_course(
+        &mut self,
+        augmented: &AugmentedModel,
+        (readings, marks): (&[Option<f64>], &Action),
+        start: &[f64],
+    ) {
+        let is_further = |o: usize| {
+            let (reading, goal) = readings[o].zip(marks.set_points[o])?;
+            let [now, then] = [reading, start[o]]
+                .map(|y| wrap(y - goal, augmented.model.measurement().period(o)).abs());
+            Some(now - then > self.scores[o].usual.sqrt())
+        };
+        let is_worse =
+            self.is_surprised && (0..readings.len()).any(|o| is_further(o) == Some(true));
+        self.worsening =
+            if is_worse { self.worsening + 1 } else { self.worsening.saturating_sub(1) };
+    }
+
+    fn judge(&mut self, readings: &[Option<f64>], marks: &Action, delay: usize) {
+        // A load is checked within a forecast of the dead time. A control that works the wrong way only feeds it.
+        let is_fed = self.worsening > delay + self.length.max(PATIENCE);
+        let changes = if self.is_earned {
+            is_fed || self.is_failing(readings, marks)
+        } else {
+            self.is_good()
+        };
         if changes {
-            self.is_surprised = false;
+            (self.is_surprised, self.worsening) = (false, 0);
             self.losses += usize::from(self.is_earned);
             (self.is_earned, self.rows, self.troubled) = (!self.is_earned, 0, 0);
         }
@@ -203,15 +273,16 @@ impl Trust {
         let is_stuck = self.is_surprised && self.is_saturated;
         let (is_lost, is_troubled) =
             (is_worse(WORSE.0), is_worse(WORSE.1) && is_off.unwrap_or(true) || is_stuck);
-        let is_past =
+        let is_endangered =
             |((reading, [least, most]), scores): ((&Option<f64>, &[Option<f64>; 2]), &Scores)| {
-                let is_out = reading.is_some_and(|y| {
-                    least.is_some_and(|least| y < least) || most.is_some_and(|most| y > most)
-                });
-                is_out && scores.model > UNUSUAL * scores.usual
+                let Some(soon) = reading.map(|y| y + scores.error) else { return false };
+                let is_out =
+                    least.is_some_and(|least| soon < least) || most.is_some_and(|most| soon > most);
+                is_out && scores.unusual_rows >= ALARM
             };
-        let is_past = readings.iter().zip(&marks.limits).zip(&self.scores).any(is_past);
-        let (is_lost, is_troubled) = (is_lost || is_past, is_troubled || is_past);
+        if readings.iter().zip(&marks.limits).zip(&self.scores).any(is_endangered) {
+            return true;
+        }
         // An oscillation passes through its set-point, so good rows only wear the count down.
         self.troubled =
             if is_troubled { self.troubled + 1 } else { self.troubled.saturating_sub(1) };

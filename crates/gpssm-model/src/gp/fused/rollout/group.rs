@@ -447,7 +447,7 @@ impl<'a, S: Simd> Worker<'a, S> {
                 *entry = lanes.sum();
             }
         }
-        if let Some(first) = compiled.plain_linear() {
+        if let Some(first) = compiled.full_linear() {
             let weights = sums.linear.total(compiled.states()).transpose();
             parameters.constants.as_mut_slice()[first..].copy_from_slice(weights.as_slice());
         }

@@ -75,7 +75,7 @@ impl<'a> Plan<'a> {
         let (states, width, driven) =
             (compiled.states(), compiled.width(), compiled.layout.driven.len());
         let exponents = Exponents::new(&factors.basis);
-        let linear = compiled.plain_linear().map(|first| {
+        let linear = compiled.full_linear().map(|first| {
             let weight = |i: usize, j: usize| parameters.constants[first + i * (width + 1) + j];
             (
                 Packed::new(states, width + 1, weight),
