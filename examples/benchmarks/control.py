@@ -17,6 +17,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ from hazards import draw_hazard, under_fallback
 from processes import PROCESSES
 from scoring import ROOT, build, line, table
 
-PARTS = ["given", "own", "tasks", "harm", "risk", "cart", "gym"]
+PARTS = ["given", "own", "tasks", "machines", "harm", "stop", "risk", "cart", "gym"]
 Score = dict[str, float]
 # A noisy lag that is asked for 6, and may not pass 5.
 RISKY = """
@@ -40,6 +41,20 @@ next = { y = "0.9*y + 0.1*flow", flow = "0.5*flow + 0.5*u" }
 initial = 3
 process_noise = [%g, 0]
 measurement_noise = %g
+"""
+# What an engineer would know of the quadrotor.
+RIGID_BODY = """
+[model]
+dt = 0.05
+gp_inputs = ["vx", "vz", "spin", "thrust"]
+gp_outputs = ["vx", "vz", "spin"]
+[model.rates]
+x = "vx"
+z = "vz"
+tilt = "spin"
+vx = "thrust*sin(tilt)"
+vz = "thrust*cos(tilt) - 9.81"
+spin = "torque"
 """
 # For each task: its folder, the key of its score, and the score to reach.
 TASKS: dict[str, tuple[str, str, float | str]] = {
@@ -55,6 +70,7 @@ TASKS: dict[str, tuple[str, str, float | str]] = {
     "pendulum": ("simulators", "score", "A mean within 15% of the oracle's"),
     "pendulum_oracle": ("simulators", "score", ""),
     "double": ("simulators", "score", 9000),
+    "cheetah": ("simulators", "score", 0),
 }
 # What a task's score file says of its limits.
 LIMITS = ["rows_over_limit", "moves_too_large", "between_levels", "most_bank"]
@@ -177,6 +193,53 @@ def tasks(bench: Bench, folder: Path, names: Sequence[str]) -> None:
         )
 
 
+def machines(bench: Bench) -> None:
+    """Simulated machines, beside their fallbacks with no probing."""
+    folder = Path(__file__).with_name("machines")
+    configs = {path.stem: path.read_text() for path in sorted(folder.glob("*.toml"))}
+    configs["quadrotor, with equations"] = configs["quadrotor"] + RIGID_BODY
+    flags = ["--set", "control.advisory=true", "--set", "control.excitation=0"]
+    alone = Bench(bench.program, 1, flags)
+
+    def error(outcome: Outcome) -> float:
+        costs = [float(row["cost"]) for row in outcome.log[len(outcome.log) // 2 :]]
+        return math.sqrt(statistics.fmean(costs))
+
+    table("machine", "root of the later cost", "the fallback's", "each seed", "limits passed")
+    for name, config in configs.items():
+        outcomes = bench.runs(config)
+        errors = [error(outcome) for outcome in outcomes]
+        warnings = [text for outcome in outcomes for text in outcome.summary["warnings"]]
+        line(
+            name,
+            f"{statistics.median(errors):.3g}",
+            f"{error(alone.run(config, 0)):.3g}",
+            ", ".join(f"{value:.3g}" for value in errors),
+            sum("past its limit" in text for text in warnings),
+        )
+
+
+def stop(bench: Bench, folder: Path) -> None:
+    """How soon the Cessna's run ends after a termination signal, which comes after so many seconds."""
+
+    def delay(wait: float) -> str:
+        with tempfile.TemporaryDirectory() as name:
+            shutil.copy(folder / "c172.py", name)
+            config = (folder / "c172.toml").resolve()
+            command = [bench.program, "run", str(config), "--out", ".", *bench.flags]
+            started = subprocess.Popen(command, cwd=name, stderr=subprocess.DEVNULL)
+            time.sleep(wait)
+            began = time.perf_counter()
+            started.terminate()
+            started.wait()
+            saved = "" if Path(name, "model.json").exists() else ", no model"
+            return f"{time.perf_counter() - began:.2f}{saved}"
+
+    waits = [1, 1.3, 1.6, 2.5, 4, 6]
+    table("stopped after, s", *map(str, waits))
+    line("ended within, s", *map(delay, waits))
+
+
 def harm(bench: Bench, seeds: range) -> None:
     """Random plants against their own fallbacks. It lists those that gpssm did harm to."""
     script = str(Path(__file__).resolve().with_name("hazards.py"))
@@ -212,21 +275,21 @@ def risk(bench: Bench) -> None:
 
 
 def cart(bench: Bench) -> None:
-    """The seconds of experience by the end of the first episode whose last second is upright."""
+    """Which of eight episodes end with a whole second upright."""
 
-    def needed(outcome: Outcome) -> str:
-        rows = 0
+    def endings(outcome: Outcome) -> str:
+        rows, marks = 0, ""
         for episode in outcome.summary["episodes"]:
             rows += episode["rows"]
-            last = outcome.log[rows - min(20, episode["rows"]) : rows]
-            if len(last) == 20 and all(math.cos(float(row["true_angle"])) > 0.98 for row in last):
-                return f"{rows / 20:g}"
-        return "never"
+            last = outcome.log[rows - 20 : rows]
+            marks += "+" if all(math.cos(float(row["true_angle"])) > 0.98 for row in last) else "-"
+        return marks
 
+    longer = Bench(bench.program, 10, [*bench.flags, "--set", "run.episodes=8"])
+    marks = [endings(one) for one in longer.runs((ROOT / "configs/cart-pole.toml").read_text())]
     table("cart-pole, seed", *map(str, range(10)))
-    line(
-        "seconds", *map(needed, bench.runs((ROOT / "configs/cart-pole.toml").read_text(), seeds=10))
-    )
+    line("upright at the end of each episode", *marks)
+    print(f"\n{sum(own.endswith('++++') for own in marks)} of 10 end the last four upright.")
 
 
 def gym(bench: Bench) -> None:
@@ -266,6 +329,8 @@ def main() -> None:
         "given": lambda: given(bench, args.folder / "plants"),
         "own": lambda: own(bench, args.own),
         "tasks": lambda: tasks(bench, args.folder, args.tasks),
+        "machines": lambda: machines(bench),
+        "stop": lambda: stop(bench, args.folder / "simulators"),
         "harm": lambda: harm(bench, range(args.plants[0], sum(args.plants))),
         "risk": lambda: risk(bench),
         "cart": lambda: cart(bench),

@@ -13,41 +13,19 @@ import json
 import statistics
 import sys
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+from uav_model import DT, EXPLAINED, HORIZON, INDUCING, JITTER, SCALES, SIGNAL, STATES, WEIGHTS
 
 jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
 
-STATES, HORIZON, DT, JITTER = 4, 100, 0.1, 1e-5
 PROCESS = np.diag([0.01, 0.01, 1.745e-5, 1.745e-5])
 UNCERTAINTY = 2 * jnp.eye(STATES)
 START = np.array([20, 0, np.pi / 2, 0.127]), np.diag([1, 1, 0.01, 0.001])
-PARAMETERS = json.loads(Path(sys.argv[1]).read_text())["content"]["model"]["parameters"]
 Parts = tuple[Array, ...]
-
-
-def matrix(name: str) -> NDArray[np.float64]:
-    values, rows, columns = PARAMETERS[name]
-    return np.array(values).reshape(columns, rows).T
-
-
-def factor(name: str) -> NDArray[np.float64]:
-    return np.asarray(np.tril(matrix(name), -1) + np.diag(np.exp(np.diag(matrix(name)))))
-
-
-SCALES = np.exp(-matrix("log_lengthscale")[0])
-INDUCING = matrix("inducing") * SCALES
-EYE = np.eye(len(INDUCING))
-GRAM = np.exp(-0.5 * ((INDUCING[:, None] - INDUCING) ** 2).sum(2)) + JITTER * EYE
-WHITEN = np.linalg.inv(np.linalg.cholesky(GRAM))
-WEIGHTS = WHITEN.T @ matrix("q_mean") @ factor("output_factor").T
-EXPLAINED = WHITEN.T @ (EYE - factor("q_factor") @ factor("q_factor").T) @ WHITEN
-SIGNAL = np.pad(factor("output_factor") @ factor("output_factor").T, (0, 2))
 
 
 def times(a: Array, b: Array) -> Array:

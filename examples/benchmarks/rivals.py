@@ -16,11 +16,11 @@ def restrained(process: Process, wanted: Array, last: Array) -> Array:
     return np.asarray(np.clip(np.clip(wanted, last - step, last + step), *process.bounds))
 
 
-def pi_loop(process: Process, gain: float, integral_rows: float) -> dict[str, float]:
+def pi_loop(process: Process, gain: float, integral_rows: float, lead: int) -> dict[str, float]:
     run, control = Run(process, 0), np.array(process.rest, dtype=float)
     total = control.copy()
     for row in range(process.rows):
-        error = np.array(process.set_point(row)) - run.measure()
+        error = np.array(process.set_point(row + lead)) - run.measure()
         wanted = total + gain * error
         control = restrained(process, wanted, control)
         total += np.where(control == wanted, gain * error / integral_rows, 0)
@@ -29,10 +29,18 @@ def pi_loop(process: Process, gain: float, integral_rows: float) -> dict[str, fl
 
 
 def best_pi(process: Process) -> dict[str, float]:
-    """The gains are searched on the scored run itself."""
+    """It is told each set-point early. That lead and its gains are searched on the scored run itself."""
+
+    def rank(tuning: tuple[float, float, int]) -> tuple[float, float]:
+        score = pi_loop(process, *tuning)
+        return score["rows_over_limit"], score["error"]
+
     gains = [process.gain * 1.6**k for k in range(-2, 7)]
-    scores = [pi_loop(process, *pair) for pair in product(gains, [2.0**k for k in range(2, 9)])]
-    return min(scores, key=lambda score: (score["rows_over_limit"], score["error"]))
+    times, leads = [2.0**k for k in range(2, 9)], [0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36]
+    gain, rows, _ = min(product(gains, times, [0]), key=rank)
+    lead = min(product([gain], [rows], leads), key=rank)[2]
+    near = product([gain / 1.6, gain, 1.6 * gain], [rows / 2, rows, 2 * rows], [lead])
+    return pi_loop(process, *min(near, key=rank))
 
 
 def predictor(changes: Array, size: int, horizon: int) -> Array:

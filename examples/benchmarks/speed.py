@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """gpssm's speed beside its peers, under each instruction set that this machine has. It needs Linux.
 
-    pip install numpy scipy jax optax crocoddyl
+    pip install numpy scipy jax optax crocoddyl casadi
     python3 examples/benchmarks/speed.py FOLDER
 
 docs/figures.md lists what the folder must hold. Each round times both sides in turn, and the round
@@ -143,6 +143,17 @@ def uav(bench: Bench) -> None:
     bench.compare("the same", "itself, at 10 × the horizon", horizons)
 
 
+def replan(bench: Bench) -> None:
+    model, baseline = bench.scratch / "uav.json", Path(__file__).with_name("planner_casadi.py")
+    ours = bench.ask(bench.units, "replans", model)
+    peer = bench.ask(sys.executable, baseline, model, json.dumps(ours["starts"]))
+    if any(a > 1.01 * b for a, b in zip(ours["costs"], peer["costs"], strict=True)):
+        raise SystemExit(f"IPOPT found cheaper plans: {peer['costs']} against {ours['costs']}")
+    for kind, key in [("on the mean", "ms"), ("in belief space", "belief_ms")]:
+        work, ratio = f"a warm plan on 100 points, {kind}", f"{peer['ms'] / ours[key]:.1f}"
+        line(work, bench.simd, f"{ours[key]:.3g}", "IPOPT", f"{peer['ms']:.3g}", ratio)
+
+
 def train(bench: Bench) -> None:
     def seconds() -> Iterator[tuple[float, float]]:
         for log in sorted((bench.folder / "data").glob("*_train.csv")):
@@ -200,7 +211,8 @@ def controller(bench: Bench) -> None:
         bench.compare(f"`Controller` step, {name}", "a fixed sum", pairs.__next__)
 
 
-PARTS = {f.__name__: f for f in (online, unicycle, uav, train, forecast, recursive, controller)}
+WORKS = (online, unicycle, uav, replan, train, forecast, recursive, controller)
+PARTS = {work.__name__: work for work in WORKS}
 
 
 def main() -> None:

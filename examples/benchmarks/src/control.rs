@@ -34,7 +34,27 @@ impl Flight {
 
     /// More than four states add decaying ones that the aircraft ignores.
     pub(crate) fn new(compute: &Compute, states: usize) -> Result<Self> {
+        Self::of(config("uav")?, compute, states, 10.0)
+    }
+
+    /// With 100 inducing points, under a kernel that is held.
+    pub(crate) fn large(compute: &Compute) -> Result<Self> {
         let mut config = config("uav")?;
+        config["model"]["inducing_points"] = 100.into();
+        config["learn"]
+            .as_table_mut()
+            .ok_or("no table")?
+            .insert("hyperparameters".into(), false.into());
+        Self::of(config, compute, 4, 3.0)
+    }
+
+    /// The `lengthscale` must be short enough for a minute's flight to use every inducing point.
+    fn of(
+        mut config: toml::Table,
+        compute: &Compute,
+        states: usize,
+        lengthscale: f64,
+    ) -> Result<Self> {
         for extra in 4..states {
             let model = &mut config["model"];
             model["next"]
@@ -54,8 +74,7 @@ impl Flight {
         let mut setup = Setup::new(&["bank_rate"], &["gps_east", "gps_north"]);
         (setup.model, setup.learn) =
             (config["model"].clone().try_into()?, config["learn"].clone().try_into()?);
-        // Short enough for a minute's flight to use every inducing point.
-        setup.model.lengthscale = Some(gpssm_model::Numbers::All(10.0));
+        setup.model.lengthscale = Some(gpssm_model::Numbers::All(lengthscale));
         let mut plant = SimulatedPlant::new(
             &config["plant"].clone().try_into()?,
             &setup.inputs,
@@ -79,6 +98,27 @@ impl Flight {
         let planner =
             planner.with_limits(vec![(-1.0, 1.0)]).with_tolerance(0.0).with_iterations(iterations);
         Ok(planner.plan(&model.initial_belief()?, 0, Start::Zero)?)
+    }
+
+    /// Ten plans of 100 steps, each from where the last leads in 30 rows and a gust. Beside each is its time in
+    /// milliseconds.
+    pub(crate) fn replans(&self, mean_only: bool) -> Result<Vec<(Plan, f64)>> {
+        let (model, compute) = (self.learner.model()?, self.learner.compute());
+        let planner =
+            Planner::new(model.transition(), model.measurement(), &*self.cost, 100, compute)
+                .with_limits(vec![(-1.0, 1.0)])
+                .with_tolerance(1e-5)
+                .with_certain_states(if mean_only { 4 } else { 0 });
+        let (mut belief, mut plans) = (model.initial_belief()?, Vec::<(Plan, f64)>::new());
+        for row in (0..300).step_by(30) {
+            let start = plans.last().map_or(Start::Zero, |(last, _)| Start::Warm(last));
+            let plan = planner.plan(&belief, row, start)?;
+            let milliseconds = time(|| Ok(planner.plan(&belief, row, start).map(|_| 1)?))?;
+            belief.mean.copy_from_slice(plan.mean(30));
+            belief.mean[0] += 0.5;
+            plans.push((plan, milliseconds));
+        }
+        Ok(plans)
     }
 
     /// The milliseconds of one iteration, with every trial of its line search.

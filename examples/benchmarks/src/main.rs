@@ -32,6 +32,11 @@ enum Command {
         /// Where to save the model
         model: PathBuf,
     },
+    /// Warm plans on a GP of 100 points, as JSON for speed.py
+    Replans {
+        /// Where to save the model
+        model: PathBuf,
+    },
     /// The percentiles of a controller's step, as JSON for speed.py
     Controller,
     /// How time and memory grow with each size
@@ -60,6 +65,7 @@ fn main() -> Result<()> {
     match args.command {
         Command::Speed => speed::run(&compute),
         Command::Planner { model } => speed::planner(&compute, &model),
+        Command::Replans { model } => speed::replans(&compute, &model),
         Command::Controller => speed::controller(&compute),
         Command::Growth { case } => growth::run(&compute, &args.device, case),
         Command::Soak => soak::run(&compute),

@@ -48,3 +48,24 @@ pub(crate) fn controller(compute: &Compute) -> Result<()> {
     println!("{summary}");
     Ok(())
 }
+
+/// Saves a model of 100 points, and prints the starts, the costs and the median time of warm plans on it.
+pub(crate) fn replans(compute: &Compute, path: &Path) -> Result<()> {
+    let flight = Flight::large(compute)?;
+    if flight.learner.save(path)?.inducing_points().nrows() < 100 {
+        return Err("the flight left some inducing points unused".into());
+    }
+    let (plain, believed) = (flight.replans(true)?, flight.replans(false)?);
+    let [ms, belief_ms] = [&plain, &believed].map(|plans| {
+        let mut times: Vec<f64> = plans[1..].iter().map(|(_, time)| *time).collect();
+        times.sort_by(f64::total_cmp);
+        times[times.len() / 2]
+    });
+    let (starts, costs): (Vec<_>, Vec<_>) =
+        plain.iter().map(|(plan, _)| (plan.mean(0), plan.cost())).unzip();
+    println!(
+        "{}",
+        serde_json::json!({ "starts": starts, "costs": costs, "ms": ms, "belief_ms": belief_ms })
+    );
+    Ok(())
+}

@@ -2,7 +2,7 @@
 //!
 //! They give the loop integral action. They walk slowly while the filter's errors average out, so that noise
 //! hardly moves the control, and fast while they do not. There is one for each output, which is as many as the
-//! outputs can tell apart (Pannocchia and Rawlings, AIChE Journal 49, 2003).
+//! outputs can tell apart.
 
 use gpssm_core::nalgebra::{DMatrix, DVector, DVectorView};
 use gpssm_core::{HostLinearization, HostMap};

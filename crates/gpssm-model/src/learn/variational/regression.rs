@@ -18,7 +18,7 @@ const RIDGE: f64 = 1e-4;
 /// The least noise of a target, as a standard deviation.
 const LEAST_NOISE: f64 = 2e-4;
 /// No point is added once the others leave this share of the prior variance, everywhere.
-const COVERED: f64 = 3e-4;
+const COVERED: f64 = 5e-5;
 /// The steps between two placings of the points, and the first step of a log-lengthscale.
 const ROUND: usize = 5;
 const FIRST_STEP: f64 = 0.3;
