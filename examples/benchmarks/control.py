@@ -220,7 +220,7 @@ def machines(bench: Bench) -> None:
 
 
 def stop(bench: Bench, folder: Path) -> None:
-    """How soon the Cessna's run ends after a termination signal, which comes after so many seconds."""
+    """How soon the Cessna's run ends after a termination signal that is sent in mid-run."""
 
     def delay(wait: float) -> str:
         with tempfile.TemporaryDirectory() as name:

@@ -12,6 +12,7 @@ import json
 import statistics
 import sys
 import time
+from typing import Any
 
 import casadi
 import numpy as np
@@ -31,12 +32,13 @@ def solver() -> casadi.Function:
     """Its unknowns are each step's control and then the state that follows."""
     start, steps = casadi.SX.sym("start", STATES), casadi.SX.sym("steps", 1 + STATES, HORIZON)
     states = [start, *(steps[1:, k] for k in range(HORIZON))]
-    cost = sum(1e4 * casadi.fmax(casadi.fabs(x[3]) - 0.6, 0) ** 2 for x in states)
+    cost = 100 * casadi.sumsqr(steps[0, :])
+    cost += sum(1e4 * casadi.fmax(casadi.fabs(x[3]) - 0.6, 0) ** 2 for x in states)
     cost += sum((casadi.norm_2(x[:2]) - 20) ** 2 for x in states[:-1])
-    cost += 100 * casadi.sumsqr(steps[0, :])
     gaps = casadi.vertcat(*(step(states[k], steps[0, k]) - states[k + 1] for k in range(HORIZON)))
     warm = {"warm_start_init_point": "yes", "warm_start_bound_push": 1e-9, "mu_init": 1e-6}
-    settings = {"ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-4, **warm}, "print_time": False}
+    ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-4, **warm}
+    settings: dict[str, Any] = {"ipopt": ipopt, "print_time": False}
     problem = {"x": casadi.vec(steps), "p": start, "f": cost, "g": gaps}
     return casadi.nlpsol("plan", "ipopt", problem, settings)
 

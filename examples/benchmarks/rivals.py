@@ -29,7 +29,7 @@ def pi_loop(process: Process, gain: float, integral_rows: float, lead: int) -> d
 
 
 def best_pi(process: Process) -> dict[str, float]:
-    """It is told each set-point early. That lead and its gains are searched on the scored run itself."""
+    """It is told each set-point early. That lead and its gains are searched on the scored run."""
 
     def rank(tuning: tuple[float, float, int]) -> tuple[float, float]:
         score = pi_loop(process, *tuning)

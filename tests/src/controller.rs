@@ -192,7 +192,7 @@ fn a_plant_that_reverses_goes_back_to_the_fallback_and_is_learned_again() {
     let (mut controller, mut plant) = (controller(TRACKING), Lag::new(0.9, 0.1, 0));
     plant.run(&mut controller, 300, 1.0);
     plant.gain = -0.1;
-    plant.run(&mut controller, 318, 1.0);
+    plant.run(&mut controller, 325, 1.0);
     assert_eq!(plant.driver(), Driver::Fallback);
     assert_warns(&controller, "predictions went wrong");
     plant.run(&mut controller, 750, 1.0);

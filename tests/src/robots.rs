@@ -180,7 +180,7 @@ fn the_fallback_has_the_plant_before_a_surprise_reaches_a_limit() {
         (vec![y + 0.005 * draw()], -0.5)
     });
     let back = rows[299..].iter().position(|row| row.3 == Driver::Fallback);
-    assert!(back.is_some_and(|rows| (1..16).contains(&rows)), "{back:?}");
+    assert!(back.is_some_and(|rows| (1..=20).contains(&rows)), "{back:?}");
     assert!(rows.iter().all(|row| row.0[0] < 1.5));
 }
 

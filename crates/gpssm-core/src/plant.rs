@@ -3,7 +3,7 @@
 use burn::tensor::Tensor;
 use nalgebra::{DMatrix, DVector};
 
-use crate::{Compute, HostQuadratic, batch};
+use crate::{Compute, batch};
 
 /// A noisy map near a batch of points: N(`mean` + `jacobian` δ, `noise`) at an offset δ.
 #[derive(Clone, Debug)]
@@ -107,8 +107,7 @@ pub trait HostMap: Sync {
     }
 
     /// The curvature in reverse mode, which costs far less. With `prices` for each entry of the Jacobian and of the
-    /// noise, it adds the slope of their total to `total`, and returns `true`. It may add a convex part of the
-    /// total's Hessian too. `work` is left in any state.
+    /// noise, it adds the slope of their total to `total`, and returns `true`. `work` is left in any state.
     ///
     /// The default does nothing and returns `false`, and the planner then calls [`curve_into`](Self::curve_into).
     fn price_into(
@@ -116,7 +115,7 @@ pub trait HostMap: Sync {
         _point: &[f64],
         _prices: &[DMatrix<f64>; 2],
         _work: &mut HostLinearization,
-        _total: &mut HostQuadratic,
+        _total: &mut [f64],
     ) -> bool {
         false
     }

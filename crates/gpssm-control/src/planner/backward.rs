@@ -178,11 +178,7 @@ impl Sweep {
         self.weighted[states * width..][..states].copy_from_slice(&slope[..states]);
         let hessian = if is_convex { &self.hessians[0] } else { local.cost.hessian.as_slice() };
         self.q[..width * width].copy_from_slice(&hessian[..width * width]);
-        if !local.doubt.gradient.is_empty() {
-            let (hessian, gradient) = self.q[..width * (width + 1)].split_at_mut(width * width);
-            add_scaled(hessian, 1.0, &local.doubt.hessian.as_slice()[..width * width]);
-            add_scaled(gradient, 1.0, &local.doubt.gradient.as_slice()[..width]);
-        }
+        add_scaled(&mut self.q[width * width..][..local.doubt.len()], 1.0, &local.doubt);
         let (transposed, weighted) = (
             View::new(&self.transposed, width, states),
             View::new(&self.weighted, states, width + 1),

@@ -166,8 +166,7 @@ impl Steps for Fused<'_> {
     fn priced(&mut self, _: usize, prices: &[DMatrix<f64>; 2]) -> &Local {
         let (local, Map { map, here }) = (&mut self.local, &mut self.transition);
         if self.problem.uncertain > 0 {
-            local.doubt.gradient.as_mut_slice().fill(0.0);
-            local.doubt.hessian.as_mut_slice().fill(0.0);
+            local.doubt.fill(0.0);
             if !map.price_into(&self.point, prices, here, &mut local.doubt) {
                 self.transition.bend(&mut self.point, &mut local.transition);
                 local.price(prices, self.problem.uncertain);

@@ -49,7 +49,7 @@ trait Steps {
     fn end(&mut self, trajectory: &Trajectory) -> &HostQuadratic;
     /// The running cost's derivatives at a step, and the sensor's curvature.
     fn local(&mut self, trajectory: &Trajectory, step: usize) -> &Local;
-    /// The step that it was last asked about, with the derivatives of what the transition's Jacobian and noise
+    /// The step that it was last asked about, with the slope of what the transition's Jacobian and noise
     /// cost at these `prices`.
     fn priced(&mut self, step: usize, prices: &[DMatrix<f64>; 2]) -> &Local;
 }

@@ -258,8 +258,8 @@ pub(super) struct Local {
     pub(super) cost: HostQuadratic,
     pub(super) transition: HostCurvature,
     pub(super) sensor: HostCurvature,
-    /// What the transition's curvature adds to the cost.
-    pub(super) doubt: HostQuadratic,
+    /// What the transition's curvature adds to the cost's slope.
+    pub(super) doubt: Vec<f64>,
 }
 
 /// Adds to each entry of `gradient` what its change of a map's Jacobian and noise is `worth`.
@@ -280,14 +280,14 @@ impl Local {
             cost: HostQuadratic::new(problem.width()),
             transition: HostCurvature::new(needed * problem.width(), problem.states),
             sensor: HostCurvature::new(needed * problem.states, problem.outputs),
-            doubt: HostQuadratic::new(needed * problem.width()),
+            doubt: vec![0.0; needed * problem.width()],
         }
     }
 
     /// Finds the `doubt` from the transition's curvature. Only the `uncertain` states' columns have `prices`.
     pub(super) fn price(&mut self, prices: &[DMatrix<f64>; 2], uncertain: usize) {
         let worth = prices.each_ref().map(|all| &all.as_slice()[..all.nrows() * uncertain]);
-        self.doubt.gradient.fill(0.0);
-        add_bends(self.doubt.gradient.as_mut_slice(), &self.transition, worth);
+        self.doubt.fill(0.0);
+        add_bends(&mut self.doubt, &self.transition, worth);
     }
 }

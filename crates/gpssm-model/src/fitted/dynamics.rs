@@ -6,8 +6,7 @@ use burn::tensor::Tensor;
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{
-    Compute, Gaussian, HostCurvature, HostLinearization, HostMap, HostQuadratic, Linearization,
-    Series, Transition,
+    Compute, Gaussian, HostCurvature, HostLinearization, HostMap, Linearization, Series, Transition,
 };
 use gpssm_expr::NoisyFunction;
 
@@ -151,7 +150,7 @@ impl HostMap for ScaledDynamics {
         point: &[f64],
         prices: &[DMatrix<f64>; 2],
         work: &mut HostLinearization,
-        total: &mut HostQuadratic,
+        total: &mut [f64],
     ) -> bool {
         self.host.price_into(point, prices, work, total)
     }

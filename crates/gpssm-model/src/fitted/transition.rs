@@ -6,7 +6,7 @@ use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::fearless_simd::prelude::*;
 use gpssm_core::simd::fearless_simd::{Simd, f64x8};
 use gpssm_core::simd::{Buffer, Times, View, add_scaled, dot, product};
-use gpssm_core::{HostCurvature, HostLinearization, HostMap, HostQuadratic, vectorized};
+use gpssm_core::{HostCurvature, HostLinearization, HostMap, vectorized};
 use gpssm_expr::Order;
 
 use crate::Error;
@@ -433,10 +433,10 @@ impl HostMap for HostTransition {
         point: &[f64],
         prices: &[DMatrix<f64>; 2],
         work: &mut HostLinearization,
-        total: &mut HostQuadratic,
+        total: &mut [f64],
     ) -> bool {
         if self.has_curvature() {
-            self.expand(point, work, Wanted::Price(prices, total.gradient.as_mut_slice()));
+            self.expand(point, work, Wanted::Price(prices, total));
         }
         self.has_curvature()
     }

@@ -387,12 +387,12 @@ fn the_exact_curvature_matches_finite_differences_in_any_units() {
             assert!(map.curve_into(point.as_slice(), &mut here, &mut curvature));
             let prices =
                 [inputs, outputs].map(|size| uniform(&mut stream(3, 1), outputs, size, 0.0, 1.0));
-            let mut total = gpssm_core::HostQuadratic::new(inputs);
+            let mut total = vec![0.0; inputs];
             if map.price_into(point.as_slice(), &prices, &mut here.clone(), &mut total) {
                 let [by_slopes, by_noise] =
                     prices.map(|own| DMatrix::from_row_slice(1, own.len(), own.as_slice()));
                 let expected = by_slopes * &curvature.jacobian + by_noise * &curvature.noise;
-                assert_close(total.gradient.as_slice(), expected.as_slice(), 1e-9);
+                assert_close(&total, expected.as_slice(), 1e-9);
             }
             for k in 0..inputs {
                 let [up, down] = [1e-5, -1e-5].map(|step| {

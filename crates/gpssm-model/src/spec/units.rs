@@ -3,8 +3,8 @@
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{
-    Compute, Error, Gaussian, HostCurvature, HostLinearization, HostMap, HostQuadratic,
-    Linearization, Measurement, Transition,
+    Compute, Error, Gaussian, HostCurvature, HostLinearization, HostMap, Linearization,
+    Measurement, Transition,
 };
 use gpssm_expr::NoisyFunction;
 
@@ -120,7 +120,7 @@ impl<T: HostMap> HostMap for InUserUnits<T> {
         point: &[f64],
         prices: &[DMatrix<f64>; 2],
         work: &mut HostLinearization,
-        total: &mut HostQuadratic,
+        total: &mut [f64],
     ) -> bool {
         if self.factors.is_none() {
             return self.inner.price_into(point, prices, work, total);
@@ -128,9 +128,9 @@ impl<T: HostMap> HostMap for InUserUnits<T> {
         let mut own = prices.clone();
         let [by_slopes, by_noise] = own.each_mut().map(DMatrix::as_mut_slice);
         self.rescale(by_slopes, by_noise, 1.0);
-        // What is there already goes to the model's units and back. The model adds no Hessian.
-        let convert = |total: &mut HostQuadratic, power: i32| {
-            let slopes = total.gradient.iter_mut().zip(&self.from);
+        // What is there already goes to the model's units and back.
+        let convert = |total: &mut [f64], power: i32| {
+            let slopes = total.iter_mut().zip(&self.from);
             slopes.for_each(|(slope, from)| *slope *= from.scale.powi(power));
         };
         convert(total, 1);

@@ -16,9 +16,9 @@ use crate::controller::threads::politely;
 /// The time between two saves.
 const SAVE_EVERY: Duration = Duration::from_secs(3);
 
-/// A revision waits until some input has moved by this share of its range. Quiet rows teach a search
-/// nothing, and cannot show that its result is bad.
-const MOVED: f64 = 0.1;
+/// A revision waits until some input has moved by this share of its range, and so many rows have shown the answer.
+/// Quiet rows teach a search nothing, and cannot show that its result is bad.
+const MOVED: (f64, usize) = (0.1, 30);
 const EMPTY: (f64, f64) = (f64::INFINITY, f64::NEG_INFINITY);
 
 /// Saves that never hold up a plan.
@@ -43,6 +43,8 @@ pub(crate) struct Adaptation {
     pub(crate) stop: Option<&'static AtomicBool>,
     /// Each input's range: over all rows, and since the last revision.
     ranges: Vec<[(f64, f64); 2]>,
+    /// The rows since one of them moved.
+    answered: usize,
     rest: Option<Rest>,
     checkpoints: Option<Checkpoints>,
     /// The updates and the saves that have failed since these were last taken.
@@ -69,6 +71,7 @@ impl Adaptation {
             waits: true,
             stop: None,
             ranges: Vec::new(),
+            answered: 0,
             rest,
             checkpoints,
             failed_updates,
@@ -96,6 +99,8 @@ impl Adaptation {
         for (ranges, &value) in self.ranges.iter_mut().zip(&row.0) {
             *ranges = ranges.map(|(least, most)| (least.min(value), most.max(value)));
         }
+        let has_moved = |[all, new]: &[(f64, f64); 2]| new.1 - new.0 > MOVED.0 * (all.1 - all.0);
+        self.answered += usize::from(self.ranges.iter().any(has_moved));
         match self.rest.as_mut().filter(|_| !self.learner.is_warming_up()) {
             Some(rest) => rest.take(row).into_iter().for_each(|row| self.give(row)),
             None => self.give(Some(row)),
@@ -118,12 +123,12 @@ impl Adaptation {
         is_trusted: bool,
         is_better: impl FnOnce([&Learner; 2]) -> bool,
     ) {
-        let has_moved = |[all, new]: &[(f64, f64); 2]| new.1 - new.0 > MOVED * (all.1 - all.0);
         if self.revising.is_none()
-            && (!is_trusted || self.ranges.iter().any(has_moved))
+            && (!is_trusted || self.answered >= MOVED.1)
             && let Some(revision) = self.learner.revision()
         {
             self.ranges.iter_mut().for_each(|ranges| ranges[1] = EMPTY);
+            self.answered = 0;
             let waits = self.waits;
             let fit = move || if waits { revision.fit() } else { politely(|| revision.fit()) };
             self.revising = Some((std::thread::spawn(fit), Vec::new()));

@@ -18,8 +18,6 @@ use crate::signals::Outlook;
 const ROWS: usize = 1000;
 const SETTLING: usize = 30;
 const REACH: usize = 12;
-/// The rows of each segment of a score.
-const SEGMENT: usize = 50;
 
 /// The rows that models are compared on, beside those of the present episode.
 #[derive(Default)]
@@ -77,15 +75,16 @@ impl Validation {
         let sizes: Vec<f64> = (0..old.first().map_or(0, Vec::len)).map(size).collect();
         let score = |errors: &[Vec<f64>]| {
             let mut score = Score::default();
-            for (row, errors) in errors.iter().enumerate() {
+            for errors in errors {
                 for (o, (error, size)) in errors.iter().zip(&sizes).enumerate() {
-                    score.add(row / SEGMENT, o, error / size.max(f64::MIN_POSITIVE));
+                    score.add(0, o, error / size.max(f64::MIN_POSITIVE));
                 }
             }
             score
         };
-        // Quiet rows cannot tell a good model from a bad one, so the one in use stands first.
-        choose(&[&score(old), &score(new)]) == Some(1)
+        // The revised model has seen more rows, so it stands first. But it was fitted to these, and one bad stretch is
+        // always within a standard error. So they make one segment, and chance is no excuse.
+        choose(&[&score(new), &score(old)]) == Some(0)
     }
 }
 

@@ -1,20 +1,28 @@
 //! Where the model has been tried: an ellipsoid that covers the states and the controls of its rows.
+//!
+//! A GP that was fitted to small probes finds the plant linear, and is sure of it. But the rows only show that no
+//! curve exceeds the noise within their extent. Beyond it one may grow as a parabola, and a limit's margin allows for
+//! that. The cost does not: it would draw a plan on along the ellipsoid's long axis, past its set-point.
 
 use std::collections::VecDeque;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 
+use super::augmented::AugmentedModel;
 use super::observer::Observer;
 use crate::controller::settings::Settings;
 
 /// The rows in which a new filter has yet to find the state.
 const SETTLING: usize = 8;
 
+/// The most that the variance of an unseen curve grows by. A margin without end would leave no way to explore.
+const MOST: f64 = 25.0;
+
 /// With z a 1 and then a point's offset from the origin, the ellipsoid is zᵀ M z ≤ 1.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Extent {
-    pub(crate) origin: Vec<f64>,
-    pub(crate) metric: DMatrix<f64>,
+    origin: Vec<f64>,
+    metric: DMatrix<f64>,
     /// The points whose effect has yet to be seen.
     waiting: VecDeque<Vec<f64>>,
     rows: usize,
@@ -60,12 +68,33 @@ impl Extent {
         }
     }
 
-    /// The variance of each load that would have shown above the errors within it.
-    pub(crate) fn noticeable(&self) -> DVector<f64> {
-        self.shown.1.map(|sum| (sum / self.shown.0 as f64).exp())
+    /// The noise that unseen curves add to a step from this `state` and `input`. At r times the radius it is (r² − 1)²
+    /// times that of loads which would just have shown, or with no loads the model's `own`.
+    pub(crate) fn unseen(
+        &self,
+        augmented: &AugmentedModel,
+        state: &[f64],
+        input: &[f64],
+        own: &DMatrix<f64>,
+    ) -> DMatrix<f64> {
+        if self.origin.is_empty() {
+            return own * 0.0;
+        }
+        let at =
+            self.lifted(&[&state[..augmented.states()], &input[..augmented.controls]].concat());
+        let factor = ((&self.metric * &at).dot(&at) - 1.0).max(0.0).powi(2).min(MOST);
+        let shown = self.shown.1.map(|sum| factor * (sum / self.shown.0 as f64).exp());
+        match &augmented.loads {
+            loads if loads.is_empty() => own * factor,
+            loads => (loads * DMatrix::from_diagonal(&shown) * loads.transpose()).resize(
+                own.nrows(),
+                own.nrows(),
+                0.0,
+            ),
+        }
     }
 
-    pub(crate) fn lifted(&self, point: &[f64]) -> DVector<f64> {
+    fn lifted(&self, point: &[f64]) -> DVector<f64> {
         let offsets = point.iter().zip(&self.origin).map(|(value, origin)| value - origin);
         DVector::from_iterator(point.len() + 1, [1.0].into_iter().chain(offsets))
     }

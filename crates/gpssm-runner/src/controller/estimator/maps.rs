@@ -5,8 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{
-    Compute, HostCurvature, HostLinearization, HostMap, HostQuadratic, Linearization, Measurement,
-    Transition,
+    Compute, HostCurvature, HostLinearization, HostMap, Linearization, Measurement, Transition,
 };
 use gpssm_expr::ConfigError;
 
@@ -25,7 +24,7 @@ struct Work {
     picked: Vec<f64>,
     inner: HostLinearization,
     bends: Option<HostCurvature>,
-    priced: Option<([DMatrix<f64>; 2], HostQuadratic)>,
+    priced: Option<([DMatrix<f64>; 2], Vec<f64>)>,
 }
 
 impl<'a> Embedded<'a> {
@@ -159,12 +158,12 @@ impl HostMap for Embedded<'_> {
         point: &[f64],
         prices: &[DMatrix<f64>; 2],
         _: &mut HostLinearization,
-        total: &mut HostQuadratic,
+        total: &mut [f64],
     ) -> bool {
         let Work { picked, inner, priced, .. } = &mut *self.pick(point);
         let (width, results, all) = (picked.len(), inner.mean.len(), prices[0].nrows());
         let (own, sum) = priced.get_or_insert_with(|| {
-            ([width, results].map(|size| DMatrix::zeros(results, size)), HostQuadratic::new(width))
+            ([width, results].map(|size| DMatrix::zeros(results, size)), vec![0.0; width])
         });
         for (own, whole) in own.iter_mut().zip(prices) {
             for (j, column) in own.as_mut_slice().chunks_exact_mut(results).enumerate() {
@@ -173,9 +172,9 @@ impl HostMap for Embedded<'_> {
                 );
             }
         }
-        sum.gradient.fill(0.0);
+        sum.fill(0.0);
         let is_exact = self.inner.price_into(picked, own, inner, sum);
-        (0..width).for_each(|j| total.gradient[self.place(j, point.len())] += sum.gradient[j]);
+        (0..width).for_each(|j| total[self.place(j, point.len())] += sum[j]);
         is_exact
     }
 }

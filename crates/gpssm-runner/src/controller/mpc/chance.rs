@@ -11,6 +11,7 @@ use gpssm_core::{HostMap, HostQuadratic, Stage, dense, normal_quantile};
 use super::objective::{Barrier, Reader};
 use crate::Error;
 use crate::controller::estimator::augmented::Local;
+use crate::controller::estimator::extent::Extent;
 use crate::controller::estimator::observer::Observer;
 use crate::controller::settings::Settings;
 
@@ -20,6 +21,9 @@ const RESPONSE_ROWS: usize = 10;
 /// The spread is followed for this many steps after those that are executed, and then held. Later
 /// steps will be planned again.
 const FOLLOWED: usize = 8;
+
+/// The filter, the plan's step with its noise, and the extent beyond which there may be curves.
+type Sources<'a> = (&'a Observer, &'a dyn HostMap, Option<&'a Extent>);
 
 /// One side of a limit that has a risk.
 #[derive(Clone, Debug, Default)]
@@ -171,18 +175,18 @@ impl Chances {
         self.guards.iter().filter(presses).map(|guard| guard.side)
     }
 
-    /// Moves the multipliers after `plan`, and with an `observer` and the plan's step measures the spreads too. Returns
+    /// Moves the multipliers after `plan`, and with the `sources` of the spreads measures those too. Returns
     /// whether that calls for another plan.
     pub(crate) fn update(
         &mut self,
         settings: &Settings,
         reader: &Reader,
         plan: &Plan,
-        observer: Option<(&Observer, &dyn HostMap)>,
+        sources: Option<Sources>,
     ) -> Result<bool, Error> {
         let before = self.guards.clone();
-        if let Some(observer) = observer.filter(|_| !self.guards.is_empty()) {
-            self.measure(settings, reader, plan, observer)?;
+        if let Some(sources) = sources.filter(|_| !self.guards.is_empty()) {
+            self.measure(settings, reader, plan, sources)?;
         }
         let (mut reading, mut is_off) = (reader.blank(), false);
         for step in (1..=plan.horizon()).filter(|_| !before.is_empty()) {
@@ -206,7 +210,7 @@ impl Chances {
         settings: &Settings,
         reader: &Reader,
         plan: &Plan,
-        (observer, step_map): (&Observer, &dyn HostMap),
+        (observer, step_map, extent): Sources,
     ) -> Result<(), Error> {
         let (augmented, size) = (&observer.augmented, reader.states);
         let sensor = augmented.maps(size - augmented.size())?.1;
@@ -226,8 +230,16 @@ impl Chances {
                 plan.control(step),
                 augmented.outputs(),
             );
-            let (a, h, noise) =
+            let (a, h, mut noise) =
                 (local.dynamics(), &local.sensor.jacobian, &local.step.noise + &loads);
+            if let Some(extent) = extent {
+                noise += extent.unseen(
+                    augmented,
+                    plan.mean(step),
+                    plan.control(step),
+                    &local.step.noise,
+                );
+            }
             let (ahead, gathered) = &*delay.get_or_insert_with(|| {
                 let start = (DMatrix::identity(size, size), DMatrix::zeros(size, size));
                 (0..augmented.control_delays().0)

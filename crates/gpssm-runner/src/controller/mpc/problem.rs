@@ -27,11 +27,6 @@ const PRESSED: f64 = 0.01;
 /// A plan is tried from the fallback's controls once in so many rows.
 const RESCUE: usize = 10;
 
-/// How many times the variance of an unseen curve counts, and the most that it grows by. In the cost it counts for the
-/// rows that its error lasts, where noise has one. A limit's margin that grew without end would leave no way to explore.
-const IN_COST: (f64, f64) = (10.0, f64::INFINITY);
-const IN_LIMITS: (f64, f64) = (1.0, 25.0);
-
 /// What a plan is made from. The observer has taken the row after the history.
 pub(crate) struct Problem<'a> {
     pub(crate) settings: &'a Settings<'a>,
@@ -39,7 +34,7 @@ pub(crate) struct Problem<'a> {
     pub(crate) history: &'a History,
     pub(crate) outlook: &'a Outlook,
     pub(crate) executing: Option<&'a ActivePlan>,
-    /// Where the model has been tried, if plans are to stay near that.
+    /// Where the model has been tried, if limits are to allow for curves beyond that.
     pub(crate) extent: Option<&'a Extent>,
     /// The share of each output's moves that forecasts have missed by.
     pub(crate) misjudged: &'a [f64],
@@ -132,8 +127,7 @@ impl Problem<'_> {
         let mut objective = Objective::new(reader, settings.remembered() > 0);
         objective.bonus =
             self.bonus.map(|weight| ExplorationBonus::new(step.own(), &local.step, weight));
-        let doubted = |weight| Doubted::new(&step, (self.observer, &point), self.extent, weight);
-        let (doubted, for_limits) = (doubted(IN_COST), doubted(IN_LIMITS));
+        let doubted = Doubted::new(&step, &point, !augmented.loads.is_empty());
         let solve = |objective: &Objective, is_pressed: bool, start: Start, iterations: usize| {
             let certain = if control.mean_only { size } else { size - augmented.states() };
             let planner = Planner::new(&doubted, &sensor, objective, horizon, &settings.compute)
@@ -157,7 +151,7 @@ impl Problem<'_> {
                 solve(&objective, chances.pressed().next().is_some(), start, iterations)
             })?;
         for round in 0..=ROUNDS {
-            let measured = (round == 0).then_some((self.observer, for_limits.whole()));
+            let measured = (round == 0).then_some((self.observer, doubted.whole(), self.extent));
             if !chances.update(settings, &objective.reader, &plan, measured)? || round == ROUNDS {
                 break;
             }

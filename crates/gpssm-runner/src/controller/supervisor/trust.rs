@@ -131,7 +131,7 @@ impl Trust {
                 [&read(&forecast.states[0])[..], &read(&forecast.states[1]), &forecast.start];
             self.score(augmented, readings, guesses);
             self.note_course(augmented, (readings, marks), &forecast.start);
-            self.judge(readings, marks, augmented.control_delays().1);
+            self.judge(readings, marks, augmented.control_delays().1 + horizon.max(PATIENCE));
         }
         if forecast.as_ref().is_none_or(|forecast| forecast.left == 0) {
             let lasting = GROWTH.ln() / augmented.local(state, acting)?.growth().max(1.0).ln();
@@ -227,9 +227,9 @@ impl Trust {
             if is_worse { self.worsening + 1 } else { self.worsening.saturating_sub(1) };
     }
 
-    fn judge(&mut self, readings: &[Option<f64>], marks: &Action, delay: usize) {
-        // A load is checked within a forecast of the dead time. A control that works the wrong way only feeds it.
-        let is_fed = self.worsening > delay + self.length.max(PATIENCE);
+    fn judge(&mut self, readings: &[Option<f64>], marks: &Action, patience: usize) {
+        // A load is checked within a horizon of the dead time. A control that works the wrong way only feeds it.
+        let is_fed = self.worsening > patience;
         let changes = if self.is_earned {
             is_fed || self.is_failing(readings, marks)
         } else {
