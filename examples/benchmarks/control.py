@@ -113,9 +113,9 @@ class Bench:
                 usage.ru_utime + usage.ru_stime,
             )
 
-    def runs(self, config: str, files: Path | None = None, seeds: int = 0) -> list[Outcome]:
+    def runs(self, config: str, files: Path | None = None) -> list[Outcome]:
         with ThreadPoolExecutor(2) as pool:
-            return list(pool.map(lambda s: self.run(config, s, files), range(seeds or self.seeds)))
+            return list(pool.map(lambda s: self.run(config, s, files), range(self.seeds)))
 
 
 def median(scores: Sequence[Score], key: str) -> float:
@@ -317,7 +317,7 @@ def main() -> None:
     parser.add_argument("--own", nargs="+", default=list(PROCESSES), choices=list(PROCESSES))
     parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=list(TASKS))
     parser.add_argument(
-        "--plants", type=int, nargs=2, default=[1000, 100], metavar=("FIRST", "COUNT")
+        "--plants", type=int, nargs=2, default=[3000, 100], metavar=("FIRST", "COUNT")
     )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")

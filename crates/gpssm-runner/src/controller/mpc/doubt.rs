@@ -25,9 +25,12 @@ struct HostDoubted<'a> {
 impl<'a> Doubted<'a> {
     /// The plant is at `point`.
     pub(super) fn new(step: &'a Extended<'a>, point: &[f64], has_loads: bool) -> Self {
-        let mut here = HostLinearization::new(point.len(), step.states());
-        step.whole().linearize_into(point, &mut here);
-        Self { step, host: has_loads.then(|| HostDoubted { step: step.whole(), here: here.noise }) }
+        let host = has_loads.then(|| {
+            let mut here = HostLinearization::new(point.len(), step.states());
+            step.whole().linearize_into(point, &mut here);
+            HostDoubted { step: step.whole(), here: here.noise }
+        });
+        Self { step, host }
     }
 
     pub(super) fn whole(&self) -> &dyn HostMap {
