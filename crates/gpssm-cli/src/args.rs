@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand, ValueEnum};
+use gpssm_workflow::{Failure, Settings};
 
 /// Learn a plant from its logs as a Gaussian-process state-space model, and control it
 #[derive(Debug, Parser)]
@@ -141,6 +142,46 @@ impl Common {
     pub(crate) fn folder(&self) -> PathBuf {
         self.out.clone().unwrap_or_else(|| "gpssm-out".into())
     }
+
+    pub(crate) fn apply(&self, settings: &mut Settings) -> Result<(), Failure> {
+        settings.set_seed(self.seed);
+        settings.apply(&self.overrides)
+    }
+}
+
+/// The flags that name a log's columns.
+#[derive(Debug, clap::Args)]
+pub(crate) struct Columns {
+    /// The input columns, by name or by number from 1
+    #[arg(long, value_delimiter = ',', value_name = "A,B")]
+    inputs: Option<Vec<String>>,
+    /// The output columns, by name or by number from 1
+    #[arg(long, value_delimiter = ',', value_name = "C,D")]
+    outputs: Option<Vec<String>>,
+    /// A column of seconds, or of dates and times, by which gaps are found
+    #[arg(long, value_name = "COLUMN")]
+    time: Option<String>,
+    /// Resample the log by its time column, to rows this many seconds apart
+    #[arg(long, value_name = "SECONDS")]
+    period: Option<f64>,
+}
+
+impl Columns {
+    pub(crate) fn apply(&self, settings: &mut Settings) -> Result<(), Failure> {
+        let names = |names: &Vec<String>| {
+            let names = names.iter().map(|name| name.trim());
+            names.filter(|name| !name.is_empty()).collect::<Vec<_>>().into()
+        };
+        let flags = [
+            ("data.inputs", self.inputs.as_ref().map(names)),
+            ("data.outputs", self.outputs.as_ref().map(names)),
+            ("data.time", self.time.clone().map(Into::into)),
+            ("data.period", self.period.map(Into::into)),
+        ];
+        flags
+            .into_iter()
+            .try_for_each(|(key, value)| value.map_or(Ok(()), |value| settings.set(key, value)))
+    }
 }
 
 #[derive(Debug, clap::Args)]
@@ -150,18 +191,8 @@ pub(crate) struct Train {
     /// A log; each is a separate experiment on the same plant
     #[arg(long, value_name = "LOG")]
     pub(crate) data: Vec<PathBuf>,
-    /// The input columns, by name or by number from 1
-    #[arg(long, value_delimiter = ',', value_name = "A,B")]
-    pub(crate) inputs: Option<Vec<String>>,
-    /// The output columns, by name or by number from 1
-    #[arg(long, value_delimiter = ',', value_name = "C,D")]
-    pub(crate) outputs: Option<Vec<String>>,
-    /// A column of seconds, or of dates and times, by which gaps are found
-    #[arg(long, value_name = "COLUMN")]
-    pub(crate) time: Option<String>,
-    /// Resample the log by its time column, to rows this many seconds apart
-    #[arg(long, value_name = "SECONDS")]
-    pub(crate) period: Option<f64>,
+    #[command(flatten)]
+    pub(crate) columns: Columns,
     /// How to learn [default: batch]
     #[arg(long, value_parser = ["batch", "online", "recursive", "none"])]
     pub(crate) method: Option<String>,

@@ -4,9 +4,9 @@ use burn::tensor::{DType, Device};
 use gpssm_core::Compute;
 use gpssm_core::simd::Set;
 use gpssm_model::Method;
+use gpssm_workflow::Failure;
 
 use crate::args::{Backend, Hardware, Precision};
-use crate::failure::Failure;
 use crate::output::say;
 
 const BUILT_IN: [(Backend, bool); 3] = [

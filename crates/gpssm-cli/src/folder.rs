@@ -4,11 +4,13 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use crate::failure::Failure;
-use crate::lock::Lock;
-use crate::output::{self, say};
+use gpssm_report::Report;
+use gpssm_workflow::Failure;
 
-pub(crate) const MODEL: &str = "model.json";
+use crate::lock::Lock;
+use crate::output::{self, say, warn};
+
+pub(crate) const MODEL: &str = gpssm_workflow::MODEL_FILE;
 pub(crate) const LOG: &str = "log.csv";
 pub(crate) const SUMMARY: &str = "summary.json";
 pub(crate) const REPORT: &str = "report.html";
@@ -22,11 +24,6 @@ pub(crate) struct Folder {
     /// The folders that were made for it, the innermost first.
     made: Vec<PathBuf>,
     lock: Option<Lock>,
-}
-
-/// The model file that a `MODEL` argument names.
-pub(crate) fn model_at(path: &Path) -> PathBuf {
-    if path.is_dir() { path.join(MODEL) } else { path.to_owned() }
 }
 
 /// What a plot's file starts with.
@@ -188,7 +185,7 @@ impl Folder {
     }
 
     /// Release 635b16b left no mark in a plot, but has the same text in its report.
-    pub(crate) fn clear_plots(&self) {
+    fn clear_plots(&self) {
         let mut page = None;
         for file in fs::read_dir(self.file("plots"))
             .into_iter()
@@ -215,10 +212,24 @@ impl Folder {
     }
 
     /// It fails if a file of that name is there, which after [`clear_plots`](Self::clear_plots) is the user's.
-    pub(crate) fn add_plot(&self, name: &str, svg: &str) -> io::Result<()> {
+    fn add_plot(&self, name: &str, svg: &str) -> io::Result<()> {
         fs::create_dir_all(self.file("plots"))?;
         File::create_new(self.file("plots").join(format!("{name}.svg")))?
             .write_all((plot_mark(name) + svg).as_bytes())
+    }
+
+    /// Writes the page and its plots, in place of any earlier ones. The results are already saved, so
+    /// failing to is only a warning.
+    pub(crate) fn publish(&self, report: &Report) {
+        self.clear_plots();
+        if let Err(failure) = self.write(REPORT, report.html()) {
+            return warn(format_args!("there is no report: {failure}"));
+        }
+        for (name, svg) in report.plots() {
+            if let Err(error) = self.add_plot(name, svg) {
+                warn(format_args!("the plot {name} is only in the report: {error}"));
+            }
+        }
     }
 
     /// Replaces a file atomically.

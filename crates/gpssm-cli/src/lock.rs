@@ -4,7 +4,8 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use crate::failure::Failure;
+use gpssm_workflow::Failure;
+
 use crate::output::say;
 
 /// How long a command that may never end is waited for. Any other is waited for until it does.

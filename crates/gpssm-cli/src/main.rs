@@ -2,15 +2,10 @@
 
 mod args;
 mod commands;
-mod config;
 mod device;
-mod failure;
 mod folder;
 mod lock;
-mod log;
 mod output;
-mod report;
-mod source;
 mod stop;
 
 use std::process::ExitCode;
@@ -19,10 +14,10 @@ use clap::Parser;
 
 fn main() -> ExitCode {
     match commands::execute(args::Args::parse()) {
-        Err(failure) if failure.code() != 0 => {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
             output::say(format_args!("error: {failure}"));
-            ExitCode::from(failure.code())
+            ExitCode::from(if failure.is_bad_input() { 2 } else { 1 })
         }
-        _ => ExitCode::SUCCESS,
     }
 }

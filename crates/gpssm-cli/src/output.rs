@@ -3,13 +3,14 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub(crate) use gpssm_core::text::brief;
+use gpssm_report::Report;
+use gpssm_workflow::{Failure, Listener};
 use indicatif::{ProgressBar, ProgressStyle};
-
-use crate::failure::Failure;
 
 const BAR_STEPS: u64 = 1000;
 /// Where standard error is no terminal, a line stands in for the bar this often.
@@ -22,6 +23,13 @@ pub(crate) fn say(message: impl Display) {
 
 pub(crate) fn warn(message: impl Display) {
     say(format_args!("warning: {message}"));
+}
+
+pub(crate) fn say_verdict(report: &Report) {
+    report
+        .verdict
+        .iter()
+        .for_each(|verdict| say(format_args!("{} {}", verdict.headline, verdict.text)));
 }
 
 /// Rust's own handle takes a write to a descriptor that is not open for it as a success.
@@ -41,10 +49,12 @@ fn write_out(bytes: &[u8]) -> io::Result<()> {
 
 /// Writes to standard output, whose reader may stop early, as `head` does.
 pub(crate) fn print(bytes: impl AsRef<[u8]>) -> Result<(), Failure> {
-    write_out(bytes.as_ref()).map_err(|error| match error.kind() {
-        io::ErrorKind::BrokenPipe => Failure::Closed,
-        _ => unwritable(Path::new("standard output"), error),
-    })
+    match write_out(bytes.as_ref()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(unwritable(Path::new("standard output"), error))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// A part of a JSON document is of no use, so all of it must be taken.
@@ -66,9 +76,9 @@ pub(crate) fn as_text(name: impl AsRef<str>) -> String {
 /// A table as CSV, in which a missing value is an empty cell.
 pub(crate) fn csv(
     header: &[String],
-    rows: impl Iterator<Item = Vec<Option<f64>>>,
+    rows: impl Iterator<Item = impl serde::Serialize>,
 ) -> Result<Vec<u8>, Failure> {
-    let mut writer = csv::Writer::from_writer(Vec::new());
+    let mut writer = csv::WriterBuilder::new().has_headers(false).from_writer(Vec::new());
     let failed = |error: csv::Error| Failure::Other(format!("cannot write CSV: {error}"));
     writer.write_record(header.iter().map(as_text)).map_err(failed)?;
     for row in rows {
@@ -77,36 +87,55 @@ pub(crate) fn csv(
     writer.into_inner().map_err(|error| failed(error.into_error().into()))
 }
 
-/// A bar on standard error, drawn only on a terminal and cleared when dropped.
-pub(crate) struct Bar {
-    bar: ProgressBar,
+/// Standard error, with a bar that is drawn only on a terminal, and cleared when this is dropped.
+pub(crate) struct Console {
+    activity: &'static str,
+    /// It appears when the first progress is made.
+    bar: OnceLock<ProgressBar>,
     /// The lines that have stood in for it.
     lines: AtomicU64,
+    began: Instant,
 }
 
-impl Bar {
+impl Console {
     pub(crate) fn new(activity: &'static str) -> Self {
+        Self { activity, bar: OnceLock::new(), lines: AtomicU64::new(0), began: Instant::now() }
+    }
+
+    fn new_bar(&self) -> ProgressBar {
         let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {elapsed}");
         let bar = ProgressBar::new(BAR_STEPS)
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-            .with_message(activity)
+            .with_message(self.activity)
+            .with_elapsed(self.began.elapsed())
             .with_finish(indicatif::ProgressFinish::AndClear);
         if !bar.is_hidden() {
             bar.enable_steady_tick(Duration::from_millis(500));
         }
-        Self { bar, lines: AtomicU64::new(0) }
+        bar
+    }
+}
+
+impl Listener for Console {
+    fn note(&self, text: &str) {
+        self.bar.get().map_or_else(|| say(text), |bar| bar.suspend(|| say(text)));
     }
 
-    pub(crate) fn set(&self, fraction: f64) {
-        let position = (fraction * BAR_STEPS as f64) as u64;
-        if position <= self.bar.position() {
+    fn warn(&self, text: &str) {
+        self.note(&format!("warning: {text}"));
+    }
+
+    fn progress(&self, fraction: f64) {
+        let (bar, position) =
+            (self.bar.get_or_init(|| self.new_bar()), (fraction * BAR_STEPS as f64) as u64);
+        if position <= bar.position() {
             return;
         }
-        self.bar.set_position(position);
-        let seconds = self.bar.elapsed().as_secs();
+        bar.set_position(position);
+        let seconds = bar.elapsed().as_secs();
         let due = seconds / SECONDS_PER_LINE;
-        if self.bar.is_hidden() && self.lines.fetch_max(due, Ordering::Relaxed) < due {
-            say(format_args!("{}: {:.0}% after {seconds} s", self.bar.message(), 100.0 * fraction));
+        if bar.is_hidden() && self.lines.fetch_max(due, Ordering::Relaxed) < due {
+            say(format_args!("{}: {:.0}% after {seconds} s", self.activity, 100.0 * fraction));
         }
     }
 }

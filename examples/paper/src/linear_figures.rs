@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::Instant;
 
 use gpssm_model::Model;
+use gpssm_report::chart::{Chart, Mark};
 use plotters::prelude::*;
 
-use crate::chart::{Chart, Mark};
 use crate::linear::{BATCH, Experiment, METHODS, Outcome, STEPS};
 use crate::{Result, median, save};
 

@@ -1,10 +1,6 @@
 //! Reruns the two studies of Park, Park, Min and Choi, "Online Gaussian Process State-Space Model",
 //! prints their tables and draws their figures.
 
-// The command line's charts, of which the studies use only some.
-#[allow(dead_code)]
-#[path = "../../../crates/gpssm-cli/src/report/chart.rs"]
-mod chart;
 mod linear;
 mod linear_figures;
 mod regression;

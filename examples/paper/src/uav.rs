@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::path::Path;
 
 use gpssm_model::{InitialConfig, Learner, Method, Model, NoiseConfig, Numbers};
+use gpssm_report::chart::{Chart, Mark};
 use gpssm_runner::{CostConfig, PlantConfig, Runner, SimulatedPlant};
 use rayon::prelude::*;
 
-use crate::chart::{Chart, Mark};
 use crate::{Result, cpu, median, rms, save, setup};
 
 const RADIUS: f64 = 20.0;

@@ -1,14 +1,14 @@
 //! `gpssm inspect`.
 
+use gpssm_workflow::Failure;
 use serde_json::json;
 
 use crate::args::Inspect;
 use crate::device::Chosen;
-use crate::failure::Failure;
 use crate::output::{brief, print, print_json};
 
 pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
-    let (_, model) = super::load(&args.model, &device.compute)?;
+    let (_, model) = gpssm_workflow::load(&args.model, &device.compute)?;
     let (setup, learned) = (model.setup(), model.describe()?);
     if args.json {
         return print_json(&json!({ "setup": setup, "model": learned }));
@@ -69,14 +69,14 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
         .map(|one| {
             format!(
                 "{} held-out error: {}",
-                crate::report::percent(one.held_out_error),
+                gpssm_report::percent(one.held_out_error),
                 one.description
             )
         })
         .collect();
     lines.splice(
         5..5,
-        crate::report::structure(&learned).into_iter().map(|(label, text)| (label, vec![text])),
+        gpssm_report::structure(&learned).into_iter().map(|(label, text)| (label, vec![text])),
     );
     lines.extend(candidates.first().map(|chosen| ("chosen", vec![chosen.clone()])));
     lines.extend(

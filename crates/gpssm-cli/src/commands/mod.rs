@@ -1,7 +1,6 @@
 //! One module for each command.
 
 mod inspect;
-mod later;
 mod linearize;
 mod predict;
 mod run;
@@ -9,16 +8,12 @@ mod train;
 mod update;
 mod validate;
 
-use std::path::Path;
-
 use clap::CommandFactory;
-use gpssm_core::Compute;
-use gpssm_model::{Learner, Model};
+use gpssm_model::Learner;
+use gpssm_workflow::{Failure, Settings};
 
 use crate::args::{Args, Command, Example};
 use crate::device;
-use crate::failure::Failure;
-use crate::folder::model_at;
 use crate::output::print;
 
 pub(crate) fn execute(args: Args) -> Result<(), Failure> {
@@ -51,18 +46,16 @@ pub(crate) fn execute(args: Args) -> Result<(), Failure> {
     }
 }
 
-/// Reads a `MODEL` argument.
-fn load(path: &Path, compute: &Compute) -> Result<(Learner, Model), Failure> {
-    Ok(Learner::load(&model_at(path), compute)?)
-}
-
-/// A later log may name its columns differently, but must have as many as the model.
-fn check_columns(format: &crate::log::Format, setup: &gpssm_model::Setup) -> Result<(), Failure> {
-    if (format.inputs.len(), format.outputs.len()) == (setup.inputs.len(), setup.outputs.len()) {
-        return Ok(());
+/// The model's settings, for a `command` that may change only how a log is read.
+fn data_settings(
+    command: &str,
+    learner: &Learner,
+    overrides: &[String],
+) -> Result<Settings, Failure> {
+    if let Some(other) = overrides.iter().find(|text| !text.trim_start().starts_with("data.")) {
+        return Err(Failure::Input(format!("--set {other}: {command} takes only data keys")));
     }
-    Err(Failure::Input(format!(
-        "the model needs columns for the inputs {:?} and the outputs {:?}",
-        setup.inputs, setup.outputs
-    )))
+    let mut settings = Settings::of(learner.setup())?;
+    settings.apply(overrides)?;
+    Ok(settings)
 }

@@ -23,7 +23,7 @@ use crate::learn::phase::Phase;
 use crate::learn::recursive::Detail;
 use crate::spec::compiled::CompiledSetup;
 use crate::store::{Notes, Stored};
-use crate::{Error, Method, Model, Progress, Setup, Training, store};
+use crate::{Error, FileProblem, Method, Model, Progress, Setup, Training, store};
 
 /// The most recordings that a linear rival is fitted to, and the most rows of each.
 const RIVAL_ROWS: (usize, usize) = (5, 2000);
@@ -81,7 +81,16 @@ impl Learner {
 
     /// Reads a model file onto any device, in any precision: the learner, and its model as saved.
     pub fn load(path: &Path, compute: &Compute) -> Result<(Self, Model), Error> {
-        let (model, Stored { phase, notes, archive }) = store::read(path, compute)?;
+        let bytes = std::fs::read(path).map_err(FileProblem::Read);
+        bytes
+            .and_then(|bytes| Self::decode(&bytes, compute))
+            .map_err(|problem| Error::File { path: path.to_owned(), problem })
+    }
+
+    /// As [`load`](Self::load), from the file's bytes.
+    #[doc(hidden)]
+    pub fn decode(bytes: &[u8], compute: &Compute) -> Result<(Self, Model), FileProblem> {
+        let (model, Stored { phase, notes, archive }) = store::decode(bytes, compute)?;
         let mut learner = Self {
             context: model.context.clone(),
             phase,
@@ -93,7 +102,9 @@ impl Learner {
         };
         if matches!(learner.phase, Phase::WarmUp(_)) {
             // The saved model is a trial start, whose structure and readings are not yet the learner's.
-            learner.context = Context::new(learner.unstarted()?, compute);
+            let compiled =
+                learner.unstarted().map_err(|error| FileProblem::Corrupt(error.to_string()))?;
+            learner.context = Context::new(compiled, compute);
             learner.seen = learner.seen.counts_only();
         }
         Ok((learner, model))
@@ -102,9 +113,24 @@ impl Learner {
     /// Writes the learner and its model to one file, atomically, and returns that model.
     pub fn save(&self, path: &Path) -> Result<Model, Error> {
         let model = self.model()?;
+        self.save_with(&model, path).map(|()| model)
+    }
+
+    /// As [`save`](Self::save), where its [`model`](Self::model) is at hand.
+    #[doc(hidden)]
+    pub fn save_with(&self, model: &Model, path: &Path) -> Result<(), Error> {
+        let saved = self.encode(model).and_then(|bytes| store::write_atomically(path, &bytes));
+        saved.map_err(|error| Error::File {
+            path: path.to_owned(),
+            problem: FileProblem::Write(error),
+        })
+    }
+
+    /// The bytes of that file.
+    #[doc(hidden)]
+    pub fn encode(&self, model: &Model) -> std::io::Result<Vec<u8>> {
         let Self { phase, notes, archive, .. } = self.clone();
-        store::write(path, &model, Stored { phase, notes, archive })?;
-        Ok(model)
+        store::encode(model, Stored { phase, notes, archive })
     }
 
     /// The settings.

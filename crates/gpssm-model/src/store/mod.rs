@@ -6,8 +6,6 @@
 
 mod atomic;
 
-use std::path::Path;
-
 pub use atomic::write_atomically;
 use gpssm_core::Compute;
 use indexmap::IndexMap;
@@ -65,7 +63,7 @@ struct Content {
     archive: Option<Archive>,
 }
 
-pub(crate) fn write(path: &Path, model: &Model, stored: Stored) -> Result<(), Error> {
+pub(crate) fn encode(model: &Model, stored: Stored) -> std::io::Result<Vec<u8>> {
     let content = Content {
         setup: model.setup().clone(),
         seen: model.seen.clone(),
@@ -76,29 +74,21 @@ pub(crate) fn write(path: &Path, model: &Model, stored: Stored) -> Result<(), Er
         learner: stored.phase,
         archive: stored.archive,
     };
-    let save = || {
-        let content = serde_json::value::to_raw_value(&content)?;
-        // JSON writes a number that is not finite as null. Such a file must not replace a good one.
-        serde_json::from_str::<Content>(content.get())
-            .map_err(|_| std::io::Error::other("the model holds a number that is not finite"))?;
-        let envelope = Envelope {
-            format: FORMAT,
-            version: VERSION,
-            crc32: crc32fast::hash(content.get().as_bytes()),
-            content: &content,
-        };
-        write_atomically(path, (serde_json::to_string(&envelope)? + "\n").as_bytes())
+    let content = serde_json::value::to_raw_value(&content)?;
+    // JSON writes a number that is not finite as null. Such a file must not replace a good one.
+    serde_json::from_str::<Content>(content.get())
+        .map_err(|_| std::io::Error::other("the model holds a number that is not finite"))?;
+    let envelope = Envelope {
+        format: FORMAT,
+        version: VERSION,
+        crc32: crc32fast::hash(content.get().as_bytes()),
+        content: &content,
     };
-    save()
-        .map_err(|error| Error::File { path: path.to_owned(), problem: FileProblem::Write(error) })
+    Ok((serde_json::to_string(&envelope)? + "\n").into_bytes())
 }
 
-pub(crate) fn read(path: &Path, compute: &Compute) -> Result<(Model, Stored), Error> {
-    let content = std::fs::read(path).map_err(FileProblem::Read).and_then(|bytes| parse(&bytes));
-    let restored = content.and_then(|content| {
-        restore(content, compute).map_err(|error| FileProblem::Corrupt(error.to_string()))
-    });
-    restored.map_err(|problem| Error::File { path: path.to_owned(), problem })
+pub(crate) fn decode(bytes: &[u8], compute: &Compute) -> Result<(Model, Stored), FileProblem> {
+    restore(parse(bytes)?, compute).map_err(|error| FileProblem::Corrupt(error.to_string()))
 }
 
 fn parse(bytes: &[u8]) -> Result<Content, FileProblem> {

@@ -3,8 +3,8 @@
 use std::fs::File;
 
 use gpssm_runner::{Entry, Signals};
+use gpssm_workflow::Failure;
 
-use crate::failure::Failure;
 use crate::folder::{Folder, LOG, REPORT, SUMMARY};
 use crate::output;
 

@@ -8,42 +8,28 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use gpssm_expr::ConfigError;
-use gpssm_model::{Error as ModelError, Learner, Method, Setup};
-use gpssm_runner::{Controller, ExternalPlant, Plant, Runner, Signals, SimulatedPlant};
+use gpssm_model::{Error as ModelError, Setup};
+use gpssm_report::{Trace, Tracking, Verdict};
+use gpssm_runner::{ExternalPlant, Plant, Runner, Signals, SimulatedPlant};
+use gpssm_workflow::{Config, Failure, Listener, Settings};
 use journal::Journal;
 use serde_json::json;
 
 use crate::args::Run;
-use crate::config::Config;
 use crate::device::Chosen;
-use crate::failure::Failure;
 use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
-use crate::output::{self, Bar, say, warn};
-use crate::report::{Trace, Tracking, Verdict};
-use crate::source::Source;
-use crate::{log, stop};
+use crate::output::{self, Console, say, warn};
+use crate::stop;
 
 /// The time between two looks at the controller's warnings.
 const WATCH_EVERY: Duration = Duration::from_secs(10);
 
 pub(super) fn execute(args: &Run, device: &Chosen) -> Result<(), Failure> {
-    let mut source = Source::read(Some(&args.config))?;
-    source.apply(&args.common.overrides)?;
-    let mut config = source.config()?;
-    config.seed = args.common.seed.unwrap_or(config.seed);
-    config.run.model = args
-        .model
-        .clone()
-        .or_else(|| config.run.model.as_ref().map(|path| source.resolve("run.model", path)));
-    config.data.files =
-        config.data.files.iter().map(|file| source.resolve("data.files", file)).collect();
-    if source.has("model", "stable") && config.model.stable {
-        config.model.unstable.get_or_insert(false);
-    }
-    if config.learn.method == Method::Batch {
-        config.learn.method = Method::Recursive;
-    }
-    run(args, &config, device).map_err(|failure| source.locate(failure))
+    let mut settings = Settings::read(Some(&args.config))?;
+    args.common.apply(&mut settings)?;
+    let mut config = settings.config()?;
+    config.run.model = args.model.clone().or(config.run.model);
+    run(args, &config, device).map_err(|failure| settings.locate(failure))
 }
 
 fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
@@ -53,11 +39,9 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         arguments.chain(config.data.files.iter().cloned()).chain([args.config.clone()]).collect();
     let folder = Folder::claim(&args.common.folder(), &[MODEL, LOG, SUMMARY, REPORT], &inputs)?;
     let path = folder.file(MODEL);
-    let learner = learner(config, device)?;
-    let setup = learner.setup().clone();
-    let signals = signals(config, &setup);
-    let controller =
-        Controller::new(learner, &config.cost, config.control.clone(), signals.clone())?;
+    let console = Console::new("running");
+    let (controller, setup, signals) =
+        gpssm_workflow::controller(config, None, &device.compute, &console)?;
     let runner = Runner::with_controller(controller.saving_to(&path), config.run.clone())?;
     let mut runner = runner.without_rows().stopped_by(&stop::REQUESTED);
     stop::listen();
@@ -68,19 +52,19 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     let advised =
         if config.control.advisory { setup.inputs.len() - signals.disturbances.len() } else { 0 };
     let mut journal = Journal::new(&folder, (columns, advised), &signals, plant.state_names(), dt);
-    let (bar, mut trace, mut written) = (Bar::new("running"), Trace::default(), Ok(()));
+    let (mut trace, mut written) = (Trace::default(), Ok(()));
     let (mut told, mut watched) = (Told::default(), None::<Instant>);
     let ended = runner.run_logged(plant.as_mut(), &mut |entry| {
         written = journal.write(entry);
         trace.add(entry);
-        bar.set(entry.fraction);
+        console.progress(entry.fraction);
         if watched.is_none_or(|last| last.elapsed() > WATCH_EVERY) {
             entry.warnings().iter().for_each(|warning| told.early(warning));
             watched = Some(Instant::now());
         }
         written.is_ok()
     });
-    drop(bar);
+    drop(console);
     // Ctrl-C may reach the plant too, whose exit is then no failure.
     let is_stop =
         |error: &_| stop::requested() && matches!(error, gpssm_runner::Error::Plant { .. });
@@ -103,8 +87,7 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         }
         saved => Some(saved?),
     };
-    let mut report =
-        crate::report::run(record, &trace, &setup, &config.control, ended.as_ref().err());
+    let mut report = gpssm_report::run(record, &trace, &setup, &config.control, ended.is_err());
     report
         .warnings
         .extend(runner.controller().warnings().into_iter().chain(record.failures.clone()));
@@ -123,9 +106,9 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     device.say_what_ran(setup.learn.method);
     summary::tell(&summary, setup.model.dt.is_some());
     report.warnings.iter().filter(|warning| !told.texts.contains(*warning)).for_each(warn);
-    say(format_args!("{} {}", verdict.headline, verdict.text));
     report.verdict = Some(verdict);
-    report.publish(&folder);
+    output::say_verdict(&report);
+    folder.publish(&report);
     say(format_args!(
         "ran {rows} rows in {:.1} s; the results are in {}",
         began.elapsed().as_secs_f64(),
@@ -158,16 +141,6 @@ impl Told {
     }
 }
 
-/// A saved model keeps its own names for its inputs.
-fn signals(config: &Config, setup: &Setup) -> Signals {
-    let (mut signals, given) = (Signals::default(), &config.data.disturbances);
-    let last = &setup.inputs[setup.inputs.len().saturating_sub(given.len())..];
-    let is_renamed = given.iter().all(|name| !setup.inputs.contains(name));
-    signals.disturbances = if is_renamed { last } else { given }.to_vec();
-    signals.references.clone_from(&config.data.references);
-    signals
-}
-
 fn plant(config: &Config, setup: &Setup, signals: &Signals) -> Result<Box<dyn Plant>, ConfigError> {
     let missing = || ConfigError::new("plant", "a run needs equations to simulate, or a `command`");
     let plant = config.plant.as_ref().ok_or_else(missing)?;
@@ -185,36 +158,4 @@ fn plant(config: &Config, setup: &Setup, signals: &Signals) -> Result<Box<dyn Pl
         ExternalPlant::shielded
     };
     Ok(Box::new(start(plant)?.stopped_by(&stop::REQUESTED).for_one_run()))
-}
-
-/// A fresh learner, or a saved one that goes on under this config's `[learn]`.
-fn learner(config: &Config, device: &Chosen) -> Result<Learner, Failure> {
-    let Some(path) = &config.run.model else {
-        return Ok(Learner::new(config.setup()?, &device.compute)?);
-    };
-    let (mut learner, _) = super::load(path, &device.compute)?;
-    let mut setup = learner.setup().clone();
-    if !config.data.outputs.is_empty() {
-        super::check_columns(&config.format()?, &setup)?;
-    }
-    let period = log::period(&learner);
-    let against = |dt: Option<f64>| {
-        let (dt, period) =
-            dt.zip(period).filter(|&(dt, period)| !log::is_same_period(dt, period))?;
-        Some(format!("is {dt}, but the saved model's rows are {} s apart", output::brief(period)))
-    };
-    if let Some(message) = against(config.model.dt) {
-        let message = format!("{message}; leave it out, or train again with --period");
-        return Err(ConfigError::new("model.dt", message).into());
-    }
-    let simulated = config.plant.as_ref().filter(|plant| plant.command.is_empty());
-    if let Some(message) = against(simulated.and_then(|plant| plant.dt)) {
-        warn(format_args!("plant.dt {message}"));
-    }
-    // Equations that name a `dt` of their own cannot be given another.
-    let period = period.filter(|_| !setup.model.constants.contains_key("dt"));
-    (setup.learn, setup.seed, setup.model.dt) =
-        (config.learn.clone(), config.seed, setup.model.dt.or(config.model.dt).or(period));
-    learner.reconfigure(setup)?;
-    Ok(learner)
 }

@@ -1,0 +1,322 @@
+//! From a log's rows to a model's, which are evenly spaced and have every input.
+
+use gpssm_core::text::brief;
+
+use crate::clock::Clock;
+use crate::error::Fault;
+use crate::format::Format;
+use crate::inputs;
+use crate::order;
+use crate::repairs::{Repair, Repairs};
+use crate::resample::Resampler;
+use crate::row::Row;
+use crate::spacing::{FEWEST_STEPS, Manner, Spacing, Times, Tracker};
+use crate::stamp::Origin;
+
+/// A log's period may differ from its model's by this share.
+const TOLERANCE: f64 = 0.1;
+/// A row that comes up to this many periods late is dropped. Beyond that, the clock was set back.
+const LATEST: f64 = 10.0;
+/// A stamp that is off by this share of a period is counted as moved.
+const NOTICEABLE: f64 = 0.1;
+
+/// What a log is read for.
+#[derive(Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub enum Purpose {
+    /// To learn from it as an experiment of its own.
+    Learn,
+    /// To go on from the model's last row.
+    Follow,
+    /// To forecast its rows, so that no reading may reach an earlier one.
+    Predict,
+}
+
+/// Where a row lands: this many steps on, or in a new recording, at this time of the grid.
+type Landing = (Option<usize>, f64);
+
+/// Takes one log, a block of rows at a time.
+#[derive(Clone)]
+pub struct Grid {
+    format: Format,
+    purpose: Purpose,
+    /// It is the caller's to [`record`](Clock::record) each row that is learned.
+    pub clock: Clock,
+    /// The clock as it was before this log.
+    earlier: Clock,
+    spacing: Option<Spacing>,
+    tracker: Option<Tracker>,
+    /// The seconds that are added to times of day.
+    shift: f64,
+    /// The last known value of each input, and the last row's.
+    held: Vec<f64>,
+    acting: Vec<f64>,
+    /// Whether any row has been given out, and whether the last one was skipped as seen.
+    has_begun: bool,
+    was_seen: bool,
+    /// The lines of rows that came too late to be given out.
+    pub(crate) strays: Vec<usize>,
+    /// What was mended so far.
+    pub repairs: Repairs,
+}
+
+impl Grid {
+    /// `clock` is that of the plant's earlier logs.
+    pub fn new(format: &Format, mut clock: Clock, purpose: Purpose) -> Self {
+        clock.last = clock.last.filter(|_| purpose == Purpose::Follow);
+        clock.period = clock.period.or(format.period);
+        let held = clock.last.clone().map_or(Vec::new(), |(_, input)| input);
+        let (spacing, tracker, shift, has_begun, was_seen, strays, repairs) = Default::default();
+        Self {
+            format: format.clone(),
+            purpose,
+            earlier: clock.clone(),
+            acting: held.clone(),
+            clock,
+            held,
+            spacing,
+            tracker,
+            shift,
+            has_begun,
+            was_seen,
+            strays,
+            repairs,
+        }
+    }
+
+    /// Whether the first `rows` of a live log are enough to start on. They are as soon as they keep
+    /// the model's period, or can show that they do not.
+    pub fn can_start(&self, rows: &[Row]) -> bool {
+        let steps = || rows.windows(2).map(|pair| pair[1].time() - pair[0].time());
+        let keeps = |period: f64| {
+            rows.len() > 2 && steps().all(|step| (step / period - 1.0).abs() <= TOLERANCE)
+        };
+        let has_inputs =
+            (0..self.format.inputs.len()).all(|i| rows.iter().any(|row| !row.input[i].is_nan()));
+        let is_timed = self.format.time.is_none()
+            || self.clock.period.is_some_and(keeps)
+            || steps().filter(|&step| step > 0.0).count() >= 2 * FEWEST_STEPS;
+        self.has_begun || self.spacing.is_some() || is_timed && has_inputs || rows.len() >= 1000
+    }
+
+    /// A live log cannot be turned round, since its end is not known.
+    pub fn check_live(&self) -> Result<(), Fault> {
+        let why =
+            "its newest row comes first, which a stream cannot be learned from; give it as a file";
+        if self.repairs.count(Repair::Reversed) > 0 { Err(Fault::whole(why)) } else { Ok(()) }
+    }
+
+    /// The next rows of the log, on the grid.
+    pub fn take(&mut self, mut rows: Vec<Row>) -> Result<Vec<Row>, Fault> {
+        if self.format.time.is_none() || rows.is_empty() {
+            inputs::fill(&mut rows, &mut self.held, &self.format.inputs, &mut self.repairs)?;
+            self.has_begun |= !rows.is_empty();
+            return Ok(rows);
+        }
+        let mut stretches = order::stretches(rows, &mut self.repairs);
+        let is_first = self.spacing.is_none();
+        let spacing = self.spacing.map_or_else(|| self.measure(&stretches), Ok)?;
+        let first =
+            stretches[0][0].stamp.filter(|stamp| is_first && stamp.origin == Origin::Midnight);
+        self.shift = first
+            .map_or(self.shift, |stamp| self.earlier.days_before(stamp.seconds, spacing.slack()));
+        stretches
+            .iter_mut()
+            .flatten()
+            .flat_map(|row| &mut row.stamp)
+            .for_each(|stamp| stamp.seconds += self.shift);
+        if is_first {
+            self.meet(&stretches[0], spacing);
+        }
+        let mut placed = Vec::new();
+        for (index, mut rows) in stretches.into_iter().enumerate() {
+            inputs::fill(&mut rows, &mut self.held, &self.format.inputs, &mut self.repairs)?;
+            rows.retain(|row| !self.is_seen(row, spacing));
+            let landings = self.land(&rows, spacing, index > 0);
+            self.place(&rows, &landings, spacing, &mut placed);
+        }
+        Ok(placed)
+    }
+
+    /// Takes the period from the first rows, or checks it against them.
+    fn measure(&self, stretches: &[Vec<Row>]) -> Result<Spacing, Fault> {
+        let mut rows: Vec<&Row> = stretches.iter().flatten().collect();
+        let distinct = rows
+            .windows(2)
+            .filter(|pair| (pair[0].stamp, pair[0].sum) != (pair[1].stamp, pair[1].sum))
+            .count();
+        // Where a row that shares its stamp nearly always shares its values too, it is only a copy.
+        if 10 * distinct
+            < 11 * rows.windows(2).filter(|pair| pair[0].stamp != pair[1].stamp).count()
+        {
+            rows.dedup_by_key(|row| (row.stamp, row.sum));
+        }
+        let usual = self.clock.spacing.or(self.clock.period.map(Spacing::plain));
+        let times = match (Times::new(rows.iter().map(|row| row.time()).collect()), usual) {
+            (Some(times), Some(usual)) if times.are_few() => return Ok(usual),
+            (Some(times), _) => times,
+            (None, Some(usual))
+                if rows.len() <= FEWEST_STEPS || matches!(usual.manner, Manner::Coarse(_)) =>
+            {
+                return Ok(usual);
+            }
+            (None, _) => {
+                let why = "time stands still: no row has another time than the first; name another column, or none";
+                return Err(Fault { line: rows[rows.len() - 1].line, cause: why.into() });
+            }
+        };
+        let found = times.spacing();
+        let Some(period) = self.clock.period else { return Ok(found) };
+        let (apart, wanted, is_asked) =
+            (brief(found.period), brief(period), self.format.period.is_some());
+        let is_same =
+            (found.period / period - 1.0).abs() <= if is_asked { 0.01 } else { TOLERANCE };
+        let why = match found.manner {
+            Manner::Irregular => None,
+            _ if is_same => return Ok(found),
+            Manner::Coarse(_) => Some("its stamps are too coarse to resample it by".to_owned()),
+            _ if is_asked || !found.is_even() || !usual.is_some_and(Spacing::is_even) => None,
+            _ => Some(format!("if that is meant, --set data.period={period} resamples it")),
+        };
+        let refuse = |why: String| {
+            Fault::whole(format!(
+                "its rows are {apart} s apart, but the model's are {wanted} s apart; {why}"
+            ))
+        };
+        why.map_or_else(
+            || times.spacing_at(period).ok_or("that is too fine a grid for them".into()),
+            Err,
+        )
+        .map_err(refuse)
+    }
+
+    /// Sets out from the log's first rows.
+    fn meet(&mut self, rows: &[Row], spacing: Spacing) {
+        (self.spacing, self.repairs.period) = (Some(spacing), spacing.period);
+        let period = *self.clock.period.get_or_insert(spacing.period);
+        self.clock.spacing = Some(Spacing { period, ..spacing });
+        if rows[0].stamp.is_some_and(|stamp| stamp.may_count_days(period)) {
+            let doubt = "its times are taken as seconds, but look like the day counts of a spreadsheet or of MATLAB; if they are, every time that gpssm gives is in days";
+            self.repairs.remark = Some(doubt.into());
+        }
+        let is_other = match self.purpose {
+            Purpose::Follow => self.earlier.differs_from(rows, spacing.slack()),
+            _ => rows.iter().any(|row| self.earlier.covers(row.time())),
+        };
+        if is_other {
+            self.clock.forget();
+            self.earlier.forget();
+        }
+        self.tracker = self.earlier.last.as_ref().map(|&(time, _)| Tracker::new(spacing, &[time]));
+    }
+
+    fn is_seen(&mut self, row: &Row, spacing: Spacing) -> bool {
+        // Rows that share the last one's coarse stamp go on from it, unless older rows lead up to them.
+        let shares = matches!(spacing.manner, Manner::Coarse(_))
+            && self.earlier.last.as_ref().is_some_and(|last| last.0 == row.time());
+        let goes_on = self.tracker.filter(|_| !self.has_begun && !self.was_seen).zip(row.stamp);
+        let is_summers_end = goes_on.is_some_and(|(tracker, stamp)| {
+            stamp.changes_clock(tracker.before, spacing.period, spacing.slack())
+                && stamp.is_at_night()
+        });
+        if is_summers_end {
+            self.earlier.forget();
+        }
+        self.was_seen = self.purpose == Purpose::Follow
+            && self.earlier.covers(row.time())
+            && (self.was_seen || !shares);
+        self.repairs.add(Repair::Seen, usize::from(self.was_seen), row.line);
+        self.was_seen
+    }
+
+    fn land(&mut self, rows: &[Row], spacing: Spacing, is_set_back: bool) -> Vec<Landing> {
+        let times: Vec<f64> = rows.iter().map(Row::time).collect();
+        let mut landings: Vec<Landing> = Vec::new();
+        for (at, (row, &time)) in rows.iter().zip(&times).enumerate() {
+            let is_break = at == 0 && (is_set_back || !self.has_begun);
+            let changes = |tracker: Tracker| {
+                row.stamp.is_some_and(|stamp| {
+                    stamp.changes_clock(tracker.before, spacing.period, spacing.slack())
+                })
+            };
+            let is_changed = self.tracker.is_some_and(changes);
+            let tracker = self.tracker.as_mut().filter(|tracker| {
+                !is_changed
+                    && tracker.before - time <= if is_break { 0.0 } else { LATEST * spacing.period }
+            });
+            let found = tracker.and_then(|tracker| tracker.advance(time));
+            let tracker = self
+                .tracker
+                .filter(|_| found.is_some())
+                .unwrap_or_else(|| Tracker::new(spacing, &times[at..]));
+            self.tracker = Some(tracker);
+            self.repairs.add(Repair::ClockChange, usize::from(is_changed), row.line);
+            match spacing.manner {
+                Manner::Coarse(_) => self.repairs.add(Repair::Coarse, 1, None),
+                Manner::Irregular => self.repairs.add(Repair::Resampled, 1, None),
+                _ => self.repairs.add(
+                    Repair::Jitter,
+                    usize::from(found.is_some_and(|(_, miss)| miss.abs() > NOTICEABLE)),
+                    None,
+                ),
+            }
+            landings.push((found.map(|(steps, _)| steps).or(is_changed.then_some(1)), tracker.at));
+        }
+        // A stamp that was written late or early crowds one step, and leaves another near it empty.
+        for at in (1..rows.len()).filter(|&at| spacing.is_even() && times[at] > times[at - 1]) {
+            let empty = (at.saturating_sub(3)..rows.len().min(at + 3))
+                .find(|&near| landings[near].0 > Some(1));
+            if let (Some(0), Some(near)) = (landings[at].0, empty) {
+                (landings[at].0, landings[near].0) =
+                    (Some(1), landings[near].0.map(|steps| steps - 1));
+            }
+        }
+        landings
+    }
+
+    fn place(
+        &mut self,
+        rows: &[Row],
+        landings: &[Landing],
+        spacing: Spacing,
+        placed: &mut Vec<Row>,
+    ) {
+        let (first, is_even, mut times) =
+            (placed.len(), spacing.manner != Manner::Irregular, Vec::new());
+        for (row, &(steps, time)) in rows.iter().zip(landings) {
+            let acting = std::mem::replace(&mut self.acting, row.input.clone());
+            match (steps, placed.last_mut()) {
+                (Some(0), Some(last)) => {
+                    self.repairs.add(Repair::Merged, usize::from(is_even), row.line);
+                    last.merge(row);
+                    continue;
+                }
+                (Some(0), None) => {
+                    self.repairs.add(Repair::Late, usize::from(is_even), row.line);
+                    self.strays.extend(row.line.filter(|_| self.purpose == Purpose::Predict));
+                    continue;
+                }
+                _ => {}
+            }
+            let missing = steps.map_or(0, |steps| steps - 1);
+            self.repairs.add(Repair::Bridged, if is_even { missing } else { 0 }, None);
+            placed.extend((0..missing).map(|_| Row {
+                input: acting.clone(),
+                output: vec![None; row.output.len()],
+                ..Row::default()
+            }));
+            times.extend((0..=missing).rev().map(|back| time - back as f64 * spacing.period));
+            let is_gap = steps.is_none() && (self.has_begun || self.earlier.last.is_some());
+            self.repairs.add(Repair::Gap, usize::from(is_gap), row.line);
+            placed.push(Row { restarts: row.restarts || is_gap, ..row.clone() });
+            self.has_begun = true;
+        }
+        if !is_even {
+            let resampler = Resampler::new(rows, spacing.period, self.purpose == Purpose::Predict);
+            placed[first..]
+                .iter_mut()
+                .zip(times)
+                .for_each(|(step, time)| resampler.adjust(step, time));
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! What a model keeps of its logs, so that later ones are read as they were.
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Clock;
+use crate::error::Error;
+use crate::format::Format;
+
+/// The time column and the clock of the logs that a model has learned from.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Note {
+    column: Option<String>,
+    format: Option<String>,
+    clock: Clock,
+    /// Whether the period was asked for, so that later logs are resampled to it too.
+    #[serde(default)]
+    is_asked: bool,
+}
+
+impl Note {
+    /// From the text that [`rewrite`](Self::rewrite) gave, if there is any.
+    pub fn parse(text: Option<&str>) -> Self {
+        let note: Self = text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
+        Self { clock: note.clock.migrated(), ..note }
+    }
+
+    /// The text to keep once a log has been read in this `format`; `None` if the `old` one stands.
+    pub fn rewrite(old: Option<&str>, format: &Format, clock: &Clock) -> Option<String> {
+        let note = Self {
+            column: format.time.clone(),
+            format: format.time_format.clone(),
+            clock: clock.clone(),
+            is_asked: format.period.is_some(),
+        };
+        let is_news = format.time.is_some() || format.period.is_some() && old.is_none();
+        serde_json::to_string(&note).ok().filter(|_| is_news)
+    }
+
+    /// The seconds between rows.
+    pub fn period(&self) -> Option<f64> {
+        self.clock.period
+    }
+
+    /// Gives `format` the time column, unless it names one, and returns the clock. An empty name means none.
+    pub fn restore(self, format: &mut Format) -> Result<Clock, Error> {
+        format.time = format.time.take().or(self.column).filter(|name| !name.is_empty());
+        format.time_format = format.time_format.take().or(self.format);
+        if let Some((_, own)) = format
+            .period
+            .zip(self.clock.period)
+            .filter(|(asked, own)| (asked / own - 1.0).abs() > 0.01)
+        {
+            return Err(Error(format!(
+                "data.period: the model's rows are {own} s apart, and that cannot change"
+            )));
+        }
+        format.period = format.period.or(self.clock.period.filter(|_| self.is_asked));
+        Ok(self.clock)
+    }
+}

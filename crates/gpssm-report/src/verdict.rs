@@ -1,0 +1,68 @@
+//! The first words of a report: whether to use the model, or how the run went.
+
+use gpssm_core::text::brief;
+use gpssm_model::{Concern, Model, OutputCheck, Warning};
+use serde::Serialize;
+
+/// A free run that is warned of, and misses by this share of its output's spread, is of little use.
+const POOR: f64 = 0.5;
+
+/// Whether to use a model, or how a run went.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// `good`, `doubtful` or `poor`.
+    pub grade: &'static str,
+    /// The same in a sentence.
+    pub headline: &'static str,
+    /// The figures behind it.
+    pub text: String,
+}
+
+impl Verdict {
+    /// `rows` says which rows the `checks` are of. Readings that were set aside lower no grade.
+    pub(crate) fn new(
+        model: &Model,
+        rows: &str,
+        checks: &[OutputCheck],
+        warnings: &[Warning],
+    ) -> Self {
+        let scored = model
+            .setup()
+            .outputs
+            .iter()
+            .zip(checks)
+            .filter_map(|(name, check)| Some((name, check, check.score.as_ref()?)));
+        let share =
+            |&(_, check, score): &(_, &OutputCheck, &gpssm_model::Score)| score.rmse / check.spread;
+        let worst = scored.max_by(|a, b| share(a).total_cmp(&share(b)));
+        let needs_feedback = model
+            .describe()
+            .is_ok_and(|model| model.structure.unstable || model.structure.under_feedback);
+        let is_missed = worst.as_ref().is_none_or(|worst| !(0.0..POOR).contains(&share(worst)));
+        let (grade, headline) =
+            match warnings.iter().filter(|warning| warning.concern != Concern::SetAside).count() {
+                _ if is_missed && needs_feedback => {
+                    ("doubtful", "Use this model only with measurements.")
+                }
+                0 => ("good", "This model is fit to use."),
+                _ if is_missed
+                    && warnings.iter().any(|warning| warning.concern == Concern::HeldOut) =>
+                {
+                    ("poor", "Do not rely on this model's forecasts.")
+                }
+                _ => ("doubtful", "Use this model with care."),
+            };
+        let text = worst.map_or(format!("On {rows}, no free run could be scored."), |(name, check, score)| {
+            let which = if checks.len() > 1 { ", the worst output," } else { "" };
+            let linear = check.linear.as_ref().map_or(String::new(), |linear| format!(" The best linear model misses it by {}.", brief(linear.rmse)));
+            format!(
+                "On {rows}, a free run misses `{name}`{which} by {} RMS, where its own standard deviation is {}. The 95% band holds {:.0}% of the readings.{linear}",
+                brief(score.rmse),
+                brief(check.spread),
+                100.0 * score.covered
+            )
+        });
+        Self { grade, headline, text }
+    }
+}

@@ -1,0 +1,57 @@
+//! A saved model, and what it keeps of its logs.
+
+use std::path::{Path, PathBuf};
+
+use gpssm_core::Compute;
+use gpssm_log::internal::Note;
+use gpssm_log::{Clock, Format};
+use gpssm_model::{Learner, Model, Setup};
+
+use crate::failure::Failure;
+
+/// The name of the model in a folder of results.
+pub const MODEL_FILE: &str = "model.json";
+const NOTE: &str = "time";
+
+/// The model file that `path` is, or holds.
+pub fn model_at(path: &Path) -> PathBuf {
+    if path.is_dir() { path.join(MODEL_FILE) } else { path.to_owned() }
+}
+
+/// Reads a model file, or the one in a folder.
+pub fn load(path: &Path, compute: &Compute) -> Result<(Learner, Model), Failure> {
+    Ok(Learner::load(&model_at(path), compute)?)
+}
+
+/// The time between a model's rows, if its config or its logs gave one.
+pub fn period(learner: &Learner) -> Option<f64> {
+    learner.setup().model.dt.or(Note::parse(learner.note(NOTE)).period())
+}
+
+/// A logger's clock is not exact, so a period that was found may be a little off one that was given.
+pub(crate) fn is_same_period(given: f64, found: f64) -> bool {
+    (found / given - 1.0).abs() <= 0.05
+}
+
+/// Keeps with the model how its logs were read.
+pub(crate) fn remember(learner: &mut Learner, format: &Format, clock: &Clock) {
+    if let Some(text) = Note::rewrite(learner.note(NOTE), format, clock) {
+        learner.set_note(NOTE, text);
+    }
+}
+
+/// Completes the `format` of a later log from the model, and returns the model's clock.
+pub(crate) fn recall(learner: &Learner, format: &mut Format) -> Result<Clock, Failure> {
+    Ok(Note::parse(learner.note(NOTE)).restore(format)?)
+}
+
+/// A later log may name its columns differently, but must have as many as the model.
+pub(crate) fn check_columns(format: &Format, setup: &Setup) -> Result<(), Failure> {
+    if (format.inputs.len(), format.outputs.len()) == (setup.inputs.len(), setup.outputs.len()) {
+        return Ok(());
+    }
+    Err(Failure::Input(format!(
+        "the model needs columns for the inputs {:?} and the outputs {:?}",
+        setup.inputs, setup.outputs
+    )))
+}
