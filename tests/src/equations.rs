@@ -43,6 +43,32 @@ fn a_typo_is_pointed_at() {
 }
 
 #[test]
+fn any_name_can_stand_between_backticks() {
+    let mut graph = gpssm_expr::Graph::new();
+    graph.provide("t", 7.0);
+    for (name, value) in
+        [("Oven temp [°C]", 2.0), ("a`b", 3.0), ("t", 5.0), ("a", 1.0), ("a-a", 9.0)]
+    {
+        graph.declare("test", name, value).unwrap();
+    }
+    let mut value = |text: &str| {
+        graph.parse(text).map(|expr| expr.as_number().unwrap()).map_err(|error| error.message)
+    };
+    assert_eq!(
+        value("(`Oven temp [°C]` - 150)^2 + `a``b`*`t` + (a-a) + `a-a`"),
+        Ok(148.0 * 148.0 + 24.0)
+    );
+    for (text, cause) in [
+        ("(Oven temp [°C] - 150)^2", "between backticks: `Oven temp [°C]`"),
+        ("`Oven temp [C]`", "did you mean `Oven temp [°C]`?"),
+        ("2*`a", "never closed"),
+        ("t + 1", "write yours between backticks"),
+    ] {
+        assert!(value(text).unwrap_err().contains(cause), "{text}");
+    }
+}
+
+#[test]
 fn depth_and_length_are_limited() {
     let message = |text: String| graph("x").parse(&text).unwrap_err().message;
     assert!(message("(".repeat(5000) + "x").contains("nest"));
@@ -148,7 +174,7 @@ proptest! {
     }
 
     #[test]
-    fn any_text_is_read_or_has_a_place_at_fault(text in "(x|sin|max|[-+*/^(), .e0-9é×]){0,24}") {
+    fn any_text_is_read_or_has_a_place_at_fault(text in "(x|sin|max|[-+*/^(), .e0-9é×`]){0,24}") {
         let mut graph = graph("x");
         match graph.parse(&text) {
             Ok(expr) => prop_assert_eq!(Function::new(&mut graph, 1, &[expr]).call(&[1.0]).len(), 1),

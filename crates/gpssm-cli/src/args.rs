@@ -95,6 +95,9 @@ Examples:
     /// Show what a model has learned
     #[command(after_help = "Example:\n  gpssm inspect fit")]
     Inspect(Inspect),
+    /// List what a log holds: its columns, tags or topics, with their rates
+    #[command(after_help = "Example:\n  gpssm columns flight.ulg | grep angular_velocity")]
+    Columns(List),
     /// Print one of the built-in configs
     #[command(after_help = "Example:\n  gpssm example toy > toy.toml")]
     Example { name: Example },
@@ -157,8 +160,8 @@ pub(crate) struct Columns {
     inputs: Option<Vec<String>>,
     /// The output columns, by name or by number from 1
     #[arg(long, value_delimiter = ',', value_name = "C,D")]
-    outputs: Option<Vec<String>>,
-    /// A column of seconds, or of dates and times, by which gaps are found
+    pub(crate) outputs: Option<Vec<String>>,
+    /// The column of times, which gives the period and shows the gaps
     #[arg(long, value_name = "COLUMN")]
     time: Option<String>,
     /// Resample the log by its time column, to rows this many seconds apart
@@ -214,6 +217,8 @@ pub(crate) struct Update {
     #[arg(long, value_name = "SECONDS", default_value_t = 5)]
     pub(crate) checkpoint: u64,
     #[command(flatten)]
+    pub(crate) columns: Columns,
+    #[command(flatten)]
     pub(crate) common: Common,
 }
 
@@ -233,6 +238,8 @@ pub(crate) struct Predict {
     /// Add each state's mean and standard deviation
     #[arg(long)]
     pub(crate) states: bool,
+    #[command(flatten)]
+    pub(crate) columns: Columns,
     /// Override a data key, such as data.decimal
     #[arg(long = "set", value_name = "KEY=VALUE")]
     pub(crate) overrides: Vec<String>,
@@ -255,6 +262,8 @@ pub(crate) struct Validate {
     /// The folder for the report [default: `validation`, beside the model]
     #[arg(long, value_name = "DIR")]
     pub(crate) out: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) columns: Columns,
     /// Print the scores as JSON
     #[arg(long)]
     pub(crate) json: bool,
@@ -290,6 +299,21 @@ pub(crate) struct Inspect {
     /// Print JSON
     #[arg(long)]
     pub(crate) json: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct List {
+    /// The log, or - for standard input
+    pub(crate) log: PathBuf,
+    /// The column of times [default: the first that looks like one]
+    #[arg(long, value_name = "COLUMN")]
+    pub(crate) time: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// Override a data key, such as data.time_unit
+    #[arg(long = "set", value_name = "KEY=VALUE")]
+    pub(crate) overrides: Vec<String>,
 }
 
 #[derive(Debug, clap::Args)]

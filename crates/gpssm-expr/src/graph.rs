@@ -1,6 +1,6 @@
 //! Expressions as a graph in which each distinct subexpression stands once.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use indexmap::{IndexMap, IndexSet};
 
@@ -56,6 +56,9 @@ impl Expr {
 pub struct Graph {
     pub(crate) nodes: IndexSet<Node>,
     pub(crate) names: IndexMap<String, Expr>,
+    /// The names that no user chose, and those of them that a user's own has taken since.
+    pub(crate) built_in: HashSet<String>,
+    pub(crate) contested: HashSet<String>,
 }
 
 impl Default for Graph {
@@ -68,7 +71,12 @@ impl Graph {
     /// A graph that knows only the name `pi`.
     pub fn new() -> Self {
         let names = IndexMap::from([("pi".to_owned(), std::f64::consts::PI.into())]);
-        Self { nodes: IndexSet::new(), names }
+        Self {
+            nodes: IndexSet::new(),
+            names,
+            built_in: ["pi".into()].into(),
+            contested: HashSet::new(),
+        }
     }
 
     /// The input with this number, from 0.
@@ -79,6 +87,17 @@ impl Graph {
     /// Lets equations call `value` by `name`, and returns what the name meant before.
     pub fn define(&mut self, name: &str, value: impl Into<Expr>) -> Option<Expr> {
         self.names.insert(name.to_owned(), value.into())
+    }
+
+    /// Defines a name that no user chose, such as the time `t`. A column may be called so too. It then stands
+    /// between backticks, and the bare name is refused.
+    pub fn provide(&mut self, name: &str, value: impl Into<Expr>) {
+        if self.names.contains_key(name) {
+            self.contested.insert(name.to_owned());
+        } else {
+            self.built_in.insert(name.to_owned());
+            self.define(name, value);
+        }
     }
 
     /// Takes a name away from later equations.

@@ -6,6 +6,8 @@
 //! signed  = ("+" | "-") signed | atom (("^" | "**") signed)?
 //! atom    = number | name | name "(" sum ("," sum)* ")" | "(" sum ")"
 //! ```
+//!
+//! Any text is a name between backticks. Within it, two backticks stand for one.
 
 use std::ops::Range;
 
@@ -32,11 +34,14 @@ impl Graph {
         if text.len() > MAX_LENGTH {
             return fail(0..0, format!("an equation may have at most {MAX_LENGTH} characters"));
         }
-        let mut parser = Parser { graph: self, text, at: 0, depth: 0 };
-        let expr = parser.sum()?;
-        if !parser.rest().is_empty() {
-            return parser.unexpected("an operator such as `*`");
-        }
+        let mut parser = Parser { graph: self, text, at: 0, depth: 0, advice: None };
+        let whole = parser.sum().and_then(|expr| match parser.rest() {
+            "" => Ok(expr),
+            _ => parser.unexpected("an operator such as `*`"),
+        });
+        let expr = whole.map_err(|error| {
+            parser.advice.filter(|advice| error.span.start < advice.span.end).unwrap_or(error)
+        })?;
         match expr.as_number() {
             Some(value) if !value.is_finite() => {
                 fail(0..text.len(), format!("this is always {value}"))
@@ -50,11 +55,23 @@ fn fail<T>(span: Range<usize>, message: String) -> Result<T, ParseError> {
     Err(ParseError { span, message })
 }
 
+fn is_plain(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_alphabetic() || c == '_')
+        && name.chars().all(|c| c.is_alphanumeric() || c == '_')
+}
+
+/// A name between backticks.
+fn spelled(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
+}
+
 struct Parser<'a> {
     graph: &'a mut Graph,
     text: &'a str,
     at: usize,
     depth: usize,
+    /// The first name that lacks its backticks, which is to blame if the equation fails there.
+    advice: Option<ParseError>,
 }
 
 impl<'a> Parser<'a> {
@@ -129,9 +146,23 @@ impl<'a> Parser<'a> {
     }
 
     fn atom(&mut self) -> Result<Expr, ParseError> {
-        match self.rest().chars().next() {
+        let (rest, start) = (self.rest(), self.at);
+        let unquoted =
+            self.graph.names.keys().filter(|name| !is_plain(name) && rest.starts_with(*name));
+        // `a-b` may be a name, and also a difference of two others.
+        if let Some(name) =
+            unquoted.max_by_key(|name| name.len()).filter(|name| name.contains(char::is_alphabetic))
+        {
+            let message = format!(
+                "a name with spaces or signs must stand between backticks: {}",
+                spelled(name)
+            );
+            self.advice.get_or_insert(ParseError { span: start..start + name.len(), message });
+        }
+        match rest.chars().next() {
             Some(c) if c.is_ascii_digit() || c == '.' => self.number(),
             Some(c) if c.is_alphabetic() || c == '_' => self.named(),
+            Some('`') => self.quoted(),
             _ if self.eat("(") => {
                 let inner = self.sum()?;
                 if self.eat(")") { Ok(inner) } else { self.unexpected("`)`") }
@@ -162,6 +193,32 @@ impl<'a> Parser<'a> {
         if self.eat("(") {
             return self.call(name, span);
         }
+        if self.graph.contested.contains(name) {
+            let message = format!(
+                "`{name}` is built in, and is also a name of yours; write yours between backticks"
+            );
+            return fail(span, message);
+        }
+        self.look_up(name, span)
+    }
+
+    fn quoted(&mut self) -> Result<Expr, ParseError> {
+        let start = self.at;
+        loop {
+            let Some(length) = self.text[self.at + 1..].find('`') else {
+                return fail(start..self.text.len(), "this backtick is never closed".into());
+            };
+            self.at += length + 2;
+            if !self.text[self.at..].starts_with('`') {
+                return self.look_up(
+                    &self.text[start + 1..self.at - 1].replace("``", "`"),
+                    start..self.at,
+                );
+            }
+        }
+    }
+
+    fn look_up(&self, name: &str, span: Range<usize>) -> Result<Expr, ParseError> {
         match self.graph.names.get(name) {
             Some(&value) => Ok(value),
             None => {

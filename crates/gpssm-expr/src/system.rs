@@ -132,6 +132,10 @@ impl Graph {
             return Err(ConfigError::new(key, format!("`{name}` must be finite")));
         }
         match self.define(name, value) {
+            Some(_) if self.built_in.remove(name) => {
+                self.contested.insert(name.to_owned());
+                Ok(())
+            }
             Some(_) => Err(ConfigError::new(key, format!("the name `{name}` is used twice"))),
             None => Ok(()),
         }

@@ -23,6 +23,10 @@ impl Fault {
         Self { line: None, cause: cause.into() }
     }
 
+    pub(crate) fn in_sheet(self, name: &str) -> Self {
+        Self { cause: format!("sheet `{}`: {}", shorten(name), self.cause), ..self }
+    }
+
     /// With the log's name.
     pub fn in_log(self, source: &Source) -> Error {
         Error(format!("{}: {}", source.place(self.line), self.cause))
@@ -34,4 +38,17 @@ pub(crate) fn shorten(text: &str) -> String {
     let shown: String =
         text.chars().take(40).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
     if text.chars().nth(40).is_some() { shown + "…" } else { shown }
+}
+
+/// The first of some names, fit to quote in a message.
+pub(crate) fn listed<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
+    let mut names = names.into_iter();
+    let first: Vec<String> = names.by_ref().take(40).map(shorten).collect();
+    let rest = names.count();
+    first.join(", ")
+        + &if rest > 0 {
+            format!(" and {rest} more, as `gpssm columns` shows")
+        } else {
+            String::new()
+        }
 }

@@ -1,22 +1,20 @@
 //! From a log's rows to a model's, which are evenly spaced and have every input.
 
-use gpssm_core::text::brief;
-
-use crate::clock::Clock;
 use crate::error::Fault;
 use crate::format::Format;
 use crate::inputs;
-use crate::order;
 use crate::repairs::{Repair, Repairs};
-use crate::resample::Resampler;
 use crate::row::Row;
-use crate::spacing::{FEWEST_STEPS, Manner, Spacing, Times, Tracker};
-use crate::stamp::Origin;
+use crate::time::clock::Clock;
+use crate::time::resample::Resampler;
+use crate::time::spacing::{FEWEST_STEPS, Manner, Spacing, Tracker};
+use crate::time::stamp::Origin;
+use crate::time::{measure, order, pacing};
 
-/// A log's period may differ from its model's by this share.
-const TOLERANCE: f64 = 0.1;
 /// A row that comes up to this many periods late is dropped. Beyond that, the clock was set back.
 const LATEST: f64 = 10.0;
+/// A log of changes is silent while its inputs rest. A forecast goes on through this many steps of that.
+const LONGEST_SILENCE: f64 = 10_000.0;
 /// A stamp that is off by this share of a period is counted as moved.
 const NOTICEABLE: f64 = 0.1;
 
@@ -51,6 +49,9 @@ pub struct Grid {
     /// The last known value of each input, and the last row's.
     held: Vec<f64>,
     acting: Vec<f64>,
+    /// The outputs of the last row, and readings that came after their step had been given out.
+    readings: Vec<Option<f64>>,
+    overdue: Vec<Option<f64>>,
     /// Whether any row has been given out, and whether the last one was skipped as seen.
     has_begun: bool,
     was_seen: bool,
@@ -72,6 +73,8 @@ impl Grid {
             purpose,
             earlier: clock.clone(),
             acting: held.clone(),
+            readings: vec![None; format.outputs.len()],
+            overdue: vec![None; format.outputs.len()],
             clock,
             held,
             spacing,
@@ -89,11 +92,11 @@ impl Grid {
     pub fn can_start(&self, rows: &[Row]) -> bool {
         let steps = || rows.windows(2).map(|pair| pair[1].time() - pair[0].time());
         let keeps = |period: f64| {
-            rows.len() > 2 && steps().all(|step| (step / period - 1.0).abs() <= TOLERANCE)
+            rows.len() > 2 && steps().all(|step| (step / period - 1.0).abs() <= measure::TOLERANCE)
         };
         let has_inputs =
             (0..self.format.inputs.len()).all(|i| rows.iter().any(|row| !row.input[i].is_nan()));
-        let is_timed = self.format.time.is_none()
+        let is_timed = rows.first().is_some_and(|row| row.stamp.is_none())
             || self.clock.period.is_some_and(keeps)
             || steps().filter(|&step| step > 0.0).count() >= 2 * FEWEST_STEPS;
         self.has_begun || self.spacing.is_some() || is_timed && has_inputs || rows.len() >= 1000
@@ -106,16 +109,33 @@ impl Grid {
         if self.repairs.count(Repair::Reversed) > 0 { Err(Fault::whole(why)) } else { Ok(()) }
     }
 
-    /// The next rows of the log, on the grid.
-    pub fn take(&mut self, mut rows: Vec<Row>) -> Result<Vec<Row>, Fault> {
-        if self.format.time.is_none() || rows.is_empty() {
-            inputs::fill(&mut rows, &mut self.held, &self.format.inputs, &mut self.repairs)?;
-            self.has_begun |= !rows.is_empty();
-            return Ok(rows);
+    /// Takes in what the log's reader has found and mended.
+    pub fn absorb(&mut self, mut repairs: Repairs) {
+        if let Some(habits) = repairs.habits.take() {
+            self.clock.habits = habits;
         }
-        let mut stretches = order::stretches(rows, &mut self.repairs);
-        let is_first = self.spacing.is_none();
-        let spacing = self.spacing.map_or_else(|| self.measure(&stretches), Ok)?;
+        self.repairs.join(repairs);
+    }
+
+    /// The next rows of the log, on the grid.
+    pub fn take(&mut self, rows: Vec<Row>) -> Result<Vec<Row>, Fault> {
+        let is_timed = rows.first().is_some_and(|row| row.stamp.is_some());
+        let mut recordings = order::recordings(rows);
+        if !is_timed {
+            for rows in &mut recordings {
+                inputs::fill(rows, &mut self.held, &self.format.inputs, &mut self.repairs)?;
+                self.has_begun = true;
+            }
+            return Ok(recordings.into_iter().flatten().collect());
+        }
+        let stretches =
+            recordings.into_iter().flat_map(|rows| order::stretches(rows, &mut self.repairs));
+        let (mut stretches, is_first) = (stretches.collect::<Vec<_>>(), self.spacing.is_none());
+        let measured = || measure::spacing(&stretches, &self.clock, self.format.period.is_some());
+        let mut spacing = self.spacing.map_or_else(measured, Ok)?;
+        if self.purpose == Purpose::Predict && stretches[0][0].is_joined {
+            spacing.longest = spacing.longest.max(LONGEST_SILENCE);
+        }
         let first =
             stretches[0][0].stamp.filter(|stamp| is_first && stamp.origin == Origin::Midnight);
         self.shift = first
@@ -138,67 +158,11 @@ impl Grid {
         Ok(placed)
     }
 
-    /// Takes the period from the first rows, or checks it against them.
-    fn measure(&self, stretches: &[Vec<Row>]) -> Result<Spacing, Fault> {
-        let mut rows: Vec<&Row> = stretches.iter().flatten().collect();
-        let distinct = rows
-            .windows(2)
-            .filter(|pair| (pair[0].stamp, pair[0].sum) != (pair[1].stamp, pair[1].sum))
-            .count();
-        // Where a row that shares its stamp nearly always shares its values too, it is only a copy.
-        if 10 * distinct
-            < 11 * rows.windows(2).filter(|pair| pair[0].stamp != pair[1].stamp).count()
-        {
-            rows.dedup_by_key(|row| (row.stamp, row.sum));
-        }
-        let usual = self.clock.spacing.or(self.clock.period.map(Spacing::plain));
-        let times = match (Times::new(rows.iter().map(|row| row.time()).collect()), usual) {
-            (Some(times), Some(usual)) if times.are_few() => return Ok(usual),
-            (Some(times), _) => times,
-            (None, Some(usual))
-                if rows.len() <= FEWEST_STEPS || matches!(usual.manner, Manner::Coarse(_)) =>
-            {
-                return Ok(usual);
-            }
-            (None, _) => {
-                let why = "time stands still: no row has another time than the first; name another column, or none";
-                return Err(Fault { line: rows[rows.len() - 1].line, cause: why.into() });
-            }
-        };
-        let found = times.spacing();
-        let Some(period) = self.clock.period else { return Ok(found) };
-        let (apart, wanted, is_asked) =
-            (brief(found.period), brief(period), self.format.period.is_some());
-        let is_same =
-            (found.period / period - 1.0).abs() <= if is_asked { 0.01 } else { TOLERANCE };
-        let why = match found.manner {
-            Manner::Irregular => None,
-            _ if is_same => return Ok(found),
-            Manner::Coarse(_) => Some("its stamps are too coarse to resample it by".to_owned()),
-            _ if is_asked || !found.is_even() || !usual.is_some_and(Spacing::is_even) => None,
-            _ => Some(format!("if that is meant, --set data.period={period} resamples it")),
-        };
-        let refuse = |why: String| {
-            Fault::whole(format!(
-                "its rows are {apart} s apart, but the model's are {wanted} s apart; {why}"
-            ))
-        };
-        why.map_or_else(
-            || times.spacing_at(period).ok_or("that is too fine a grid for them".into()),
-            Err,
-        )
-        .map_err(refuse)
-    }
-
     /// Sets out from the log's first rows.
     fn meet(&mut self, rows: &[Row], spacing: Spacing) {
         (self.spacing, self.repairs.period) = (Some(spacing), spacing.period);
         let period = *self.clock.period.get_or_insert(spacing.period);
         self.clock.spacing = Some(Spacing { period, ..spacing });
-        if rows[0].stamp.is_some_and(|stamp| stamp.may_count_days(period)) {
-            let doubt = "its times are taken as seconds, but look like the day counts of a spreadsheet or of MATLAB; if they are, every time that gpssm gives is in days";
-            self.repairs.remark = Some(doubt.into());
-        }
         let is_other = match self.purpose {
             Purpose::Follow => self.earlier.differs_from(rows, spacing.slack()),
             _ => rows.iter().any(|row| self.earlier.covers(row.time())),
@@ -231,7 +195,14 @@ impl Grid {
 
     fn land(&mut self, rows: &[Row], spacing: Spacing, is_set_back: bool) -> Vec<Landing> {
         let times: Vec<f64> = rows.iter().map(Row::time).collect();
-        let mut landings: Vec<Landing> = Vec::new();
+        let is_paced = |row: &Row| {
+            let Manner::Paced(output, repeats) = spacing.manner else { return true };
+            let last = std::mem::replace(&mut self.readings[output], row.output[output]);
+            pacing::is_fresh(row, (output, repeats), last)
+        };
+        let (paced, mut landings): (Vec<bool>, Vec<Landing>) =
+            (rows.iter().map(is_paced).collect(), Vec::new());
+        self.tracker.take_if(|_| rows.first().is_some_and(|row| row.restarts));
         for (at, (row, &time)) in rows.iter().zip(&times).enumerate() {
             let is_break = at == 0 && (is_set_back || !self.has_begun);
             let changes = |tracker: Tracker| {
@@ -244,15 +215,21 @@ impl Grid {
                 !is_changed
                     && tracker.before - time <= if is_break { 0.0 } else { LATEST * spacing.period }
             });
-            let found = tracker.and_then(|tracker| tracker.advance(time));
-            let tracker = self
-                .tracker
-                .filter(|_| found.is_some())
-                .unwrap_or_else(|| Tracker::new(spacing, &times[at..]));
+            let found = tracker.and_then(|tracker| {
+                if paced[at] { tracker.advance(time) } else { tracker.pass(time) }
+            });
+            let tracker = self.tracker.filter(|_| found.is_some()).unwrap_or_else(|| {
+                let (fresh, next) =
+                    (Tracker::new(spacing, &times[at..]), (at..rows.len()).find(|&at| paced[at]));
+                next.filter(|&next| next > at).map_or(fresh, |next| fresh.aligned(times[next]))
+            });
             self.tracker = Some(tracker);
             self.repairs.add(Repair::ClockChange, usize::from(is_changed), row.line);
             match spacing.manner {
                 Manner::Coarse(_) => self.repairs.add(Repair::Coarse, 1, None),
+                Manner::Paced(..) => {
+                    self.repairs.add(Repair::Between, usize::from(!paced[at]), None)
+                }
                 Manner::Irregular => self.repairs.add(Repair::Resampled, 1, None),
                 _ => self.repairs.add(
                     Repair::Jitter,
@@ -281,8 +258,7 @@ impl Grid {
         spacing: Spacing,
         placed: &mut Vec<Row>,
     ) {
-        let (first, is_even, mut times) =
-            (placed.len(), spacing.manner != Manner::Irregular, Vec::new());
+        let (first, is_even, mut times) = (placed.len(), !spacing.is_resampled(), Vec::new());
         for (row, &(steps, time)) in rows.iter().zip(landings) {
             let acting = std::mem::replace(&mut self.acting, row.input.clone());
             match (steps, placed.last_mut()) {
@@ -293,6 +269,11 @@ impl Grid {
                 }
                 (Some(0), None) => {
                     self.repairs.add(Repair::Late, usize::from(is_even), row.line);
+                    for (overdue, &reading) in
+                        self.overdue.iter_mut().zip(&row.output).filter(|_| !is_even)
+                    {
+                        *overdue = reading.or(*overdue);
+                    }
                     self.strays.extend(row.line.filter(|_| self.purpose == Purpose::Predict));
                     continue;
                 }
@@ -307,12 +288,16 @@ impl Grid {
             }));
             times.extend((0..=missing).rev().map(|back| time - back as f64 * spacing.period));
             let is_gap = steps.is_none() && (self.has_begun || self.earlier.last.is_some());
-            self.repairs.add(Repair::Gap, usize::from(is_gap), row.line);
-            placed.push(Row { restarts: row.restarts || is_gap, ..row.clone() });
+            self.repairs.add(Repair::Gap, usize::from(is_gap && !row.restarts), row.line);
+            let mut step = Row { restarts: row.restarts || is_gap, ..row.clone() };
+            for (reading, overdue) in step.output.iter_mut().zip(&mut self.overdue) {
+                *reading = reading.or(overdue.take().filter(|_| steps == Some(1)));
+            }
+            placed.push(step);
             self.has_begun = true;
         }
         if !is_even {
-            let resampler = Resampler::new(rows, spacing.period, self.purpose == Purpose::Predict);
+            let resampler = Resampler::new(rows, spacing, self.purpose == Purpose::Predict);
             placed[first..]
                 .iter_mut()
                 .zip(times)

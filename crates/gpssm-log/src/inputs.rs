@@ -19,6 +19,9 @@ pub(crate) fn fill(
         let known = || rows.iter().map(|row| row.input[input]).filter(|value| !value.is_nan());
         // One that is written only when it changes, or by a slower sensor, is meant to be held.
         let is_usually_there = 2 * known().count() > rows.len();
+        if rows.first().is_some_and(|row| row.restarts) {
+            *held = known().next().unwrap_or(*held);
+        }
         if held.is_nan() && !rows.is_empty() {
             *held = known().next().ok_or_else(|| {
                 Fault::whole(format!(

@@ -2,9 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock::Clock;
 use crate::error::Error;
 use crate::format::Format;
+use crate::habits::Habits;
+use crate::time::clock::Clock;
+use crate::time::counts::Scale;
 
 /// The time column and the clock of the logs that a model has learned from.
 #[derive(Default, Serialize, Deserialize)]
@@ -15,13 +17,18 @@ pub struct Note {
     /// Whether the period was asked for, so that later logs are resampled to it too.
     #[serde(default)]
     is_asked: bool,
+    /// Model files of versions 1 and 2 have none.
+    habits: Option<Habits>,
 }
 
 impl Note {
     /// From the text that [`rewrite`](Self::rewrite) gave, if there is any.
     pub fn parse(text: Option<&str>) -> Self {
         let note: Self = text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
-        Self { clock: note.clock.migrated(), ..note }
+        let mut clock = note.clock.migrated();
+        let scale = note.column.as_ref().map(|_| Scale::Released);
+        clock.habits = note.habits.clone().unwrap_or(Habits { scale, ..Habits::default() });
+        Self { clock, ..note }
     }
 
     /// The text to keep once a log has been read in this `format`; `None` if the `old` one stands.
@@ -31,8 +38,11 @@ impl Note {
             format: format.time_format.clone(),
             clock: clock.clone(),
             is_asked: format.period.is_some(),
+            habits: Some(clock.habits.clone()),
         };
-        let is_news = format.time.is_some() || format.period.is_some() && old.is_none();
+        let is_news = format.time.is_some()
+            || Self::parse(old).column.is_none()
+                && (clock.period.is_some() || clock.habits != Habits::default());
         serde_json::to_string(&note).ok().filter(|_| is_news)
     }
 
@@ -42,7 +52,10 @@ impl Note {
     }
 
     /// Gives `format` the time column, unless it names one, and returns the clock. An empty name means none.
-    pub fn restore(self, format: &mut Format) -> Result<Clock, Error> {
+    pub fn restore(mut self, format: &mut Format) -> Result<Clock, Error> {
+        if format.time.as_ref().is_some_and(|name| !name.is_empty()) && format.time != self.column {
+            self.clock.habits.scale.take_if(|scale| *scale != Scale::Released);
+        }
         format.time = format.time.take().or(self.column).filter(|name| !name.is_empty());
         format.time_format = format.time_format.take().or(self.format);
         if let Some((_, own)) = format

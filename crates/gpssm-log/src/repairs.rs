@@ -4,12 +4,15 @@ use std::collections::BTreeMap;
 
 use gpssm_core::text::brief;
 
+use crate::habits::Habits;
 use crate::source::Source;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Repair {
     HeaderRow,
     CutRow,
+    Damaged,
+    Unit,
     Switch,
     AbsentWord,
     HeldInput,
@@ -21,6 +24,8 @@ pub(crate) enum Repair {
     Coarse,
     Jitter,
     Resampled,
+    Between,
+    Early,
     Merged,
     Late,
     Bridged,
@@ -33,7 +38,11 @@ pub(crate) enum Repair {
 pub struct Repairs {
     /// Each kind's count and first line.
     counts: BTreeMap<Repair, (usize, Option<usize>)>,
-    pub(crate) remark: Option<String>,
+    pub(crate) remarks: Vec<String>,
+    /// How the plain numbers of the time column were read.
+    pub(crate) timing: Option<String>,
+    /// What the log has shown of its form.
+    pub(crate) habits: Option<Habits>,
     pub(crate) period: f64,
 }
 
@@ -44,10 +53,10 @@ impl Repairs {
         }
     }
 
-    /// Adds those of a later part of it.
-    pub fn join(&mut self, other: Self) {
+    pub(crate) fn join(&mut self, other: Self) {
         other.counts.into_iter().for_each(|(repair, (count, line))| self.add(repair, count, line));
-        self.remark = self.remark.take().or(other.remark);
+        self.remarks.extend(other.remarks);
+        self.timing = self.timing.take().or(other.timing);
     }
 
     /// The rows that were left out because the model has learned from them.
@@ -65,12 +74,19 @@ impl Repairs {
             let (noun, rest) = self.words(repair);
             let from = if count > 1 { "from " } else { "" };
             let place =
-                line.map_or(String::new(), |line| format!(" ({from}{} {line})", source.unit()));
+                line.map_or(String::new(), |line| format!(" ({from}{})", source.line(line)));
             format!("{} {rest}{place}", gpssm_core::text::counted(count, noun))
         };
         let parts: Vec<String> =
-            self.remark.iter().cloned().chain(self.counts.iter().map(tell)).collect();
+            self.remarks.iter().cloned().chain(self.counts.iter().map(tell)).collect();
         (!parts.is_empty()).then(|| format!("{}: {}", source.place(None), parts.join("; ")))
+    }
+
+    /// The period that was found, and how; `None` for a log with no times.
+    pub fn period_in_words(&self, source: &Source) -> Option<String> {
+        let how = self.timing.as_ref().map_or(String::new(), |how| format!("; {how}"));
+        (self.period > 0.0)
+            .then(|| format!("{}: the period is {} s{how}", source.place(None), self.period))
     }
 
     fn words(&self, repair: Repair) -> (&'static str, String) {
@@ -78,6 +94,8 @@ impl Repairs {
         let (noun, rest) = match repair {
             Repair::HeaderRow => ("further header row", "skipped"),
             Repair::CutRow => ("unfinished last row", "dropped"),
+            Repair::Damaged => ("damaged record", "skipped"),
+            Repair::Unit => ("cell", "read without the unit after the number"),
             Repair::Switch => ("word", "such as `on` and `off` read as 1 and 0"),
             Repair::AbsentWord => ("word", "such as `unavailable` read as missing"),
             Repair::HeldInput => ("missing input", "filled with the last known value"),
@@ -93,6 +111,11 @@ impl Repairs {
             Repair::Resampled => {
                 ("irregular row", "resampled every {} s, which data.period can change")
             }
+            Repair::Between => (
+                "row",
+                "between the readings of the fastest output averaged into its steps of {} s, which data.period can change",
+            ),
+            Repair::Early => ("row", "dropped, from before every tag had been read"),
             Repair::Merged => ("row", "merged with the one before, whose time it shares"),
             Repair::Late => ("late row", "dropped"),
             Repair::Bridged => {

@@ -6,16 +6,21 @@ use gpssm_core::text::brief;
 use gpssm_model::{Curve, Error, LinearModel, Model, Pole, Response, Setup};
 
 use crate::chart::{Chart, Mark};
-use crate::{HALF, Report, TimeUnit};
+use crate::{HALF, Report, TimeUnit, caption};
 
 /// The most pairs of an input and an output that get plots.
 const MOST_PAIRS: usize = 18;
 /// A Bode plot's standard deviations are drawn no wider than this, in decibels and in degrees.
 const WIDEST: (f64, f64) = (10.0, 60.0);
 
-pub(crate) fn dynamics(report: &mut Report, model: &Model, time: TimeUnit) -> Result<(), Error> {
-    let (setup, mut linear) = match model.linearize(&[]) {
-        Ok(linear) => (model.setup(), linear),
+pub(crate) fn dynamics(
+    report: &mut Report,
+    model: &Model,
+    setup: &Setup,
+    time: TimeUnit,
+) -> Result<(), Error> {
+    let mut linear = match model.linearize(&[]) {
+        Ok(linear) => linear,
         Err(_) => {
             report.section("Dynamics", "The model has no steady state at the inputs' means. `gpssm linearize --at` can try another point.");
             return Ok(());
@@ -25,12 +30,19 @@ pub(crate) fn dynamics(report: &mut Report, model: &Model, time: TimeUnit) -> Re
     let values = setup.inputs.iter().zip(&linear.u).chain(setup.outputs.iter().zip(&linear.y));
     let point: Vec<String> =
         values.map(|(name, &value)| format!("{name} = {}", brief(value))).collect();
-    report.section("Dynamics", &format!("At the steady state for the inputs' means: {}. Each band is the 95% interval from the uncertainty of what was learned.", point.join(", ")));
+    let mut responses = model.responses(&linear)?;
+    let (at, bands) = match responses.is_empty() {
+        true => ("", ""),
+        false => (
+            " for the inputs' means",
+            " Each band is the 95% interval from the uncertainty of what was learned.",
+        ),
+    };
+    report.section("Dynamics", &format!("At the steady state{at}: {}.{bands}", point.join(", ")));
     linear
         .warnings
         .iter()
         .for_each(|warning| report.paragraph(&format!("Here {}.", warning.message)));
-    let mut responses = model.responses(&linear)?;
     if !responses.is_empty() {
         gains(report, setup, &linear, time);
         if responses.len() > MOST_PAIRS {
@@ -90,7 +102,21 @@ fn plots(
         );
     }
 
-    report.section("Bode plots", "The gain and the phase, dead time included. A band is cut off at ±20 dB and ±120°, and the phase after two turns of dead time.");
+    let is_wide = |curve: &Curve, most: f64| curve.iter().any(|point| point.2 > most);
+    let notes = [
+        (true, "The gain and the phase."),
+        (
+            responses
+                .iter()
+                .any(|one| is_wide(&one.magnitude, WIDEST.0) || is_wide(&one.phase, WIDEST.1)),
+            " A band is cut off at ±20 dB and ±120°.",
+        ),
+        (
+            responses.iter().any(|one| linear.dead_times()[one.input] > 0.0),
+            " The phase includes the dead time, for up to two turns of it.",
+        ),
+    ];
+    report.section("Bode plots", &caption(&notes));
     let frequency = format!("frequency, rad/{}", if time.name == "s" { "s" } else { "row" });
     for response in responses {
         let cut = |curve: &Curve, most: f64| {
@@ -118,7 +144,14 @@ fn plots(
     let resting: Vec<&Response> =
         responses.iter().filter(|response| !response.steady.is_empty()).collect();
     if !resting.is_empty() {
-        report.section("Steady states", "Where each output comes to rest against each input, over its range in training, with the others at their means. A curve shows a gain that changes.");
+        let notes = [
+            (
+                true,
+                "Where each output comes to rest against each input, over its range in training. A curve shows a gain that changes.",
+            ),
+            (setup.inputs.len() > 1, " The other inputs are at their means."),
+        ];
+        report.section("Steady states", &caption(&notes));
     }
     for response in resting {
         let chart = blank(response, &setup.inputs[response.input], &setup.outputs[response.output])

@@ -1,10 +1,10 @@
 //! The parts of a report that set predictions against readings.
 
 use gpssm_core::text::brief;
-use gpssm_model::{OutputCheck, Score, Setup};
+use gpssm_model::{Horizon, OutputCheck, Score, Setup};
 
 use crate::chart::{Chart, Mark};
-use crate::{HALF, MOST_PLOTS, Report, TimeUnit};
+use crate::{HALF, MOST_PLOTS, Report, TimeUnit, caption};
 
 /// The RMSE, the fit and the coverage.
 pub(crate) fn cells(score: Option<&Score>) -> [String; 3] {
@@ -52,6 +52,14 @@ pub(crate) fn free_runs(
     }
 }
 
+/// The horizons at which holding the last reading is within three times the model's worst error. A line needs two.
+fn held(check: &OutputCheck) -> &[Horizon] {
+    let horizons = &check.residuals.horizons;
+    let top = 3.0 * horizons.iter().map(|one| one.rmse).fold(0.0, f64::max);
+    let count = horizons.iter().take_while(|one| one.held_rmse <= top).count();
+    &horizons[..if count > 1 { count } else { 0 }]
+}
+
 /// `rows` says which rows they are of.
 pub(crate) fn short_runs(
     report: &mut Report,
@@ -60,35 +68,37 @@ pub(crate) fn short_runs(
     time: TimeUnit,
     rows: &str,
 ) {
+    if checks.iter().all(|check| check.residuals.horizons.is_empty()) {
+        return;
+    }
     let text = format!(
-        "The RMS error so far ahead of the last reading, on {rows}. The band is that figure's own 95% interval. Holding the last reading is drawn beside it, for as long as that is within three times as bad."
+        "The RMS error so far ahead of the last reading, on {rows}. The band is that figure's own 95% interval."
     );
-    report.section("Error against horizon", &text);
+    let has_rival = plotted(setup, checks).any(|(_, (_, check))| !held(check).is_empty());
+    let rival = " Holding the last reading is drawn beside it, for as long as that is within three times as bad.";
+    report.section("Error against horizon", &caption(&[(true, &text), (has_rival, rival)]));
     for (number, (name, check)) in plotted(setup, checks) {
         let horizons = &check.residuals.horizons;
         let own: Vec<_> = horizons
             .iter()
             .map(|one| (time.of(one.rows), one.rmse, one.sd.min(one.rmse / 1.96)))
             .collect();
-        let top = 3.0 * own.iter().map(|point| point.1).fold(0.0, f64::max);
         let chart = Chart::new(name, &time.axis("horizon"), "RMSE").sized(HALF.0, HALF.1).with(
             Mark::Area,
             0,
             "",
             [(0.0, 0.0)],
         );
-        let held = horizons
-            .iter()
-            .take_while(|one| one.held_rmse <= top)
-            .map(|one| (time.of(one.rows), one.held_rmse));
+        let held = held(check).iter().map(|one| (time.of(one.rows), one.held_rmse));
         report.plot(
             format!("horizon-{number}"),
             &chart.with_band(0, "model", &own).with(Mark::Line, 1, "last reading held", held),
         );
     }
 
-    let text = "The correlations of the errors one row ahead, on the same rows. If the model has caught the dynamics, about 95% of each is in the shaded band. Correlation with an input's past shows a response that it misses.";
-    report.section("Residuals", text);
+    let text = "The correlations of the errors one row ahead, on the same rows. If the model has caught the dynamics, about 95% of each is in the shaded band.";
+    let inputs = " Correlation with an input's past shows a response that it misses.";
+    report.section("Residuals", &caption(&[(true, text), (!setup.inputs.is_empty(), inputs)]));
     for (number, (name, check)) in plotted(setup, checks) {
         let (residuals, lagged) = (&check.residuals, |first: usize, values: &[f64]| {
             (first..).map(|lag| time.of(lag)).zip(values.to_vec()).collect::<Vec<_>>()

@@ -29,6 +29,17 @@ pub use training::training;
 pub use validation::{score_table, validation};
 pub use verdict::Verdict;
 
+/// What a report is of.
+#[doc(hidden)]
+pub struct Subject {
+    /// The logs' names, each with any word on its period.
+    pub logs: Vec<String>,
+    /// The time between rows, if that is known.
+    pub period: Option<f64>,
+    /// The model's, with its columns named as in those logs.
+    pub setup: gpssm_model::Setup,
+}
+
 /// The most columns of one kind that get a plot each.
 const MOST_PLOTS: usize = 8;
 /// The size of a plot that shares its row of the page with another.
@@ -54,4 +65,9 @@ impl TimeUnit {
     fn of(self, rows: usize) -> f64 {
         rows as f64 * self.row
     }
+}
+
+/// Those of the sentences that hold, so that a caption speaks only of what is drawn.
+fn caption(sentences: &[(bool, &str)]) -> String {
+    sentences.iter().filter(|(holds, _)| *holds).map(|(_, text)| *text).collect()
 }

@@ -5,7 +5,7 @@ use crate::chart::Chart;
 use crate::verdict::Verdict;
 
 const STYLE: &str = "body{font:16px/1.5 system-ui,sans-serif;max-width:60rem;margin:2rem auto;padding:0 1rem;color:#1c2430;background:#fff}\
-h2{margin-top:2.2rem}svg{max-width:100%;height:auto}p,h2{overflow-wrap:anywhere}\
+code{font-size:.92em}h2{margin-top:2.2rem}svg{max-width:100%;height:auto}p,h2{overflow-wrap:anywhere}\
 .table{overflow-x:auto;margin-bottom:1rem}table{border-collapse:collapse}th,td{padding:.25rem .6rem;border-bottom:1px solid #d5dae1;text-align:left}\
 .warning,.verdict{background:#fff4dd;border-left:4px solid #d98400;padding:.5rem .8rem}\
 .verdict{border-left-width:10px;padding:.8rem}.verdict b{display:block;font-size:1.3rem}\
@@ -16,6 +16,8 @@ h2{margin-top:2.2rem}svg{max-width:100%;height:auto}p,h2{overflow-wrap:anywhere}
 #[derive(Clone, Debug, Default)]
 pub struct Report {
     title: &'static str,
+    /// What it is of.
+    origin: String,
     /// What the page opens with.
     pub verdict: Option<Verdict>,
     body: String,
@@ -30,9 +32,21 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
+/// The same, with what stands between backticks as code.
+fn prose(text: &str) -> String {
+    let parts: Vec<String> = text.split('`').map(escape).collect();
+    let part = |(at, part): (usize, &String)| match (at % 2, at + 1 < parts.len()) {
+        (0, _) => part.clone(),
+        (_, true) => format!("<code>{part}</code>"),
+        (_, false) => format!("`{part}"),
+    };
+    parts.iter().enumerate().map(part).collect()
+}
+
 impl Report {
-    pub(crate) fn new(title: &'static str) -> Self {
-        Self { title, ..Self::default() }
+    pub(crate) fn new(title: &'static str, origin: &[String]) -> Self {
+        let lines: Vec<String> = origin.iter().map(|line| prose(line)).collect();
+        Self { title, origin: lines.join("<br>"), ..Self::default() }
     }
 
     pub(crate) fn section(&mut self, heading: &str, text: &str) {
@@ -41,11 +55,11 @@ impl Report {
     }
 
     pub(crate) fn paragraph(&mut self, text: &str) {
-        self.body += &format!("<p>{}</p>\n", escape(text));
+        self.body += &format!("<p>{}</p>\n", prose(text));
     }
 
     pub(crate) fn table(&mut self, header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
-        let cell = |tag: &str, text: &str| format!("<{tag}>{}</{tag}>", escape(text));
+        let cell = |tag: &str, text: &str| format!("<{tag}>{}</{tag}>", prose(text));
         let line = |row: Vec<String>| {
             format!("<tr>{}</tr>\n", row.iter().map(|text| cell("td", text)).collect::<String>())
         };
@@ -87,22 +101,22 @@ impl Report {
         let warnings: String = self
             .warnings
             .iter()
-            .map(|text| format!("<p class=\"warning\">Warning: {}.</p>\n", escape(text)))
+            .map(|text| format!("<p class=\"warning\">Warning: {}.</p>\n", prose(text)))
             .collect();
         let verdict =
             self.verdict.as_ref().map_or(String::new(), |Verdict { grade, headline, text }| {
                 format!(
                     "<p class=\"verdict {grade}\"><b>{}</b> {}</p>\n",
                     escape(headline),
-                    escape(text)
+                    prose(text)
                 )
             });
-        let Self { title, body, .. } = self;
+        let Self { title, origin, body, .. } = self;
         let head = format!(
             "<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">\n<meta name=\"generator\" content=\"gpssm\">\n<title>{title}</title>\n<style>{STYLE}</style>"
         );
         format!(
-            "<!doctype html>\n<html lang=\"en\">\n<head>\n{head}\n</head>\n<body>\n<h1>{title}</h1>\n{verdict}{warnings}{body}</body>\n</html>\n"
+            "<!doctype html>\n<html lang=\"en\">\n<head>\n{head}\n</head>\n<body>\n<h1>{title}</h1>\n<p>{origin}</p>\n{verdict}{warnings}{body}</body>\n</html>\n"
         )
     }
 }

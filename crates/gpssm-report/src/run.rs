@@ -7,17 +7,18 @@ use gpssm_runner::{ControlConfig, Cycle, Driver, Episode, Record};
 
 use crate::chart::{Chart, Mark};
 use crate::trace::{Point, Trace};
-use crate::{MOST_PLOTS, Report};
+use crate::{MOST_PLOTS, Report, caption};
 
-/// Of a run that has ended, on an error if it `has_failed`.
+/// Of the run that `origin` names. It has ended, on an error if it `has_failed`.
 pub fn run(
     record: &Record,
     trace: &Trace,
     setup: &Setup,
     control: &ControlConfig,
+    origin: String,
     has_failed: bool,
 ) -> Report {
-    let mut report = Report::new("gpssm run");
+    let mut report = Report::new("gpssm run", &[origin]);
     report.warnings = warnings(record, control, has_failed);
     let (dt, unit) = setup.model.dt.map_or((1.0, "row"), |dt| (dt, "time"));
     let over_time = |value: &dyn Fn(&Point) -> Option<f64>| -> Vec<(f64, f64)> {
@@ -42,21 +43,33 @@ pub fn run(
             })
     };
 
-    report.section("Episodes", "The cost is the running cost at the filter's estimate. The return is the sum of the plant's own rewards.");
+    let has_rewards = record.episodes.iter().any(|episode| episode.total_reward().is_some());
+    let notes = [
+        (true, "The cost is the running cost at the filter's estimate."),
+        (has_rewards, " The return is the sum of the plant's own rewards."),
+    ];
+    report.section("Episodes", &caption(&notes));
     let line = |(index, episode): (usize, &Episode)| {
         let figures = [episode.mean_cost(), episode.total_reward()]
             .map(|figure| figure.map_or("–".into(), brief));
         [(index + 1).to_string(), episode.rows.to_string(), episode.planned_rows.to_string()]
             .into_iter()
             .chain(figures)
+            .take(4 + usize::from(has_rewards))
             .collect()
     };
     report.table(
-        &["episode", "rows", "under a plan", "mean cost", "return"],
+        &["episode", "rows", "under a plan", "mean cost", "return"][..4 + usize::from(has_rewards)],
         record.episodes.iter().enumerate().take(200).map(line),
     );
 
-    report.section("Trajectory", "The measurements, with the episodes one after another. The colour says who was in control.");
+    report.section(
+        "Trajectory",
+        &caption(&[
+            (true, "The measurements. Over time, their colour says who was in control."),
+            (record.episodes.len() > 1, " The episodes follow one another."),
+        ]),
+    );
     if let [first, second, ..] = &setup.outputs[..] {
         let half = |later: bool| {
             let (first, second) = trace.points.split_at(trace.points.len() / 2);
@@ -98,8 +111,10 @@ pub fn run(
     }
     report.section(
         "Controls",
-        if control.advisory {
+        if trace.points.iter().any(|point| point.action.advice.is_some()) {
             "As they acted, beside what a plan would have sent."
+        } else if trace.points.iter().all(|point| point.action.driver != Driver::Plan) {
+            "As they acted."
         } else if control.feedback {
             "As they acted, with the plans' feedback."
         } else {

@@ -2,22 +2,20 @@
 
 use gpssm_core::Series;
 use gpssm_core::text::brief;
-use gpssm_model::{Description, Diagnosis, Error, Method, Model, Setup, States, Training};
+use gpssm_model::{Concern, Description, Diagnosis, Error, Method, Model, Setup, States, Training};
 use serde_json::json;
 
 use crate::chart::{Chart, Mark};
 use crate::verdict::Verdict;
-use crate::{MOST_PLOTS, Report, TimeUnit, dynamics, errors, percent};
+use crate::{MOST_PLOTS, Report, Subject, TimeUnit, dynamics, errors, percent};
 
-/// `period` is the time between rows, if that is known.
-pub fn training(
-    model: &Model,
-    training: &Training,
-    data: &[Series],
-    period: Option<f64>,
-) -> Report {
-    let (mut report, setup, time) =
-        (Report::new("gpssm training"), model.setup(), TimeUnit::new(period));
+/// Of the `model` that `training` on `data` gave.
+pub fn training(model: &Model, training: &Training, data: &[Series], subject: &Subject) -> Report {
+    let (mut report, setup, time) = (
+        Report::new("gpssm training", &subject.logs),
+        &subject.setup,
+        TimeUnit::new(subject.period),
+    );
     let mut fill = || -> Result<(), Error> {
         let (description, diagnosis) = (model.describe()?, Diagnosis::new(model, training, data)?);
         let rows = if diagnosis.is_held_out {
@@ -25,11 +23,18 @@ pub fn training(
         } else {
             "rows that it was fitted to"
         };
-        report.verdict = Some(Verdict::new(model, rows, &diagnosis.outputs, &diagnosis.warnings));
-        report.warnings.extend(diagnosis.warnings.iter().map(|warning| warning.message.clone()));
+        // Where nothing was learned there is no fit to judge, though the log may still have faults.
+        let is_fit = setup.learn.method != Method::None;
+        report.verdict = is_fit
+            .then(|| Verdict::new(model, setup, rows, &diagnosis.outputs, &diagnosis.warnings));
+        let warnings = diagnosis
+            .warnings
+            .iter()
+            .filter(|warning| is_fit || warning.concern != Concern::HeldOut);
+        report.warnings.extend(warnings.map(|warning| warning.message.clone()));
         forecast(&mut report, setup, &description, &diagnosis);
         errors::free_runs(&mut report, setup, &diagnosis.outputs, time);
-        dynamics::dynamics(&mut report, model, time)?;
+        dynamics::dynamics(&mut report, model, setup, time)?;
         errors::short_runs(
             &mut report,
             setup,
@@ -53,6 +58,8 @@ fn forecast(report: &mut Report, setup: &Setup, description: &Description, diagn
     if diagnosis.is_held_out {
         let text = "A free run, from the inputs alone, by the model as fitted without these rows. The saved model has learned from them too.";
         report.section("Forecast of rows kept out of the fit", text);
+    } else if setup.learn.method == Method::None {
+        report.section("Forecast by the prior mean", "Nothing was learned. This is a free run, from the inputs alone, over the log's last rows.");
     } else {
         report.section(
             "Forecast of fitted rows",
@@ -68,7 +75,7 @@ fn forecast(report: &mut Report, setup: &Setup, description: &Description, diagn
         );
         table.push(
             [
-                &[name.clone(), brief(check.spread)][..],
+                &[name.clone(), brief(score.spread)][..],
                 &errors::cells(Some(score)),
                 &[linear, widening],
             ]
@@ -76,21 +83,23 @@ fn forecast(report: &mut Report, setup: &Setup, description: &Description, diagn
         );
         if diagnosis.is_held_out {
             let linear = check.linear.as_ref().map(|linear| linear.rmse);
-            report.figures.insert(name.clone(), json!({ "rmse": score.rmse, "fit_percent": score.fit_percent, "covered": score.covered, "linear_rmse": linear }));
+            report.figures.insert(name.clone(), json!({ "rmse": score.rmse, "spread": score.spread, "fit_percent": score.fit_percent, "covered": score.covered, "linear_rmse": linear }));
         }
     }
-    report.table(
-        &[
-            "output",
-            "its own sd",
-            "RMSE",
-            "fit",
-            "in 95% band",
-            "linear RMSE",
-            "saved model's band",
-        ],
-        table,
-    );
+    let mut header = vec![
+        "output",
+        "sd of these rows",
+        "RMSE",
+        "fit",
+        "in 95% band",
+        "linear RMSE",
+        "band widened by",
+    ];
+    if diagnosis.outputs.iter().all(|check| check.linear.is_none()) {
+        header.remove(5);
+        table.iter_mut().for_each(|row| drop(row.remove(5)));
+    }
+    report.table(&header, table);
 }
 
 fn structure(report: &mut Report, description: &Description) {

@@ -5,7 +5,7 @@ use gpssm_model::{Model, Score, Validation};
 use serde_json::json;
 
 use crate::verdict::Verdict;
-use crate::{Report, TimeUnit, errors};
+use crate::{Report, Subject, TimeUnit, errors};
 
 /// A header, and three rows for each output.
 pub fn score_table(names: &[String], found: &Validation, ahead: usize) -> Vec<Vec<String>> {
@@ -24,18 +24,22 @@ pub fn score_table(names: &[String], found: &Validation, ahead: usize) -> Vec<Ve
     rows
 }
 
-/// `period` is the time between rows, if that is known.
-pub fn validation(model: &Model, found: &Validation, ahead: usize, period: Option<f64>) -> Report {
-    let (setup, time, mut report) =
-        (model.setup(), TimeUnit::new(period), Report::new("gpssm validation"));
+/// Of a model's scores, which are `ahead` rows ahead among others.
+pub fn validation(model: &Model, found: &Validation, ahead: usize, subject: &Subject) -> Report {
+    let (setup, time, mut report) = (
+        &subject.setup,
+        TimeUnit::new(subject.period),
+        Report::new("gpssm validation", &subject.logs),
+    );
     report.verdict = Some(Verdict::new(
         model,
+        setup,
         &counted(found.rows, "scored row"),
         &found.outputs,
         &found.warnings,
     ));
     let figures = |score: &Option<Score>| {
-        score.as_ref().map(|score| json!({ "rmse": score.rmse, "fit_percent": score.fit_percent, "coverage": score.covered }))
+        score.as_ref().map(|score| json!({ "rmse": score.rmse, "spread": score.spread, "fit_percent": score.fit_percent, "coverage": score.covered }))
     };
     for (output, name) in setup.outputs.iter().enumerate() {
         let scores = json!({ "one_step": figures(&found.one_step[output]), "k_step": figures(&found.ahead[output]), "free_run": figures(&found.outputs[output].score) });
@@ -54,7 +58,7 @@ pub fn validation(model: &Model, found: &Validation, ahead: usize, period: Optio
         time,
         "the last rows of the longest recording",
     );
-    if let Err(error) = crate::dynamics::dynamics(&mut report, model, time) {
+    if let Err(error) = crate::dynamics::dynamics(&mut report, model, setup, time) {
         report.paragraph(&format!("The responses could not be found: {error}."));
     }
     report

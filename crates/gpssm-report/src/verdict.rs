@@ -1,7 +1,7 @@
 //! The first words of a report: whether to use the model, or how the run went.
 
 use gpssm_core::text::brief;
-use gpssm_model::{Concern, Model, OutputCheck, Warning};
+use gpssm_model::{Concern, Model, OutputCheck, Setup, Warning};
 use serde::Serialize;
 
 /// A free run that is warned of, and misses by this share of its output's spread, is of little use.
@@ -23,12 +23,12 @@ impl Verdict {
     /// `rows` says which rows the `checks` are of. Readings that were set aside lower no grade.
     pub(crate) fn new(
         model: &Model,
+        setup: &Setup,
         rows: &str,
         checks: &[OutputCheck],
         warnings: &[Warning],
     ) -> Self {
-        let scored = model
-            .setup()
+        let scored = setup
             .outputs
             .iter()
             .zip(checks)
@@ -56,10 +56,11 @@ impl Verdict {
         let text = worst.map_or(format!("On {rows}, no free run could be scored."), |(name, check, score)| {
             let which = if checks.len() > 1 { ", the worst output," } else { "" };
             let linear = check.linear.as_ref().map_or(String::new(), |linear| format!(" The best linear model misses it by {}.", brief(linear.rmse)));
+            let whole = if check.spread > 2.0 * score.spread { format!(" Over the whole log that is {}.", brief(check.spread)) } else { String::new() };
             format!(
-                "On {rows}, a free run misses `{name}`{which} by {} RMS, where its own standard deviation is {}. The 95% band holds {:.0}% of the readings.{linear}",
+                "On {rows}, a free run misses `{name}`{which} by {} RMS, where its standard deviation is {}.{whole} The 95% band holds {:.0}% of the readings.{linear}",
                 brief(score.rmse),
-                brief(check.spread),
+                brief(score.spread),
                 100.0 * score.covered
             )
         });

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use gpssm_log::{Decimal, Format};
+use gpssm_log::{Decimal, Format, TimeUnit};
 use gpssm_model::{ConfigError, LearnConfig, ModelConfig, Setup};
 use gpssm_runner::{ControlConfig, CostConfig, PlantConfig, RunConfig};
 use serde::Deserialize;
@@ -38,10 +38,14 @@ pub struct DataConfig {
     pub(crate) references: Vec<String>,
     time: Option<String>,
     time_format: Option<String>,
+    time_unit: Option<TimeUnit>,
     period: Option<f64>,
     decimal: Option<Decimal>,
     missing: Vec<String>,
     sheet: Option<String>,
+    recording: Option<String>,
+    tag: Option<String>,
+    value: Option<String>,
     /// The rows to record from a simulated plant.
     pub(crate) rows: Option<usize>,
 }
@@ -77,6 +81,9 @@ impl Config {
         (format.time, format.time_format) = (data.time.clone(), data.time_format.clone());
         (format.period, format.decimal) = (data.period, data.decimal);
         (format.missing, format.sheet) = (data.missing.clone(), data.sheet.clone());
+        let named = |name: &Option<String>| name.clone().filter(|name| !name.is_empty());
+        (format.time_unit, format.recording) = (data.time_unit, named(&data.recording));
+        (format.tag, format.value) = (named(&data.tag), named(&data.value));
         Ok(format)
     }
 }

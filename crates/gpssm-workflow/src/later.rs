@@ -4,6 +4,7 @@ use gpssm_log::{Clock, Format, Log, Purpose, Source};
 use gpssm_model::{Learner, Model};
 
 use crate::failure::Failure;
+use crate::listener::Listener;
 use crate::settings::Settings;
 use crate::stored;
 
@@ -24,7 +25,28 @@ impl<'a> Trial<'a> {
         Ok(Self { model, period: stored::period(learner), format, clock })
     }
 
-    pub(crate) fn read(&self, source: &Source) -> Result<Log, Failure> {
-        Ok(Log::read(source, &self.format, &mut self.clock.clone(), Purpose::Predict)?)
+    pub(crate) fn read(&self, source: &Source, listener: &dyn Listener) -> Result<Log, Failure> {
+        let log = Log::read(source, &self.format, &mut self.clock.clone(), Purpose::Predict)?;
+        log.timing.iter().for_each(|text| listener.note(text));
+        Ok(log)
+    }
+
+    /// A message of the model's, with its columns named as the later logs name them.
+    pub(crate) fn relabelled(&self, message: &str) -> String {
+        let setup = self.model.setup();
+        let names = || {
+            setup
+                .inputs
+                .iter()
+                .zip(&self.format.inputs)
+                .chain(setup.outputs.iter().zip(&self.format.outputs))
+        };
+        let part = |(at, part): (usize, &str)| {
+            names()
+                .find(|(own, _)| at % 2 == 1 && *own == part)
+                .map_or(part, |(_, name)| name)
+                .to_owned()
+        };
+        message.split('`').enumerate().map(part).collect::<Vec<_>>().join("`")
     }
 }

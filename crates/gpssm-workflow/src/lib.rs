@@ -17,6 +17,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod columns;
 mod config;
 mod control;
 mod failure;
@@ -31,6 +32,7 @@ mod train;
 mod update;
 mod validate;
 
+pub use columns::column_table;
 pub use config::{Config, DataConfig};
 pub use control::controller;
 pub use failure::Failure;

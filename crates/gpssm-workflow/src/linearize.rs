@@ -21,11 +21,15 @@ pub fn linearize(
     let rows = |matrix: &DMatrix<f64>| {
         matrix.row_iter().map(|row| row.iter().copied().collect()).collect::<Vec<Vec<f64>>>()
     };
+    // python-control cannot load matrices that have no columns.
+    let inputs = linear.b.ncols().max(1);
+    let [b, d] =
+        [&linear.b, &linear.d].map(|matrix| matrix.clone().resize_horizontally(inputs, 0.0));
     Ok(json!({
         "A": rows(&linear.a),
-        "B": rows(&linear.b),
+        "B": rows(&b),
         "C": rows(&linear.c),
-        "D": rows(&linear.d),
+        "D": rows(&d),
         "dt": linear.dt,
         "x": linear.x,
         "u": linear.u,

@@ -12,6 +12,8 @@ use crate::listener::Listener;
 pub struct Forecasts {
     /// Each column's name and values: the mean and the standard deviation of each output, and then of each state.
     pub columns: Vec<(String, Vec<f64>)>,
+    /// The name of the log's time column, and its cells as they were written.
+    pub times: Option<(String, Vec<String>)>,
 }
 
 impl Trial<'_> {
@@ -22,7 +24,7 @@ impl Trial<'_> {
         wanted: &Prediction,
         listener: &dyn Listener,
     ) -> Result<Forecasts, Failure> {
-        let (model, log) = (self.model, self.read(source)?);
+        let (model, log) = (self.model, self.read(source, listener)?);
         log.repairs.iter().for_each(|text| listener.warn(text));
         let mut forecasts = Vec::new();
         for (index, recording) in log.recordings.iter().enumerate() {
@@ -37,12 +39,16 @@ impl Trial<'_> {
                     Failure::from(error).at(place(row))
                 })?;
             for doubt in model.doubts(&recording.series, &forecast) {
-                listener.warn(&format!("{}: {}", place(doubt.row), doubt.message));
+                listener.warn(&format!(
+                    "{}: {}",
+                    place(doubt.row),
+                    self.relabelled(&doubt.message)
+                ));
             }
             forecasts.push(forecast);
         }
 
-        let (outputs, places) = (&model.setup().outputs, log.places());
+        let (outputs, places) = (&model.setup().outputs, &log.places);
         let apart = |state: &String| {
             if outputs.contains(state) { format!("state_{state}") } else { state.clone() }
         };
@@ -60,6 +66,6 @@ impl Trial<'_> {
             let (means, sds) = places.iter().map(at).unzip();
             columns.extend([(format!("{name}_mean"), means), (format!("{name}_sd"), sds)]);
         }
-        Ok(Forecasts { columns })
+        Ok(Forecasts { columns, times: log.times })
     }
 }

@@ -11,6 +11,8 @@ use toml::{Table, Value};
 use crate::config::Config;
 use crate::failure::Failure;
 
+const QUOTES: [char; 3] = ['"', '\'', '`'];
+
 /// A config's keys, and where each came from, so that a later error can point at it.
 #[derive(Debug, Default)]
 pub struct Settings {
@@ -79,9 +81,11 @@ impl Settings {
         let mut unproven = None;
         for text in overrides {
             let flag = format!("--set {text}");
-            let (key, word) = text
-                .split_once('=')
-                .ok_or_else(|| Failure::Input(format!("{flag}: expected KEY=VALUE")))?;
+            let (key, word) =
+                unquoted(text, '=')
+                    .next()
+                    .map(|at| (&text[..at], &text[at + 1..]))
+                    .ok_or_else(|| Failure::Input(format!("{flag}: expected KEY=VALUE")))?;
             let (key, word) = (key.trim(), word.trim());
             let before = self.table.clone();
             let as_toml = word.parse::<Value>().ok().into_iter();
@@ -118,9 +122,9 @@ impl Settings {
         self.seed.or_else(|| self.table.get("seed")?.as_integer()?.try_into().ok())
     }
 
-    /// Overrides the dotted `key`.
+    /// Overrides the dotted `key`. A part with dots of its own stands between quotes or backticks.
     pub fn set(&mut self, key: &str, value: Value) -> Result<(), Failure> {
-        let mut parts: Vec<&str> = key.split('.').collect();
+        let mut parts = parts(key);
         let last = parts.pop().unwrap_or_default();
         let mut table = &mut self.table;
         for part in parts {
@@ -130,7 +134,7 @@ impl Settings {
                 .ok_or_else(|| Failure::Input(format!("`{part}` is not a table")))?;
         }
         table.insert(last.to_owned(), value);
-        self.overridden.push(key.to_owned());
+        self.overridden.push(self::parts(key).join("."));
         Ok(())
     }
 
@@ -198,9 +202,12 @@ impl Settings {
     fn span_of(&self, error: &ConfigError) -> Option<Range<usize>> {
         let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
         let (mut value, mut span) = (&root, 0..0);
-        for part in error.key.split('.') {
-            let entry = value.get(part)?;
-            (value, span) = (entry.get_ref(), entry.span());
+        let mut rest = Some(error.key.as_str());
+        while let Some(key) = rest {
+            // The last part may be a column's name, with dots of its own.
+            let (part, later) = key.split_once('.').filter(|_| value.get(key).is_none()).unzip();
+            let entry = value.get(part.unwrap_or(key))?;
+            (value, span, rest) = (entry.get_ref(), entry.span(), later);
         }
         let Some((equation, within)) = &error.equation else { return Some(span) };
         let text = self.text.get(span.clone())?;
@@ -229,6 +236,29 @@ impl Settings {
             " ".repeat(column)
         ))
     }
+}
+
+/// Where `mark` stands in a key, outside any part that is quoted.
+fn unquoted(text: &str, mark: char) -> impl Iterator<Item = usize> {
+    let (mut quote, mut last) = (None, '.');
+    text.char_indices().filter_map(move |(at, c)| {
+        let opens = std::mem::replace(&mut last, c) == '.' && QUOTES.contains(&c);
+        quote = quote.map_or(opens.then_some(c), |open| (open != c).then_some(open));
+        (c == mark && quote.is_none()).then_some(at)
+    })
+}
+
+/// The parts of a dotted key, without their quotes.
+fn parts(key: &str) -> Vec<&str> {
+    let mut start = 0;
+    let part = |end: usize| {
+        let part = &key[std::mem::replace(&mut start, end + 1)..end];
+        QUOTES
+            .iter()
+            .find_map(|&quote| part.strip_prefix(quote)?.strip_suffix(quote))
+            .unwrap_or(part)
+    };
+    unquoted(key, '.').chain([key.len()]).map(part).collect()
 }
 
 /// Rewords serde's "unknown field `a`, expected one of `b`, `c`" with a suggestion.

@@ -5,7 +5,7 @@ use gpssm_core::{Compute, Series};
 use gpssm_expr::ConfigError;
 use gpssm_log::{Clock, Log, Purpose, Source};
 use gpssm_model::{Description, Error as ModelError, Learner, Model, Training};
-use gpssm_report::Report;
+use gpssm_report::{Report, Subject};
 use gpssm_runner::SimulatedPlant;
 use serde_json::{Value, json};
 
@@ -23,6 +23,8 @@ pub struct Data {
     clock: Clock,
     /// What was mended in each log.
     repairs: Vec<String>,
+    /// Each log's name, with its period.
+    logs: Vec<String>,
 }
 
 /// What training gives.
@@ -50,6 +52,8 @@ impl Data {
         let (mut data, setup) = (Self::default(), config.setup()?);
         for source in sources {
             let log = Log::read(source, &config.format()?, &mut data.clock, Purpose::Learn)?;
+            log.timing.iter().for_each(|text| listener.note(text));
+            data.logs.push(log.timing.unwrap_or_else(|| source.place(None)));
             data.repairs.extend(log.repairs.inspect(|text| listener.warn(text)));
             for recording in log.recordings {
                 data.recordings.push(recording.series);
@@ -64,7 +68,13 @@ impl Data {
                 brief(period)
             ));
         }
+        if data.clock.period.or(config.model.dt).is_none() && !sources.is_empty() {
+            listener.note(
+                "no period is known, so times are counted in rows; --time or --period gives one",
+            );
+        }
         if sources.is_empty() {
+            data.logs.push("The config's simulated plant".into());
             let nothing = || {
                 Failure::Input("there is nothing to learn from; give --data, or a config with data.files or a simulated plant".into())
             };
@@ -102,8 +112,9 @@ impl Data {
             .train(&self.recordings, &|done| listener.progress(done.fraction))
             .map_err(|error| self.blame(error))?;
         let model = learner.model().map_err(|error| self.blame(error))?;
-        let period = stored::period(&learner);
-        let mut report = gpssm_report::training(&model, &training, &self.recordings, period);
+        let (logs, period) = (self.logs.clone(), stored::period(&learner));
+        let subject = Subject { logs, period, setup: learner.setup().clone() };
+        let mut report = gpssm_report::training(&model, &training, &self.recordings, &subject);
         report.warnings.iter().for_each(|text| listener.warn(text));
         report.warnings.splice(0..0, self.repairs.clone());
         let (description, recordings) = (model.describe()?, self.recordings.len());
@@ -136,6 +147,7 @@ impl Fit {
             "recordings": self.recordings,
             "iterations": self.training.iterations,
             "linear_only": self.training.linear_only,
+            "period": stored::period(&self.learner),
             "seed": setup.seed,
             "model": self.description,
             "verdict": self.report.verdict,

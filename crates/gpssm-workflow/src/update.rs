@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use gpssm_log::internal::{Fault, Grid, Repairs, Row, Table};
+use gpssm_log::internal::{Fault, Grid, Reader, Repairs, Row};
 use gpssm_log::{Format, Purpose, Source};
 use gpssm_model::{Error as ModelError, Learner, Method, Model};
 use serde_json::{Value, json};
@@ -104,17 +104,14 @@ impl<'a> Update<'a> {
     /// Reads on another thread, so that a stop and a checkpoint do not wait for a quiet plant.
     fn arrivals(&self, is_live: bool) -> Receiver<Result<Arrival, Fault>> {
         let (sender, receiver) = mpsc::sync_channel(if is_live { 256 } else { 0 });
-        let (source, format) = (self.source.clone(), self.format.clone());
+        let (source, format, clock) =
+            (self.source.clone(), self.format.clone(), self.grid.clock.clone());
         std::thread::spawn(move || {
-            let read = Table::at(&source, &format).and_then(|mut table| {
+            let read = Reader::open(&source, &format, &clock, is_live).and_then(|mut reader| {
                 loop {
-                    let rows = if is_live {
-                        table.next_row()?.map(|row| vec![row])
-                    } else {
-                        table.next_block()?
-                    };
+                    let rows = if is_live { reader.next_row()? } else { reader.next_block()? };
                     let is_last = rows.is_none();
-                    if sender.send(Ok((rows.unwrap_or_default(), table.finish()))).is_err()
+                    if sender.send(Ok((rows.unwrap_or_default(), reader.finish()))).is_err()
                         || is_last
                     {
                         return Ok(());
@@ -139,7 +136,7 @@ impl<'a> Update<'a> {
             match arrivals.recv_timeout(POLL) {
                 Ok(Ok((rows, repairs))) => {
                     self.waiting.extend(rows);
-                    self.grid.repairs.join(repairs);
+                    self.grid.absorb(repairs);
                 }
                 Ok(Err(fault)) => break Err(fault),
                 Err(RecvTimeoutError::Timeout) if stopping.is_none() => {}
@@ -162,7 +159,7 @@ impl<'a> Update<'a> {
         }
         for row in rows.iter().take_while(|_| is_live || !stop.load(Ordering::Relaxed)) {
             if row.restarts {
-                if is_live {
+                if is_live && self.format.recording.is_none() {
                     let place = self.source.place(row.line);
                     self.listener
                         .warn(&format!("{place}: a gap in time; a new recording starts here"));
@@ -216,6 +213,11 @@ impl<'a> Update<'a> {
     pub fn finish(mut self) -> Result<(Learner, Model, Value), Failure> {
         let model = self.save()?;
         let (description, repairs) = (model.describe()?, self.grid.repairs.summary(self.source));
+        self.grid
+            .repairs
+            .period_in_words(self.source)
+            .iter()
+            .for_each(|text| self.listener.note(text));
         repairs.iter().for_each(|text| self.listener.warn(text));
         let (set_aside, failed) =
             (description.set_aside.saturating_sub(self.set_aside), self.failed);
@@ -242,8 +244,8 @@ impl<'a> Update<'a> {
 }
 
 fn count_rows(source: &Source, format: &Format, mut grid: Grid) -> Result<usize, Fault> {
-    let (mut table, mut count) = (Table::at(source, format)?, 0);
-    while let Some(block) = table.next_block()? {
+    let (mut reader, mut count) = (Reader::open(source, format, &grid.clock, false)?, 0);
+    while let Some(block) = reader.next_block()? {
         count += grid.take(block)?.len();
     }
     Ok(count)

@@ -2,7 +2,7 @@
 
 use gpssm_log::Source;
 use gpssm_model::Validation;
-use gpssm_report::Report;
+use gpssm_report::{Report, Subject};
 use serde_json::{Value, json};
 
 use crate::failure::Failure;
@@ -30,8 +30,10 @@ impl Trial<'_> {
         listener: &dyn Listener,
     ) -> Result<Scores, Failure> {
         let (mut data, mut origins, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+        let mut logs = Vec::new();
         for source in sources {
-            let log = self.read(source)?;
+            let log = self.read(source, listener)?;
+            logs.push(log.timing.unwrap_or_else(|| source.place(None)));
             warnings.extend(log.repairs);
             for recording in log.recordings {
                 data.push(recording.series);
@@ -40,19 +42,21 @@ impl Trial<'_> {
         }
         let found = self.model.validate(&data, ahead, &|done| listener.progress(done.fraction))?;
         warnings.extend(found.warnings.iter().map(|warning| {
+            let message = self.relabelled(&warning.message);
             match warning.recording.map(|index| &origins[index]) {
-                Some((source, lines)) => format!(
-                    "{}: {}",
-                    source.place(warning.row.and_then(|row| lines[row])),
-                    warning.message
-                ),
-                None => warning.message.clone(),
+                Some((source, lines)) => {
+                    format!("{}: {message}", source.place(warning.row.and_then(|row| lines[row])))
+                }
+                None => message,
             }
         }));
-        let mut report = gpssm_report::validation(self.model, &found, ahead, self.period);
+        let mut setup = self.model.setup().clone();
+        (setup.inputs, setup.outputs) = (self.format.inputs.clone(), self.format.outputs.clone());
+        let subject = Subject { logs, period: self.period, setup };
+        let mut report = gpssm_report::validation(self.model, &found, ahead, &subject);
         report.warnings.splice(0..0, warnings);
         report.warnings.iter().for_each(|text| listener.warn(text));
-        let table = gpssm_report::score_table(&self.model.setup().outputs, &found, ahead);
+        let table = gpssm_report::score_table(&self.format.outputs, &found, ahead);
         Ok(Scores { validation: found, report, table, ahead })
     }
 }

@@ -1,5 +1,6 @@
 //! One module for each command.
 
+mod columns;
 mod inspect;
 mod linearize;
 mod predict;
@@ -9,7 +10,6 @@ mod update;
 mod validate;
 
 use clap::CommandFactory;
-use gpssm_model::Learner;
 use gpssm_workflow::{Failure, Settings};
 
 use crate::args::{Args, Command, Example};
@@ -29,6 +29,7 @@ pub(crate) fn execute(args: Args) -> Result<(), Failure> {
         Command::Linearize(linearize) => linearize::execute(linearize, &device()?),
         Command::Run(run) => run::execute(run, &device()?),
         Command::Inspect(inspect) => inspect::execute(inspect, &device()?),
+        Command::Columns(list) => columns::execute(list),
         Command::Example { name } => print(match name {
             Example::Toy => include_str!("../../configs/toy.toml"),
             Example::Uav => include_str!("../../configs/uav.toml"),
@@ -46,16 +47,14 @@ pub(crate) fn execute(args: Args) -> Result<(), Failure> {
     }
 }
 
-/// The model's settings, for a `command` that may change only how a log is read.
-fn data_settings(
+/// Applies `--set`, for a `command` that may change only how a log is read.
+fn apply_data_keys(
     command: &str,
-    learner: &Learner,
+    settings: &mut Settings,
     overrides: &[String],
-) -> Result<Settings, Failure> {
+) -> Result<(), Failure> {
     if let Some(other) = overrides.iter().find(|text| !text.trim_start().starts_with("data.")) {
         return Err(Failure::Input(format!("--set {other}: {command} takes only data keys")));
     }
-    let mut settings = Settings::of(learner.setup())?;
-    settings.apply(overrides)?;
-    Ok(settings)
+    settings.apply(overrides)
 }

@@ -33,6 +33,7 @@ pub(super) fn execute(args: &args::Update, device: &Chosen) -> Result<(), Failur
     let (learner, model) = load(&source, &device.compute)?;
     let mut settings = Settings::of(learner.setup())?;
     args.common.apply(&mut settings)?;
+    args.columns.apply(&mut settings)?;
     let (log, console) = (Source::file(&args.data), Console::new("updating"));
     let mut update =
         Update::new((learner, &model), &settings, &log, args.new_experiment, &console)?

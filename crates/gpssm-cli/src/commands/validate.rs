@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use gpssm_log::Source;
-use gpssm_workflow::{Failure, Trial, load, model_at};
+use gpssm_workflow::{Failure, Settings, Trial, load, model_at};
 use serde_json::json;
 
 use crate::args::Validate;
@@ -13,7 +13,9 @@ use crate::output::{self, Console, say, warn};
 
 pub(super) fn execute(args: &Validate, device: &Chosen) -> Result<(), Failure> {
     let (learner, model) = load(&args.model, &device.compute)?;
-    let settings = super::data_settings("validate", &learner, &args.overrides)?;
+    let mut settings = Settings::of(learner.setup())?;
+    super::apply_data_keys("validate", &mut settings, &args.overrides)?;
+    args.columns.apply(&mut settings)?;
     let trial = Trial::new(&learner, &model, &settings)?;
     let claim = |path: &Path| Folder::claim(path, &[REPORT], &args.data);
     let folder = match &args.out {
@@ -34,6 +36,12 @@ pub(super) fn execute(args: &Validate, device: &Chosen) -> Result<(), Failure> {
         return output::print(scores.text());
     }
     let mut summary = scores.summary();
+    // Under --set alone the keys stay the model's own names, which released programs look up.
+    if args.columns.outputs.is_none() {
+        let names = learner.setup().outputs.iter().zip(settings.config()?.format()?.outputs);
+        let own = names.map(|(own, name)| (own.clone(), scores.report.figures[&name].clone()));
+        summary["outputs"] = serde_json::Value::Object(own.collect());
+    }
     summary["report"] =
         json!(folder.map(|folder| folder.file(REPORT).to_string_lossy().into_owned()));
     output::print_json(&summary)

@@ -60,6 +60,7 @@ fn each_line_of_a_log_gets_its_forecast_in_the_logs_order() {
     wanted.insert(100, wanted[100].clone());
     desk.write("untidy.csv", lines.join("\n"));
     assert_eq!(numbers(&desk.ok("predict fit --data untidy.csv")), wanted);
+    assert_eq!(wanted[0][2], 149.5);
 }
 
 #[cfg(unix)]

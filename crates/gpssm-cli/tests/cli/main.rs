@@ -9,6 +9,7 @@ mod endings;
 #[cfg(unix)]
 mod folder;
 mod learn;
+mod logs;
 mod report;
 #[cfg(unix)]
 mod run;

@@ -42,7 +42,9 @@ fn a_fit_to_noise_is_warned_of() {
         "train --data log.csv --inputs u --outputs y --out fit --method recursive",
         "hardly better than by its average",
     );
-    assert!(desk.read("fit/report.html").contains("Warning: `y` is forecast hardly better"));
+    assert!(
+        desk.read("fit/report.html").contains("Warning: <code>y</code> is forecast hardly better")
+    );
 }
 
 #[test]

@@ -22,7 +22,9 @@ pub(super) const SLIGHT: f64 = 0.05;
 pub struct Score {
     /// In the output's units.
     pub rmse: f64,
-    /// 100 (1 − RMSE / s), where s is the standard deviation of the scored readings, if they have any.
+    /// The standard deviation of the scored readings.
+    pub spread: f64,
+    /// 100 (1 − RMSE / spread), if they have any.
     pub fit_percent: Option<f64>,
     /// The share of the rows that are inside the 95% band.
     pub covered: f64,
@@ -68,6 +70,7 @@ impl Score {
             |row: usize| (offset + row, forecast.mean[(row, output)], forecast.sd[(row, output)]);
         Some(Self {
             rmse,
+            spread,
             fit_percent: (spread > 0.0).then(|| 100.0 * (1.0 - rmse / spread)),
             covered: moments(errors.iter().map(|(error, sd)| f64::from(error.abs() <= 1.96 * sd)))
                 .0,
@@ -113,7 +116,7 @@ fn doubt(model: &Model, output: usize, check: &OutputCheck) -> Option<String> {
         format!("is forecast better by a linear model; {check}try --method batch with no settings")
     } else if excess > MISS * spread {
         format!(
-            "is missed on held-out rows by {:.0}% of its own spread; look for an input that is missing, or record more of that region",
+            "is missed on held-out rows by {:.0}% of its spread over the whole log; look for an input that is missing, or record more of that region",
             100.0 * score.rmse / spread
         )
     } else if matters && score.covered < 0.6 {

@@ -56,7 +56,10 @@ pub(super) fn named_graph(
         };
         graph.declare(&format!("model.constants.{name}"), name, value)?;
     }
-    model.dt.map_or(Ok(()), |dt| graph.declare("model.dt", "dt", dt))?;
+    if model.dt.is_some() && model.constants.contains_key("dt") {
+        return Err(ConfigError::new("model.dt", "the name `dt` is used twice"));
+    }
+    model.dt.into_iter().for_each(|dt| graph.provide("dt", dt));
     Ok(graph)
 }
 

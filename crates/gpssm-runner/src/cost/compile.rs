@@ -59,8 +59,8 @@ impl<'a> Scope<'a> {
 
         let (mut graph, dt) = (Graph::new(), setup.model.dt.unwrap_or(1.0));
         let time = graph.binary(Binary::Mul, graph.input(variables.len()), dt);
-        graph.declare("cost", "t", time)?;
-        graph.declare("cost", "dt", dt)?;
+        graph.provide("t", time);
+        graph.provide("dt", dt);
         for (name, &value) in &config.constants {
             graph.declare(&format!("cost.constants.{name}"), name, value)?;
         }

@@ -65,15 +65,14 @@ impl SimulatedPlant {
         let dt = config.dt.unwrap_or(1.0);
         ConfigError::check_positive("plant.dt", dt)?;
         let mut graph = Graph::new();
-        let variables =
-            names.iter().map(String::as_str).chain(["t"]).chain(inputs.iter().map(String::as_str));
-        for (index, name) in variables.enumerate() {
+        graph.provide("t", graph.input(names.len()));
+        for (name, index) in names.iter().zip(0..).chain(inputs.iter().zip(names.len() + 1..)) {
             graph.declare("plant.states", name, graph.input(index))?;
         }
         for (name, &value) in &config.constants {
             graph.declare(&format!("plant.constants.{name}"), name, value)?;
         }
-        graph.declare("plant.dt", "dt", dt)?;
+        graph.provide("dt", dt);
         let next =
             graph.next_states("plant", [&config.next, &config.rates], &names, config.dt, true)?;
         let next = next.ok_or_else(|| {
@@ -182,8 +181,8 @@ impl SimulatedPlant {
 /// The disturbances and the references as a function of the time alone, so that they can be seen ahead.
 fn timetable(config: &PlantConfig, signals: &Signals, dt: f64) -> Result<Function, ConfigError> {
     let mut graph = Graph::new();
-    graph.declare("plant", "t", graph.input(0))?;
-    graph.declare("plant.dt", "dt", dt)?;
+    graph.provide("t", graph.input(0));
+    graph.provide("dt", dt);
     for (name, &value) in &config.constants {
         graph.declare(&format!("plant.constants.{name}"), name, value)?;
     }

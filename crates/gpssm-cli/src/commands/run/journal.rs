@@ -37,24 +37,19 @@ impl<'a> Journal<'a> {
     ) -> Self {
         let states = states.iter().map(|name| format!("true_{name}"));
         let (count, references) = (states.len(), &signals.references);
-        for mut name in ["time", "episode", "cost", "reward"]
-            .map(String::from)
-            .into_iter()
-            .chain(states)
-            .chain(["controller".into()])
-        {
+        // A column of the user's may have one of these names already.
+        let add = |header: &mut Vec<String>, mut name: String| {
             while header.iter().chain(references).any(|taken| taken.eq_ignore_ascii_case(&name)) {
                 name.insert_str(0, "run_");
             }
             header.push(name);
-        }
+        };
+        let own = ["time", "episode", "cost", "reward"].map(String::from).into_iter();
+        own.chain(states).chain(["controller".into()]).for_each(|name| add(&mut header, name));
         header.extend_from_slice(references);
         for control in 0..advised {
-            let mut name = format!("advised_{}", header[control]);
-            while header.contains(&name) {
-                name.insert_str(0, "run_");
-            }
-            header.push(name);
+            let name = format!("advised_{}", header[control]);
+            add(&mut header, name);
         }
         let signals = [signals.disturbances.len(), references.len()];
         Self {

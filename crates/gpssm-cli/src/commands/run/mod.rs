@@ -87,7 +87,9 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         }
         saved => Some(saved?),
     };
-    let mut report = gpssm_report::run(record, &trace, &setup, &config.control, ended.is_err());
+    let origin = format!("{}, as logged in {}", args.config.display(), folder.file(LOG).display());
+    let mut report =
+        gpssm_report::run(record, &trace, &setup, &config.control, origin, ended.is_err());
     report
         .warnings
         .extend(runner.controller().warnings().into_iter().chain(record.failures.clone()));

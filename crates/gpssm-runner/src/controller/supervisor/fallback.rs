@@ -39,7 +39,8 @@ impl Fallback {
         let (mut graph, key, controls) =
             (Graph::new(), "control.fallback", signals.controls(&setup.inputs)?);
         let names = setup.outputs.iter().chain(&signals.references).chain(&signals.disturbances);
-        let names: Vec<&str> = names.map(String::as_str).chain(["t"]).collect();
+        let names: Vec<&str> = names.map(String::as_str).collect();
+        graph.provide("t", graph.input(names.len()));
         for (index, name) in names.iter().enumerate() {
             graph.declare(key, name, graph.input(index))?;
         }
@@ -64,7 +65,7 @@ impl Fallback {
             let message = "is needed for a control that lacks control.min or control.max";
             return Err(ConfigError::new("control.excitation", message));
         }
-        let law = Function::new(&mut graph, names.len(), &laws);
+        let law = Function::new(&mut graph, names.len() + 1, &laws);
         Ok(Some(Self {
             law,
             dt: setup.model.dt.unwrap_or(1.0),

@@ -1,13 +1,12 @@
-//! From a cell to a time.
+//! From text to a time.
 
-use jiff::civil::{DateTime, Time, Weekday};
+use jiff::civil::{DateTime, Time};
 use jiff::fmt::{rfc2822, strtime};
-use jiff::{Timestamp, tz::Offset};
+use jiff::{Span, SpanRelativeTo, Timestamp, tz::Offset};
 
+use super::stamp::{DAY, HOUR, Origin, Stamp};
 use crate::error::shorten;
 
-pub(crate) const DAY: f64 = 86_400.0;
-const HOUR: f64 = 3600.0;
 /// Dates that cannot be misread, and the times that may follow one.
 const DATES: [&str; 10] = [
     "%d-%b-%y", "%d-%b-%Y", "%Y/%m/%d", "%Y-%m-%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%b %d %Y",
@@ -16,90 +15,25 @@ const DATES: [&str; 10] = [
 const TIMES: [&str; 5] = [" %H:%M:%S%.f", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p", ""];
 /// Dates that are certain only if one of the pair fails.
 const RIVALS: [[&str; 2]; 2] = [["%d/%m/%Y", "%m/%d/%Y"], ["%d-%m-%Y", "%m-%d-%Y"]];
-const OTHERS: [&str; 4] =
-    ["%a %b %d %H:%M:%S %Y", "%Y-%m-%d %H:%M:%S%.f UTC", "%I:%M:%S%.f %p", "%I:%M %p"];
-
-/// What a time is counted from.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Origin {
-    /// Something that only the logger knows.
-    Start,
-    /// The first row's midnight.
-    Midnight,
-    /// 1970, on a wall clock that may change for the summer.
-    Local,
-    /// 1970, in UTC.
-    Epoch,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Stamp {
-    pub(crate) seconds: f64,
-    pub(crate) origin: Origin,
-}
-
-/// The units in a second, of a count since 1970 that is this large.
-pub(crate) fn ticks(count: f64) -> f64 {
-    [(1e17, 1e9), (1e14, 1e6), (1e11, 1e3)]
-        .into_iter()
-        .find(|(least, _)| count >= *least)
-        .map_or(1.0, |(_, ticks)| ticks)
-}
-
-impl Stamp {
-    /// Whether a wall clock that goes from `before` to here in one `period`, give or take `slack`, was
-    /// put on or back an hour. Lost or repeated rows can look the same, and the calendar then decides.
-    pub(crate) fn changes_clock(self, before: f64, period: f64, slack: f64) -> bool {
-        let is_off_by = |hours: f64| (self.seconds - before - period - hours * HOUR).abs() < slack;
-        match self.origin {
-            Origin::Local | Origin::Midnight if is_off_by(-1.0) && period <= 0.25 * HOUR => true,
-            Origin::Local => {
-                (is_off_by(-1.0) || is_off_by(1.0)) && period <= HOUR && self.is_at_night()
-            }
-            _ => false,
-        }
-    }
-
-    /// Whether it is a date of our times in days, with a `period` that is round only in those.
-    pub(crate) fn may_count_days(self, period: f64) -> bool {
-        let is_date = [0.0, 693_960.0]
-            .iter()
-            .any(|origin| (30_000.0..60_000.0).contains(&(self.seconds - origin)));
-        let is_round = |value: f64| {
-            format!("{value:.1e}")
-                .parse::<f64>()
-                .is_ok_and(|near| (near / value - 1.0).abs() < 1e-3)
-        };
-        self.origin == Origin::Start
-            && is_date
-            && period < 1.0
-            && is_round(period * DAY)
-            && !is_round(period)
-    }
-
-    /// Whether it is early on a Sunday in a month when clocks are changed.
-    pub(crate) fn is_at_night(self) -> bool {
-        let at = Timestamp::from_second((self.seconds + HOUR) as i64)
-            .map(|at| Offset::UTC.to_datetime(at));
-        at.is_ok_and(|at| {
-            at.weekday() == Weekday::Sunday
-                && at.hour() <= 5
-                && matches!(at.month(), 3 | 4 | 9..=11)
-        })
-    }
-}
+const OTHERS: [&str; 5] = [
+    "%Y-%m-%d_%H-%M-%S%.f",
+    "%a %b %d %H:%M:%S %Y",
+    "%Y-%m-%d %H:%M:%S%.f UTC",
+    "%I:%M:%S%.f %p",
+    "%I:%M %p",
+];
 
 /// Reads the times of one log, in its order.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Stamps {
     given: Option<String>,
     /// The pattern that the last row had.
     found: Option<String>,
-    /// The units in a second, as the first number showed them.
-    ticks: Option<f64>,
     /// The last time of day, and the midnights before it.
     of_day: Option<(f64, f64)>,
-    pub(crate) midnights: usize,
+    /// Whether the hours have gone past any that a clock shows, so that no midnight resets them.
+    is_elapsed: bool,
+    midnights: usize,
 }
 
 fn of_instant(instant: Timestamp) -> Stamp {
@@ -128,6 +62,40 @@ fn of_elapsed(cell: &str) -> Option<Stamp> {
     is_sound.then_some(Stamp { seconds, origin: Origin::Midnight })
 }
 
+/// A duration with days: `1 day, 0:00:05` and `0 days 00:00:05` from Python, or `1.00:00:05` from .NET.
+fn of_days(cell: &str) -> Option<Stamp> {
+    let dotted = || cell.split_once('.').filter(|(_, time)| time.matches(':').count() == 2);
+    let (days, time) = cell.split_once(" day").or_else(dotted)?;
+    let time = time.trim_start_matches(['s', ',', ' ']);
+    let rest = if time.is_empty() { 0.0 } else { of_elapsed(time)?.seconds };
+    Some(Stamp {
+        seconds: f64::from(days.parse::<u32>().ok()?) * DAY + rest,
+        origin: Origin::Start,
+    })
+}
+
+/// A duration as ISO 8601 writes it.
+fn of_span(cell: &str) -> Option<Stamp> {
+    let span = cell.parse::<Span>().ok()?.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+    Some(Stamp { seconds: span.as_secs_f64(), origin: Origin::Start })
+}
+
+/// A date and a time as digits that no `f64` holds: `20240304_100005`, or `20240304100005.25` with or without its point.
+fn of_digits(cell: &str) -> Option<Stamp> {
+    let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let (date, rest) =
+        cell.split_at_checked(8).filter(|_| matches!(cell.get(..2), Some("19" | "20")))?;
+    let time = rest.strip_prefix(['_', '-', ' ']).unwrap_or(rest);
+    let (time, fraction) = time.split_at_checked(6)?;
+    let fraction = match fraction.strip_prefix(['.', ',', '_']) {
+        Some(digits) => digits,
+        None if fraction.len() == 3 || fraction.is_empty() && rest != time => fraction,
+        None => return None,
+    };
+    let text = format!("{date}T{time}.{fraction}0");
+    of_civil(text.parse().ok().filter(|_| [date, time, fraction].into_iter().all(is_digits))?)
+}
+
 fn by_pattern(pattern: &str, cell: &str) -> Option<Stamp> {
     let parts = strtime::parse(pattern, cell).ok()?;
     let instant = parts.to_timestamp().ok().map(of_instant);
@@ -149,6 +117,20 @@ impl Stamps {
         Self { given, ..Self::default() }
     }
 
+    pub(crate) fn has_pattern(&self) -> bool {
+        self.given.is_some()
+    }
+
+    /// The midnights that were passed since this was last asked.
+    pub(crate) fn take_midnights(&mut self) -> usize {
+        std::mem::take(&mut self.midnights)
+    }
+
+    /// Whether `cell` is some time, even if its day and its month cannot be told apart.
+    pub(crate) fn is_time(&mut self, cell: &str) -> bool {
+        self.guess(cell).is_ok() || RIVALS.iter().any(|pair| with_time(pair[0], cell).is_some())
+    }
+
     /// Whether `cell` is to be read as text, and not as a number.
     pub(crate) fn is_text(&self, cell: &str) -> bool {
         let is_exponent = cell.contains(['e', 'E']) && cell.parse::<f64>().is_ok();
@@ -156,26 +138,25 @@ impl Stamps {
             || cell.matches('-').count() > 1
             || cell.contains(char::is_alphabetic);
         self.given.is_some()
+            || cell.len() > 14 && of_digits(cell).is_some()
             || is_dated && !is_exponent && cell.replace(',', ".").parse::<f64>().is_err()
             || cell.len() == 10 && with_time("%d.%m.%Y", cell).is_some()
     }
 
-    pub(crate) fn of_number(&mut self, count: f64) -> Stamp {
-        let seconds = count / *self.ticks.get_or_insert(ticks(count));
-        Stamp { seconds, origin: if seconds < 1e8 { Origin::Start } else { Origin::Epoch } }
-    }
-
-    pub(crate) fn of_text(&mut self, cell: &str) -> Result<Stamp, String> {
+    pub(crate) fn read(&mut self, cell: &str) -> Result<Stamp, String> {
         let mut stamp = match &self.given {
             Some(pattern) => by_pattern(pattern, cell).ok_or_else(|| {
                 format!("`{}` does not match data.time_format `{pattern}`", shorten(cell))
             }),
             None => self.guess(cell),
         }?;
-        if stamp.origin == Origin::Midnight {
+        // Some clocks write the first hour of a day as 24.
+        self.is_elapsed |= stamp.origin == Origin::Midnight && stamp.seconds >= DAY + HOUR;
+        if stamp.origin == Origin::Midnight && !self.is_elapsed {
             let (before, days) = self.of_day.unwrap_or((stamp.seconds, 0.0));
             let step = stamp.seconds - before;
-            let passed = f64::from(step < -12.0 * HOUR) - f64::from(step > 22.0 * HOUR);
+            let passed = f64::from(step < -12.0 * HOUR)
+                - f64::from(step > 22.0 * HOUR && stamp.seconds != DAY);
             self.midnights += usize::from(passed != 0.0);
             self.of_day = Some((stamp.seconds, days + passed));
             stamp.seconds += (days + passed) * DAY;
@@ -188,7 +169,12 @@ impl Stamps {
         let standard =
             || cell.parse().ok().map(of_instant).or_else(|| of_civil(cell.parse().ok()?));
         let known = self.found.as_ref().and_then(|pattern| by_pattern(pattern, &plain));
-        if let Some(stamp) = known.or_else(standard).or_else(|| of_elapsed(cell)) {
+        if let Some(stamp) = known
+            .or_else(|| of_digits(cell))
+            .or_else(standard)
+            .or_else(|| of_days(cell))
+            .or_else(|| of_elapsed(cell))
+        {
             return Ok(stamp);
         }
         let hint = "give its pattern, such as --set 'data.time_format=%d/%m/%Y %H:%M:%S'";
@@ -216,6 +202,7 @@ impl Stamps {
         let mailed = || rfc2822::DateTimeParser::new().parse_timestamp(cell).ok().map(of_instant);
         mailed()
             .or_else(|| cell.parse().ok().map(of_day))
+            .or_else(|| of_span(cell))
             .ok_or_else(|| format!("`{}` is not a time in any known form; {hint}", shorten(cell)))
     }
 }

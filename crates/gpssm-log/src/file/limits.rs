@@ -21,7 +21,7 @@ pub(crate) fn measure(source: impl Read, room: &mut u64) -> Result<(), String> {
 }
 
 /// What `read` gives, unless it panics, as a format's library may on a damaged file.
-pub(crate) fn guarded<T>(read: impl FnOnce() -> T + std::panic::UnwindSafe) -> Option<T> {
+pub(crate) fn guarded<T>(read: impl FnOnce() -> T) -> Option<T> {
     thread_local!(static IS_QUIET: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
     static HOOK: std::sync::Once = std::sync::Once::new();
     HOOK.call_once(|| {
@@ -33,7 +33,7 @@ pub(crate) fn guarded<T>(read: impl FnOnce() -> T + std::panic::UnwindSafe) -> O
         }));
     });
     IS_QUIET.set(true);
-    let result = std::panic::catch_unwind(read).ok();
+    let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read)).ok();
     IS_QUIET.set(false);
     result
 }

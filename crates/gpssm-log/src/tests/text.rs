@@ -1,36 +1,13 @@
 //! Logs as people save them: each gives the clean file's rows, or a message that names the cause.
 
-use std::io::Cursor;
-
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::internal::{Grid, Table};
-use crate::log::collect;
-use crate::*;
+use super::{Values, format, read, read_after, recordings, values};
+use crate::{Clock, Decimal, Format};
 
-type Values = Vec<(f64, Option<f64>)>;
-
-fn format(input: &str, output: &str) -> Format {
-    Format { inputs: vec![input.into()], outputs: vec![output.into()], ..Format::default() }
-}
-
-fn recordings(bytes: impl AsRef<[u8]>, format: &Format) -> Result<Vec<Recording>, String> {
-    let mut grid = Grid::new(format, Clock::default(), Purpose::Learn);
-    let table = Table::of(Cursor::new(bytes.as_ref().to_vec()), format);
-    table
-        .and_then(|table| collect(table, &mut grid))
-        .map_err(|fault| fault.in_log(&Source::file("log")).to_string())
-}
-
-fn values(bytes: impl AsRef<[u8]>, format: &Format) -> Result<Values, String> {
-    Ok(recordings(bytes, format)?
-        .iter()
-        .flat_map(|r| r.series.iter().map(|(u, y)| (u[0], y[0])))
-        .collect())
-}
-
-const CLEAN: [(f64, Option<f64>); 3] = [(1.5, Some(-2.0)), (0.25, None), (3.0, Some(1e-3))];
+pub(super) const CLEAN: [(f64, Option<f64>); 3] =
+    [(1.5, Some(-2.0)), (0.25, None), (3.0, Some(1e-3))];
 
 #[test]
 fn every_layout_gives_the_clean_files_rows() {
@@ -43,6 +20,10 @@ fn every_layout_gives_the_clean_files_rows() {
         "\u{feff}\"u\",\"y\"\n\"1,5\",\"−2\"\n\"0,25\",\"\"\n\"3\",\"0,001\"\n",
         "Rig 7: u and y\nExported 2024-01-02, 10:00\n\n# u,y are in volts\nu,y\n1.5,-2\n# paused\n0.25,#N/A\n3,1e-3\n",
         "sep=;\nu;y;\n1.5;-2;\n;;\n0.25;n/a;\n\n3;0.001;\n\n\u{1a}",
+        "%u,y\n1.5,-2\n0.25,\n3,1e-3\n",
+        "u,y\n1.5 kW,-2°C\n0.25 kW,\n3 kW,1e-3°C\n",
+        "u;y\n24 V;4 mA\n1,5 m3/h;-2 %\n0,25 m3/h;\n3 m3/h;0,001 %\n",
+        "'u',=\"y\"\n=\"1,5\",'-2\n\"=\"\"0,25\"\"\",=\"\"\n'3',\"\t0,001\"\n",
         "# u y\n1.5 -2\n0.25 nan\n3 1e-3\n",
         "note, Y ,x,  U\n\"a, \"\"b\"\"\nc\",-2,?,+1.5\nd,,?,0.25\ne,1e-3,?,3.\n",
         "u,y\n[V],[m]\n1.5,-2\n0.25,\n3,1e-3\n",
@@ -52,6 +33,7 @@ fn every_layout_gives_the_clean_files_rows() {
     for log in logs {
         assert_eq!(values(log, &format("u", "y")).as_deref(), Ok(&CLEAN[..]), "{log}");
     }
+    assert_eq!(values(logs[8], &format("%u", "y")).as_deref(), Ok(&CLEAN[..]));
 }
 
 #[test]
@@ -94,7 +76,7 @@ fn every_encoding_gives_the_clean_files_rows() {
 #[test]
 fn in_a_lone_column_an_empty_line_is_a_missing_row() {
     let format = Format { outputs: vec!["y".into()], ..Format::default() };
-    let read = recordings("y\n1,5\n\n\"\"\n2\n\n", &format).unwrap();
+    let read = read("y\n1,5\n\n\"\"\n2\n\n", &format).unwrap().recordings;
     assert_eq!(
         read[0].series.iter().map(|(_, y)| y[0]).collect::<Vec<_>>(),
         [Some(1.5), None, None, Some(2.0), None]
@@ -159,9 +141,7 @@ fn words_spaces_and_empty_inputs_are_read_and_counted() {
         values(log, &format("u", "y")),
         Ok(vec![(1.0, Some(1234.5)), (1.0, Some(12e3)), (0.0, None), (1.0, Some(7.0))])
     );
-    let mut grid = Grid::new(&format("u", "y"), Clock::default(), Purpose::Learn);
-    collect(Table::of(Cursor::new(log), &format("u", "y")).unwrap(), &mut grid).unwrap();
-    let told = grid.repairs.summary(&Source::file("log")).unwrap();
+    let told = read(log, &format("u", "y")).unwrap().repairs.unwrap();
     assert!(
         ["3 words such as `on`", "1 word such as `unavailable`", "1 missing input"]
             .iter()
@@ -171,35 +151,58 @@ fn words_spaces_and_empty_inputs_are_read_and_counted() {
 }
 
 #[test]
-fn files_that_scipy_and_openpyxl_wrote_give_the_same_rows() {
-    let files: [&[u8]; 5] = [
-        include_bytes!("../tests/files/version-4.mat"),
-        include_bytes!("../tests/files/version-5.mat"),
-        include_bytes!("../tests/files/version-7.mat"),
-        include_bytes!("../tests/files/structure.mat"),
-        include_bytes!("../tests/files/second-sheet.xlsx"),
-    ];
-    for file in files {
-        assert_eq!(values(file, &format("u", "y")).as_deref(), Ok(&CLEAN[..]));
-        assert!(values(file, &format("u", "z")).unwrap_err().starts_with("log"));
-        // A cut file gives a message, or the variables before the cut.
-        (0..file.len()).step_by(7).for_each(|end| {
-            assert!(values(&file[..end], &format("u", "y")).ok().is_none_or(|rows| rows == CLEAN))
-        });
-    }
-    let newer = [format!("{:124}", "MATLAB 7.3 MAT-file").as_bytes(), b"\0\x02IM"].concat();
-    assert!(values(newer, &format("u", "y")).unwrap_err().contains("'-v7'"));
+fn a_column_has_one_unit_in_this_log_and_the_next() {
+    let (format, clock) = (format("u", "y"), Clock::default());
+    assert!(
+        values("u,y\n950 W,1\n950 W,1\n1.02 kW,1\n", &format)
+            .unwrap_err()
+            .contains("line 4: column `u`: `1.02 kW` has `kW`, where line 2 has `W`")
+    );
+    assert!(
+        values("u,y\n950,1\n1.02 K,1\n", &format).unwrap_err().contains("where line 2 has no unit")
+    );
+    let (log, clock) = read_after("u,y\n1 kW,5%\n2 kW,0\n", &format, clock).unwrap();
+    assert!(log.repairs.unwrap().contains("3 cells read without the unit"));
+    assert!(read_after("u,y\n1,5\n", &format, clock.clone()).is_ok());
+    assert!(
+        read_after("u,y\n1 W,5\n", &format, clock)
+            .err()
+            .unwrap()
+            .contains("the earlier logs have `kW`")
+    );
 }
 
 #[test]
-fn a_file_that_expands_too_far_is_refused() {
-    let mut packer = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    std::io::Write::write_all(&mut packer, &[b'0'; 1 << 20]).unwrap();
-    assert!(
-        values(packer.finish().unwrap().repeat(513), &format("u", "y"))
-            .unwrap_err()
-            .contains("512 MiB")
-    );
+fn a_column_tells_recordings_apart_whatever_their_times_do() {
+    let rows = |time: fn(u32) -> u32| {
+        (0..36).map(move |k| format!("{},{},{k},{k}\n", ["b", "a", "b"][k as usize / 12], time(k)))
+    };
+    let format = Format { recording: Some("run".into()), ..format("u", "y") };
+    let timed = Format { time: Some("t".into()), ..format.clone() };
+    let wanted: Vec<Values> = (0..3)
+        .map(|run| (12 * run..12 * run + 12).map(|k| (k.into(), Some(k.into()))).collect())
+        .collect();
+    for (format, time) in [
+        (&format, (|_| 0) as fn(u32) -> u32),
+        (&timed, |k| k),
+        (&timed, |k| k % 12),
+        (&timed, |k| k % 12 + k / 12),
+    ] {
+        let log = format!("run,t,u,y\n{}", rows(time).collect::<String>());
+        let (read, clock) = read_after(&log, format, Clock::default()).unwrap();
+        assert_eq!((recordings(&read), read.repairs), (wanted.clone(), None));
+        // A later log is cut by the same column if it has it.
+        for (later, count) in [(&log[..], 3), ("u,y\n1,2\n3,4\n", 1)] {
+            assert_eq!(
+                read_after(later, &super::format("u", "y"), clock.clone())
+                    .unwrap()
+                    .0
+                    .recordings
+                    .len(),
+                count
+            );
+        }
+    }
 }
 
 proptest! {

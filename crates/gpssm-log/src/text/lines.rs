@@ -4,8 +4,10 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs::{Decoder, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use crate::error::Fault;
+
 /// The most bytes in a line.
-pub(crate) const LONGEST_LINE: usize = 1 << 20;
+const LONGEST_LINE: usize = 1 << 20;
 
 /// The first bytes, by which text is told from other files.
 const SAMPLE: usize = 4096;
@@ -30,12 +32,19 @@ pub(crate) struct Lines {
     /// The number of the last line given, from 1.
     pub(crate) number: usize,
     after_return: bool,
-    /// Whether the source has ended, so that the last line given had no end of its own.
-    pub(crate) has_ended: bool,
+    /// The number of a last line that has no end of its own.
+    unended: Option<usize>,
+    /// The lines from the first on, which can be given again, and whether more are added to them.
+    kept: Vec<Vec<u8>>,
+    is_keeping: bool,
 }
 
 impl Lines {
-    pub(crate) fn new(mut source: impl Read + Send + 'static) -> io::Result<Self> {
+    pub(crate) fn new(source: impl Read + Send + 'static) -> Result<Self, Fault> {
+        Self::decoded(source).map_err(|error| Fault::whole(format!("cannot read it: {error}")))
+    }
+
+    fn decoded(mut source: impl Read + Send + 'static) -> io::Result<Self> {
         // As much as has arrived, but no less than a byte-order mark.
         let (mut start, mut size) = (vec![0; SAMPLE], 0);
         for _ in 0..2 {
@@ -53,6 +62,14 @@ impl Lines {
             [0xD0, 0xCF, 0x11, 0xE0, ..] => {
                 return refuse("a binary spreadsheet, old or encrypted");
             }
+            [0x89, b'H', b'D', b'F', ..] => return refuse("an HDF5 file"),
+            [b'P', b'A', b'R', b'1', 0x15, ..] => return refuse("a Parquet file"),
+            [0x89, b'M', b'C', b'A', b'P', ..] | [b'#', b'R', b'O', b'S', b'B', b'A', b'G', ..] => {
+                return refuse("a ROS bag");
+            }
+            _ if start.starts_with(b"# Created by Octave") => {
+                return refuse("in Octave's own format, which `save -v7` avoids");
+            }
             [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Some(UTF_16LE),
             [0xFE, 0xFF, ..] | [0, 1..=255, ..] => Some(UTF_16BE),
             _ => None,
@@ -68,13 +85,51 @@ impl Lines {
             }
             None => Box::new(bytes),
         };
-        Ok(Self { source, number: 0, after_return: false, has_ended: false })
+        let (number, after_return, unended, kept) = Default::default();
+        Ok(Self { source, number, after_return, unended, kept, is_keeping: true })
+    }
+
+    /// The next line given is the one after this one. It works until [`release`](Self::release).
+    pub(crate) fn rewind(&mut self, number: usize) {
+        self.number = number;
+    }
+
+    /// Keeps no more lines, so that memory stays bounded.
+    pub(crate) fn release(&mut self) {
+        self.is_keeping = false;
+    }
+
+    /// Whether the last line given may have been cut short.
+    pub(crate) fn is_unended(&self) -> bool {
+        self.unended == Some(self.number)
     }
 
     /// Appends the next line to `line`, without its end. Returns `false` when there is none.
-    pub(crate) fn read_into(&mut self, line: &mut Vec<u8>) -> io::Result<bool> {
-        let start = line.len();
+    pub(crate) fn read_into(&mut self, line: &mut Vec<u8>) -> Result<bool, Fault> {
+        let (start, index) = (line.len(), self.number);
         self.number += 1;
+        if let Some(kept) = self.kept.get(index) {
+            line.extend(kept);
+            return Ok(true);
+        }
+        let has_line =
+            self.fetch(line).map_err(|error| Fault::at(self.number, error.to_string()))?;
+        if has_line && self.is_keeping && index == self.kept.len() {
+            self.kept.push(line[start..].to_vec());
+        }
+        Ok(has_line)
+    }
+
+    /// The next line, which will be given again.
+    pub(crate) fn peek(&mut self) -> Result<Vec<u8>, Fault> {
+        let mut line = Vec::new();
+        self.read_into(&mut line)?;
+        self.number -= 1;
+        Ok(line)
+    }
+
+    fn fetch(&mut self, line: &mut Vec<u8>) -> io::Result<bool> {
+        let start = line.len();
         loop {
             let bytes = match self.source.fill_buf() {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
@@ -83,7 +138,7 @@ impl Lines {
             let Some(&first) = bytes.first() else {
                 // Old DOS programs end a file with Ctrl-Z, and a power cut with zeros.
                 while line.pop_if(|last| matches!(*last, 0x1A | 0)).is_some() {}
-                self.has_ended = true;
+                self.unended.get_or_insert(self.number);
                 return Ok(line.len() > start);
             };
             if std::mem::take(&mut self.after_return) && first == b'\n' {

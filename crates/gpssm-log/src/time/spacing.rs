@@ -22,6 +22,9 @@ pub(crate) enum Manner {
     Jitter,
     /// The stamps move on only by this many seconds, so several rows share each.
     Coarse(f64),
+    /// The readings of this output lie on it, and other rows fall between them. With `true`, those repeat
+    /// the last reading.
+    Paced(usize, bool),
     /// They do not, and are resampled.
     Irregular,
 }
@@ -64,15 +67,30 @@ impl Tracker {
             }
             Manner::Steps => 1.0,
             Manner::Jitter => 0.1,
+            Manner::Paced(..) => 0.5,
             Manner::Irregular => 0.0,
         };
         let steps = (time - self.at) / period;
         let whole = steps.round().max(0.0);
-        if whole > 0.0 {
+        if whole > 0.0 || matches!(manner, Manner::Paced(..)) {
             self.at += (whole + pull * (steps - whole)) * period;
         }
         self.before = self.before.max(time);
         (whole <= longest).then_some((whole as usize, steps - whole))
+    }
+
+    /// The same for a row between a sensor's readings. It belongs to the step that is under way, and says nothing
+    /// of where the grid is.
+    pub(crate) fn pass(&mut self, time: f64) -> Option<(usize, f64)> {
+        let whole = ((time - self.at) / self.spacing.period).floor().max(0.0);
+        (self.at, self.before) = (self.at + whole * self.spacing.period, self.before.max(time));
+        (whole <= self.spacing.longest).then_some((whole as usize, 0.0))
+    }
+
+    /// On the grid that has a step at `time`, which is no earlier.
+    pub(crate) fn aligned(self, time: f64) -> Self {
+        let period = self.spacing.period;
+        Self { at: time - period * ((time - self.before) / period).ceil(), ..self }
     }
 }
 
@@ -107,7 +125,12 @@ impl Spacing {
 
     /// Whether nearly every step of the grid has one row.
     pub(crate) fn is_even(self) -> bool {
-        self.manner != Manner::Irregular && self.longest == SHORT_GAP
+        !self.is_resampled() && self.longest == SHORT_GAP
+    }
+
+    /// Whether a step's values come from the rows around it, and not from one of its own.
+    pub(crate) fn is_resampled(self) -> bool {
+        matches!(self.manner, Manner::Irregular | Manner::Paced(..))
     }
 
     /// Two times that are closer than this are the same.
@@ -198,6 +221,11 @@ impl Times {
                 Manner::Steps => tally.wide <= 0.1,
                 _ => tally.miss <= 0.2,
             };
+            // The errors of the first and the last stamp leave the period open by about this share.
+            let doubt = 4.0 * tally.miss / self.steps.len() as f64;
+            let mut shorter = (1..6).map(|digits| rounded(spacing.period, digits));
+            let period = shorter.find(|near| (near / spacing.period - 1.0).abs() <= doubt);
+            let spacing = Spacing { period: period.unwrap_or(spacing.period), ..spacing };
             (is_near && tally.crowded <= 0.01).then_some((spacing, tally))
         };
         let faults = |tally: &Tally| tally.crowded + tally.empty;

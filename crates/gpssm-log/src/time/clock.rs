@@ -2,9 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::spacing::Spacing;
+use super::stamp::{DAY, Origin};
+use super::unit::TimeUnit;
+use crate::habits::Habits;
 use crate::row::Row;
-use crate::spacing::Spacing;
-use crate::stamp::{DAY, Origin, ticks};
 
 /// The most stretches of time that are remembered. The oldest are forgotten first.
 const MOST_SPANS: usize = 1000;
@@ -25,14 +27,18 @@ pub struct Clock {
     /// The time and the sum of the 1st, 2nd, 4th and so on of the `rows` in those.
     marks: Vec<(f64, f64)>,
     rows: u64,
+    /// They are stored beside it.
+    #[serde(skip)]
+    pub(crate) habits: Habits,
 }
 
 impl Clock {
     /// Model files of version 1 have only a period and a last row, in the time column's own units.
     pub(crate) fn migrated(mut self) -> Self {
         if let Some((time, _)) = self.last.as_mut().filter(|_| self.spans.is_empty()) {
-            let ticks = ticks(*time);
-            (*time, self.period) = (*time / ticks, self.period.map(|period| period / ticks));
+            let unit = TimeUnit::since_1970(*time);
+            (*time, self.period) =
+                (unit.seconds(*time), self.period.map(|period| unit.seconds(period)));
             self.spans.push((f64::MIN, *time));
         }
         self

@@ -35,8 +35,18 @@ fn is_set_back(rows: &[Row], at: usize) -> bool {
         && !is_copy
 }
 
-/// The rows cut wherever the clock was set back, with each stretch in order.
+/// The rows cut where a recording starts. Its first row still says so.
+pub(crate) fn recordings(mut rows: Vec<Row>) -> Vec<Vec<Row>> {
+    let cuts: Vec<usize> = (0..rows.len()).filter(|&at| at == 0 || rows[at].restarts).collect();
+    let mut recordings: Vec<Vec<Row>> =
+        cuts.into_iter().rev().map(|at| rows.split_off(at)).collect();
+    recordings.reverse();
+    recordings
+}
+
+/// One recording's rows, cut wherever the clock was set back, with each stretch in order.
 pub(crate) fn stretches(mut rows: Vec<Row>, repairs: &mut Repairs) -> Vec<Vec<Row>> {
+    let restarts = std::mem::take(&mut rows[0].restarts);
     if is_newest_first(&rows) {
         repairs.add(Repair::Reversed, rows.len(), None);
         rows.reverse();
@@ -60,5 +70,6 @@ pub(crate) fn stretches(mut rows: Vec<Row>, repairs: &mut Repairs) -> Vec<Vec<Ro
         cuts.into_iter().rev().map(|at| rows.split_off(at)).collect();
     stretches.reverse();
     stretches.iter_mut().for_each(|rows| rows.sort_by(|a, b| a.time().total_cmp(&b.time())));
+    stretches[0][0].restarts = restarts;
     stretches
 }
