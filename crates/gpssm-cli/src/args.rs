@@ -9,6 +9,7 @@ use gpssm_workflow::{Failure, Settings};
 #[derive(Debug, Parser)]
 #[command(
     name = "gpssm",
+    bin_name = "gpssm",
     version,
     after_help = "\
 Examples:
@@ -95,6 +96,12 @@ Examples:
     /// Show what a model has learned
     #[command(after_help = "Example:\n  gpssm inspect fit")]
     Inspect(Inspect),
+    /// Write a model and its Kalman filter as C99, for a microcontroller or a PLC
+    #[command(after_help = "\
+Example:
+  gpssm export fit --to c --name oven --out firmware
+  cc -DOVEN_FLOAT -c firmware/oven.c")]
+    Export(Export),
     /// List what a log holds: its columns, tags or topics, with their rates
     #[command(after_help = "Example:\n  gpssm columns flight.ulg | grep angular_velocity")]
     Columns(List),
@@ -108,6 +115,8 @@ Examples:
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub(crate) enum Example {
+    /// A step test of a simulated tank, to try `train` on
+    Tank,
     /// The paper's linear system, learned online
     Toy,
     /// The paper's aircraft, holding a circle in a wind that it learns
@@ -299,6 +308,26 @@ pub(crate) struct Inspect {
     /// Print JSON
     #[arg(long)]
     pub(crate) json: bool,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Export {
+    /// A model file, or the folder that holds one
+    pub(crate) model: PathBuf,
+    /// The language
+    #[arg(long, value_name = "LANGUAGE", ignore_case = true)]
+    pub(crate) to: Language,
+    /// The files' name, and the start of every name in them
+    #[arg(long, default_value = "model")]
+    pub(crate) name: String,
+    /// The folder for the files
+    #[arg(long, value_name = "DIR", default_value = ".")]
+    pub(crate) out: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(crate) enum Language {
+    C,
 }
 
 #[derive(Debug, clap::Args)]

@@ -238,6 +238,26 @@ impl Function {
         true
     }
 
+    /// What [`run`](Self::run) would leave in each register, as an expression of these `inputs`.
+    #[doc(hidden)]
+    pub fn compose(&self, graph: &mut Graph, inputs: &[Expr], order: Order) -> Vec<Expr> {
+        let mut registers = inputs[..self.inputs].to_vec();
+        for instruction in &self.instructions[..self.needed[order as usize]] {
+            let at = |register: usize| registers[register];
+            registers.push(match *instruction {
+                Instruction::Constant(value) => value.into(),
+                Instruction::Add(a, b) => graph.binary(Binary::Add, at(a), at(b)),
+                Instruction::Sub(a, b) => graph.binary(Binary::Sub, at(a), at(b)),
+                Instruction::Mul(a, b) => graph.binary(Binary::Mul, at(a), at(b)),
+                Instruction::Scale(by, a) => graph.binary(Binary::Mul, by, at(a)),
+                Instruction::Shift(by, a) => graph.binary(Binary::Add, by, at(a)),
+                Instruction::Unary(operation, a) => graph.unary(operation, at(a)),
+                Instruction::Binary(operation, a, b) => graph.binary(operation, at(a), at(b)),
+            });
+        }
+        registers
+    }
+
     /// The outputs at one point.
     pub fn call(&self, point: &[f64]) -> Vec<f64> {
         let mut registers = Vec::new();

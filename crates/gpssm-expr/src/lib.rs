@@ -16,6 +16,7 @@ mod calculus;
 mod cost;
 mod function;
 mod graph;
+mod listing;
 mod noisy;
 mod operation;
 mod parse;
@@ -25,6 +26,8 @@ mod value;
 pub use cost::EquationCost;
 pub use function::{Function, Order, Partial, SecondPartial};
 pub use graph::{Expr, Graph};
+#[doc(hidden)]
+pub use listing::{Listing, Operand};
 pub use noisy::NoisyFunction;
 pub use operation::{Binary, Unary};
 pub use parse::ParseError;

@@ -132,7 +132,10 @@ impl Grid {
             recordings.into_iter().flat_map(|rows| order::stretches(rows, &mut self.repairs));
         let (mut stretches, is_first) = (stretches.collect::<Vec<_>>(), self.spacing.is_none());
         let measured = || measure::spacing(&stretches, &self.clock, self.format.period.is_some());
-        let mut spacing = self.spacing.map_or_else(measured, Ok)?;
+        let mut spacing = self.spacing.map_or_else(measured, Ok).map_err(|mut fault| {
+            fault.cause.extend(self.repairs.timing.iter().map(|how| format!("; {how}")));
+            fault
+        })?;
         if self.purpose == Purpose::Predict && stretches[0][0].is_joined {
             spacing.longest = spacing.longest.max(LONGEST_SILENCE);
         }

@@ -70,6 +70,7 @@ impl Log {
             if has_places {
                 lines.extend(block.iter_mut().map(|row| (row.line, row.time_text.take())));
             }
+            grid.absorb(reader.finish());
             let rows = grid.take(block)?;
             let mut note = |log: &Self, lines: &[usize]| {
                 let last = log.recordings.last().filter(|_| has_places);

@@ -48,7 +48,8 @@ pub(crate) fn counter(
     let (names, labels) = (header.names(), header.labels_of(position));
     let name = format.time.as_ref().unwrap_or(&names[position]);
     let mut counter = Counter::new(name, labels, format.time_unit, habits.scale.clone());
-    counter.is_px4 = names.iter().any(|name| name == "timestamp_sample");
+    let is_px4 = |name: &String| name == "timestamp_sample" || name.ends_with("[0]");
+    counter.is_px4 = position <= 1 && names.iter().any(is_px4);
     counter
 }
 
@@ -114,7 +115,9 @@ impl Reader {
             }
             (Err(_), Some(names)) => Long::live(lines, names, format, &habits)?,
             (Err(fault), None) if is_live || fault.line.is_some() => return Err(fault),
-            (Err(fault), None) => Long::whole(lines, format, &habits)?.ok_or(fault)?,
+            (Err(fault), None) => {
+                Long::whole(lines, format, &habits, &mut repairs)?.ok_or(fault)?
+            }
         };
         let header = &long.table.header;
         let counter = Some(counter(header, header.positions[2], format, &habits));

@@ -62,9 +62,10 @@ pub use spec::config::{
 pub use spec::form::Alternative;
 pub use store::write_atomically;
 
-/// What `gpssm-runner` shares with this crate. It may change in any release.
+/// What the rest of the workspace shares with this crate. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::analysis::parts::{Gp, Parts, Screen, Variable};
     pub use crate::fitted::loads::Loads;
     pub use crate::fitted::score::{Score, choose};
 }

@@ -3,22 +3,24 @@
 use std::ops::Range;
 
 use plotters::prelude::*;
+use serde::Serialize;
 
 /// Okabe and Ito's colours, which people with colour blindness can tell apart.
-const COLOURS: [RGBColor; 7] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(50, 50, 50),
+const COLOURS: [[u8; 3]; 7] = [
+    [0, 114, 178],
+    [213, 94, 0],
+    [0, 158, 115],
+    [204, 121, 167],
+    [230, 159, 0],
+    [86, 180, 233],
+    [50, 50, 50],
 ];
 /// A longer series is thinned to about this many points.
 const MOST_POINTS: usize = 3000;
 const FONT: &str = "sans-serif";
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Mark {
     Line,
     Dots,
@@ -27,13 +29,16 @@ pub enum Mark {
     Area,
 }
 
+#[derive(Clone, Debug, Serialize)]
 struct Layer {
     mark: Mark,
     label: String,
-    colour: RGBColor,
+    /// Red, green and blue.
+    colour: [u8; 3],
     points: Vec<(f64, f64)>,
 }
 
+#[derive(Clone, Debug, Serialize)]
 pub struct Chart {
     title: String,
     axes: [String; 2],
@@ -43,6 +48,10 @@ pub struct Chart {
     /// Whether each x is held as its logarithm.
     is_logarithmic: bool,
     layers: Vec<Layer>,
+}
+
+fn ink([red, green, blue]: [u8; 3]) -> RGBColor {
+    RGBColor(red, green, blue)
 }
 
 /// Text that XML can hold, and short enough to fit.
@@ -170,7 +179,7 @@ impl Chart {
             }
             area.draw(&Rectangle::new(
                 [(left, top + 3), (left + 14, top + 8)],
-                layer.colour.filled(),
+                ink(layer.colour).filled(),
             ))?;
             area.draw_text(&layer.label, &(FONT, 15).into(), (left + 19, top))?;
             left += width;
@@ -196,6 +205,7 @@ impl Chart {
             .bold_line_style(RGBColor(228, 231, 236))
             .draw()?;
         for Layer { mark, colour, points, .. } in &self.layers {
+            let colour = ink(*colour);
             match mark {
                 Mark::Line => plot.draw_series(LineSeries::new(
                     points.iter().copied(),

@@ -24,7 +24,7 @@ pub use structure::{percent, structure};
 #[doc(hidden)]
 pub use trace::Trace;
 #[doc(hidden)]
-pub use training::training;
+pub use training::{saved, training};
 #[doc(hidden)]
 pub use validation::{score_table, validation};
 pub use verdict::Verdict;

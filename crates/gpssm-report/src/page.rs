@@ -22,6 +22,9 @@ pub struct Report {
     pub verdict: Option<Verdict>,
     body: String,
     plots: Vec<(String, String)>,
+    /// What each plot draws, for a front end that draws it again.
+    #[doc(hidden)]
+    pub charts: Vec<(String, Chart)>,
     /// Reasons not to trust the result.
     pub warnings: Vec<String>,
     /// The figures of the page's main table, for `--json`.
@@ -83,6 +86,7 @@ impl Report {
                         "<span class=\"wide\">{svg}</span><span class=\"narrow\">{narrow}</span>"
                     )
                 });
+                self.charts.push((name.clone(), chart.clone()));
                 self.plots.push((name, svg));
             }
             Err(error) => {

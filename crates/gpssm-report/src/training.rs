@@ -54,6 +54,15 @@ pub fn training(model: &Model, training: &Training, data: &[Series], subject: &S
     report
 }
 
+/// Of a model whose logs are not at hand.
+pub fn saved(model: &Model, subject: &Subject) -> Result<Report, Error> {
+    let (mut report, description) = (Report::new("gpssm model", &subject.logs), model.describe()?);
+    dynamics::dynamics(&mut report, model, &subject.setup, TimeUnit::new(subject.period))?;
+    structure(&mut report, &description);
+    function(&mut report, model, &description)?;
+    Ok(report)
+}
+
 fn forecast(report: &mut Report, setup: &Setup, description: &Description, diagnosis: &Diagnosis) {
     if diagnosis.is_held_out {
         let text = "A free run, from the inputs alone, by the model as fitted without these rows. The saved model has learned from them too.";

@@ -171,6 +171,27 @@ impl<'a> Runner<'a> {
         self.controller.take_hopeless().map_or(Ok(()), Err)
     }
 
+    /// For a caller's own loop: one [`Controller::step`], unless a reading trips the run. `row` counts from 0.
+    #[doc(hidden)]
+    pub fn step(&mut self, observation: &Observation, row: usize) -> Result<Action, Error> {
+        self.controller.check(observation).map_err(Error::Observation)?;
+        let tripped = self.rules.tripped(&self.controller, observation, row);
+        tripped.map_or_else(|| self.controller.step(observation), Err)
+    }
+
+    /// For the same: starts an episode, and returns the seed that its plant would be given.
+    #[doc(hidden)]
+    pub fn restart(&mut self) -> u64 {
+        self.controller.restart();
+        self.controller.episode_seed()
+    }
+
+    /// For the same: a copy of the learner, with every row so far.
+    #[doc(hidden)]
+    pub fn latest_learner(&mut self) -> Learner {
+        self.controller.learner()
+    }
+
     /// What has happened so far.
     pub fn record(&self) -> &Record {
         self.controller.record()

@@ -26,7 +26,8 @@ impl<'a> Trial<'a> {
     }
 
     pub(crate) fn read(&self, source: &Source, listener: &dyn Listener) -> Result<Log, Failure> {
-        let log = Log::read(source, &self.format, &mut self.clock.clone(), Purpose::Predict)?;
+        let log = Log::read(source, &self.format, &mut self.clock.clone(), Purpose::Predict)
+            .map_err(|error| stored::unread(error, &self.format))?;
         log.timing.iter().for_each(|text| listener.note(text));
         Ok(log)
     }

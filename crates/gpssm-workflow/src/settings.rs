@@ -138,6 +138,27 @@ impl Settings {
         Ok(())
     }
 
+    /// Overrides every key in `table`, and leaves the others of each section as they are.
+    pub fn merge(&mut self, table: Table) -> Result<(), Failure> {
+        let mut keys = Vec::new();
+        merge(&mut self.table, table, "", &mut keys);
+        self.overridden.extend(keys);
+        let Err(failure) = self.as_given() else { return Ok(()) };
+        // Each key is tried alone, to name the one that is at fault.
+        let sections = self.table.iter().filter_map(|(name, keys)| Some((name, keys.as_table()?)));
+        let mut entries =
+            sections.flat_map(|(name, keys)| keys.iter().map(move |entry| (name, entry)));
+        let faulty = entries.find(|(name, (key, value))| {
+            let alone = Table::from_iter([(key.to_string(), (*value).clone())]);
+            let tried = Table::from_iter([(name.to_string(), alone.into())]).try_into::<Config>();
+            tried.is_err_and(|error| explain(error.message()) == failure.to_string())
+        });
+        Err(match faulty {
+            Some((name, (key, _))) => failure.at(format!("{name}.{key}")),
+            None => failure,
+        })
+    }
+
     /// The config, with its paths made relative to the current folder.
     pub fn config(&self) -> Result<Config, Failure> {
         let mut config = self.as_given()?;
@@ -235,6 +256,21 @@ impl Settings {
             lead.replace('\t', " "),
             " ".repeat(column)
         ))
+    }
+}
+
+/// Puts `from` into the table at `path`, and notes each key that is set.
+fn merge(into: &mut Table, from: Table, path: &str, keys: &mut Vec<String>) {
+    for (key, value) in from {
+        match (into.get_mut(&key), value) {
+            (Some(Value::Table(into)), Value::Table(from)) => {
+                merge(into, from, &format!("{path}{key}."), keys)
+            }
+            (_, value) => {
+                keys.push(format!("{path}{key}"));
+                into.insert(key, value);
+            }
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use gpssm_core::Compute;
 use gpssm_log::internal::Note;
 use gpssm_log::{Clock, Format};
 use gpssm_model::{Learner, Model, Setup};
+use gpssm_report::{Report, Subject};
 
 use crate::failure::Failure;
 
@@ -26,6 +27,13 @@ pub fn load(path: &Path, compute: &Compute) -> Result<(Learner, Model), Failure>
 /// The time between a model's rows, if its config or its logs gave one.
 pub fn period(learner: &Learner) -> Option<f64> {
     learner.setup().model.dt.or(Note::parse(learner.note(NOTE)).period())
+}
+
+/// What can be shown of a model without its logs: its dynamics and its structure.
+pub fn report(learner: &Learner, model: &Model) -> Result<Report, Failure> {
+    let (logs, setup) =
+        (vec![format!("Learned from {} rows", learner.rows())], learner.setup().clone());
+    Ok(gpssm_report::saved(model, &Subject { logs, period: period(learner), setup })?)
 }
 
 /// A logger's clock is not exact, so a period that was found may be a little off one that was given.
@@ -54,4 +62,14 @@ pub(crate) fn check_columns(format: &Format, setup: &Setup) -> Result<(), Failur
         "the model needs columns for the inputs {:?} and the outputs {:?}",
         setup.inputs, setup.outputs
     )))
+}
+
+/// A failure to read a later log, with the way out if it only lacks the model's time column.
+pub(crate) fn unread(error: gpssm_log::Error, format: &Format) -> Failure {
+    let lacks = |time: &String| error.to_string().contains(&format!("no column is named `{time}`"));
+    let hint = "; if it has no times and its rows are evenly spaced, name an empty time column";
+    Failure::Input(format!(
+        "{error}{}",
+        if format.time.as_ref().is_some_and(lacks) { hint } else { "" }
+    ))
 }

@@ -75,7 +75,9 @@ impl<'a> Update<'a> {
         let grid = Grid::new(&format, clock, purpose);
         let total = (!source.is_live()).then(|| count_rows(source, &format, grid.clone()));
         Ok(Self {
-            total: total.transpose().map_err(|fault| fault.in_log(source))?,
+            total: total
+                .transpose()
+                .map_err(|fault| stored::unread(fault.in_log(source), &format))?,
             learner,
             source,
             listener,
@@ -118,7 +120,10 @@ impl<'a> Update<'a> {
                     }
                 }
             });
-            read.or_else(|fault| sender.send(Err(fault))).is_ok()
+            if let Err(fault) = read {
+                // If no one listens, the update has ended already.
+                let _ = sender.send(Err(fault));
+            }
         });
         receiver
     }
@@ -246,6 +251,7 @@ impl<'a> Update<'a> {
 fn count_rows(source: &Source, format: &Format, mut grid: Grid) -> Result<usize, Fault> {
     let (mut reader, mut count) = (Reader::open(source, format, &grid.clock, false)?, 0);
     while let Some(block) = reader.next_block()? {
+        grid.absorb(reader.finish());
         count += grid.take(block)?.len();
     }
     Ok(count)

@@ -15,6 +15,8 @@ use crate::workloads::{repeats, time};
 
 /// The rows of the heater's run, and the pause after each.
 const HEATER: (usize, Duration) = (10_000, Duration::from_millis(1));
+/// The rows of it that Python repeats.
+const REPEATED_ROWS: usize = 900;
 /// About as long to add up as a step takes.
 const FIXED_TERMS: usize = 8000;
 
@@ -142,13 +144,8 @@ impl Flight {
 /// plans in the background. Then those of a fixed sum after each, which shows how uneven the machine
 /// itself is, and the cycles of the background's work.
 pub(crate) fn controller_steps(compute: &Compute) -> Result<([Vec<f64>; 2], usize)> {
-    let (config, setup) = (config("heater")?, Setup::new(&["power", "room"], &["temperature"]));
-    let mut plant =
-        SimulatedPlant::new(&config["plant"].clone().try_into()?, &setup.inputs, &setup.outputs)?;
-    let (cost, control) =
-        (config["cost"].clone().try_into()?, config["control"].clone().try_into()?);
-    let (learner, signals) = (Learner::new(setup, compute)?, Signals::new(&["room"], &["goal"]));
-    let mut controller = Controller::new(learner, &cost, control, signals)?.in_background();
+    let (mut plant, controller) = heater(compute, None)?;
+    let mut controller = controller.in_background();
     let (mut seen, mut steps) = (plant.reset(0).map_err(|error| error.to_string())?, Vec::new());
     let mut sums = Vec::new();
     for _ in 0..HEATER.0 {
@@ -162,4 +159,39 @@ pub(crate) fn controller_steps(compute: &Compute) -> Result<([Vec<f64>; 2], usiz
         std::thread::sleep(HEATER.1);
     }
     Ok(([steps, sums], controller.record().cycle_count))
+}
+
+/// `execute` replaces the rows between its plans.
+fn heater(
+    compute: &Compute,
+    execute: Option<usize>,
+) -> Result<(SimulatedPlant, Controller<'static>)> {
+    let (config, setup) = (config("heater")?, Setup::new(&["power", "room"], &["temperature"]));
+    let plant =
+        SimulatedPlant::new(&config["plant"].clone().try_into()?, &setup.inputs, &setup.outputs)?;
+    let (cost, mut control): (_, gpssm_runner::ControlConfig) =
+        (config["cost"].clone().try_into()?, config["control"].clone().try_into()?);
+    control.execute = execute.unwrap_or(control.execute);
+    let (learner, signals) = (Learner::new(setup, compute)?, Signals::new(&["room"], &["goal"]));
+    Ok((plant, Controller::new(learner, &cost, control, signals)?))
+}
+
+/// Prints the heater's first rows as JSON, each with its control and the microseconds of its step, which comes
+/// after a `pause`. No plan is made in the background, so another program can repeat the very same steps.
+pub(crate) fn print_steps(compute: &Compute, pause: Duration) -> Result<()> {
+    let (mut plant, mut controller) = heater(compute, Some(10))?;
+    let (mut seen, mut rows) = (plant.reset(0).map_err(|error| error.to_string())?, Vec::new());
+    for _ in 0..REPEATED_ROWS {
+        std::thread::sleep(pause);
+        let began = Instant::now();
+        let control = controller.step(&seen)?.control;
+        let time = 1e6 * began.elapsed().as_secs_f64();
+        let next = plant.step(&control).map_err(|error| error.to_string())?;
+        rows.push((std::mem::replace(&mut seen, next), control, time));
+    }
+    let rows = rows.iter().map(|(seen, control, time)| {
+        serde_json::json!({ "y": seen.outputs, "r": seen.references[0], "d": seen.disturbances[0], "u": control, "us": time })
+    });
+    println!("{}", serde_json::Value::from_iter(rows));
+    Ok(())
 }

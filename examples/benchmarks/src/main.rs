@@ -39,6 +39,11 @@ enum Command {
     },
     /// The percentiles of a controller's step, as JSON for speed.py
     Controller,
+    /// A controller's steps and their times, as JSON for python_step.py
+    Steps {
+        /// The milliseconds to sleep before each
+        pause: u64,
+    },
     /// How time and memory grow with each size
     Growth {
         /// Runs one case, so that its peak memory is its own
@@ -67,6 +72,9 @@ fn main() -> Result<()> {
         Command::Planner { model } => speed::planner(&compute, &model),
         Command::Replans { model } => speed::replans(&compute, &model),
         Command::Controller => speed::controller(&compute),
+        Command::Steps { pause } => {
+            control::print_steps(&compute, std::time::Duration::from_millis(pause))
+        }
         Command::Growth { case } => growth::run(&compute, &args.device, case),
         Command::Soak => soak::run(&compute),
     }

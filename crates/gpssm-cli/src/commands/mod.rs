@@ -1,6 +1,7 @@
 //! One module for each command.
 
 mod columns;
+mod export;
 mod inspect;
 mod linearize;
 mod predict;
@@ -29,8 +30,10 @@ pub(crate) fn execute(args: Args) -> Result<(), Failure> {
         Command::Linearize(linearize) => linearize::execute(linearize, &device()?),
         Command::Run(run) => run::execute(run, &device()?),
         Command::Inspect(inspect) => inspect::execute(inspect, &device()?),
+        Command::Export(export) => export::execute(export, &device()?),
         Command::Columns(list) => columns::execute(list),
         Command::Example { name } => print(match name {
+            Example::Tank => include_str!("../../configs/tank.toml"),
             Example::Toy => include_str!("../../configs/toy.toml"),
             Example::Uav => include_str!("../../configs/uav.toml"),
             Example::UavPaper => include_str!("../../configs/uav-paper.toml"),

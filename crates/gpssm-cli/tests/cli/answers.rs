@@ -63,15 +63,18 @@ fn each_line_of_a_log_gets_its_forecast_in_the_logs_order() {
     assert_eq!(wanted[0][2], 149.5);
 }
 
+/// Runs the first so many shell `blocks` of a page of the manual, and returns what they said.
 #[cfg(unix)]
-#[test]
-fn the_walk_through_runs_as_written() {
-    let (desk, program) = (Desk::new(), std::path::Path::new(env!("CARGO_BIN_EXE_gpssm")));
-    let page =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/walk-through.md"))
-            .unwrap();
-    let script: String =
-        page.split("```sh\n").skip(1).filter_map(|block| block.split("```").next()).collect();
+fn follow(desk: &Desk, page: &str, blocks: usize) -> String {
+    let page = std::fs::read_to_string(format!("{}/../../docs/{page}", env!("CARGO_MANIFEST_DIR")))
+        .unwrap();
+    let script: String = page
+        .split("```sh\n")
+        .skip(1)
+        .take(blocks)
+        .filter_map(|block| block.split("```").next())
+        .collect();
+    let program = std::path::Path::new(env!("CARGO_BIN_EXE_gpssm"));
     let path =
         format!("{}:{}", program.parent().unwrap().display(), std::env::var("PATH").unwrap());
     let done = std::process::Command::new("sh")
@@ -80,7 +83,23 @@ fn the_walk_through_runs_as_written() {
         .current_dir(desk.path(""))
         .output()
         .unwrap();
-    assert!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
+    let said = String::from_utf8(done.stderr).unwrap();
+    assert!(done.status.success(), "{said}");
+    said
+}
+
+#[cfg(unix)]
+#[test]
+fn the_manuals_first_example_earns_no_warning() {
+    let said = follow(&Desk::new(), "logs.md", 1);
+    assert!(said.contains("This model is fit to use") && !said.contains("warning"), "{said}");
+}
+
+#[cfg(unix)]
+#[test]
+fn the_walk_through_runs_as_written() {
+    let desk = Desk::new();
+    follow(&desk, "walk-through.md", usize::MAX);
     let linear: serde_json::Value = serde_json::from_str(&desk.read("oven.json")).unwrap();
     assert!((linear["gains"][0][0].as_f64().unwrap() - 2.0).abs() < 0.05, "{linear}");
     assert!((numbers(&desk.read("loop/log.csv")).pop().unwrap()[1] - 150.0).abs() < 1.0);

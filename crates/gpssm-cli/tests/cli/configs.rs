@@ -81,7 +81,8 @@ fn a_size_past_its_limit_is_refused() {
 #[test]
 fn the_built_in_configs_are_those_of_the_repository() {
     let desk = Desk::new();
-    for name in ["toy", "uav", "uav-paper", "pendulum", "heater", "cart-pole", "inverted-pendulum"]
+    for name in
+        ["tank", "toy", "uav", "uav-paper", "pendulum", "heater", "cart-pole", "inverted-pendulum"]
     {
         let file = format!("{}/../../configs/{name}.toml", env!("CARGO_MANIFEST_DIR"));
         assert_eq!(desk.ok(&format!("example {name}")), std::fs::read_to_string(file).unwrap());

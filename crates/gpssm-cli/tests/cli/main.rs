@@ -7,6 +7,8 @@ mod configs;
 #[cfg(unix)]
 mod endings;
 #[cfg(unix)]
+mod export;
+#[cfg(unix)]
 mod folder;
 mod learn;
 mod logs;

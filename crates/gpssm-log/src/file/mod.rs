@@ -23,7 +23,7 @@ use crate::text::lines::Lines;
 pub(crate) enum Contents {
     Text(Lines),
     Workbook(Workbook),
-    Signals(Signals),
+    Signals(Box<Signals>),
 }
 
 fn unreadable(error: io::Error) -> Fault {
@@ -33,7 +33,9 @@ fn unreadable(error: io::Error) -> Fault {
 pub(crate) fn open(source: &Source, format: &Format) -> Result<Contents, Fault> {
     match &source.table {
         Some(columns) => {
-            Lines::new(Cursor::new(table::as_text(columns, format))).map(Contents::Text)
+            let mut lines = Lines::new(Cursor::new(table::as_text(columns, format)))?;
+            lines.is_headed = true;
+            Ok(Contents::Text(lines))
         }
         None if source.is_standard_input() => detect(Box::new(io::stdin()), true),
         None => detect(Box::new(File::open(&source.path).map_err(unreadable)?), true),
@@ -67,9 +69,9 @@ pub(crate) fn detect(
     } else if bytes.starts_with(b"PK\x03\x04") {
         Workbook::open(bytes).map(Contents::Workbook)
     } else if ulog::is_one(&bytes) {
-        ulog::read(bytes).map(Contents::Signals).map_err(Fault::whole)
+        ulog::read(bytes).map(Box::new).map(Contents::Signals).map_err(Fault::whole)
     } else if let Some(found) = matlab::read(&bytes).map_err(Fault::whole)? {
-        Ok(Contents::Signals(variables::signals(found)))
+        Ok(Contents::Signals(Box::new(variables::signals(found))))
     } else {
         Lines::new(Cursor::new(bytes)).map(Contents::Text)
     }

@@ -73,6 +73,12 @@ fn what_could_be_read_in_two_ways_is_refused_with_its_key() {
             .unwrap_err()
             .contains("no tag is named `yy`; did you mean `y`?")
     );
+    assert!(
+        values(&home, &format("a.u", "a.y")).unwrap_err().contains("the tags are: other, u, y")
+    );
+    let (slip, _) =
+        read_after(home.replacen("\nu,", "\nU.,", 1), &format("u", "y"), Clock::default()).unwrap();
+    assert!(slip.repairs.unwrap().contains("`U.` are left out"));
     let hosts = [readings(), (0..30).map(|k| ("y", 50, k)).collect()].concat();
     assert!(
         values(log(HOME[0], HOME[1], &hosts), &format("u", "y"))

@@ -184,6 +184,7 @@ fn plain_numbers_that_could_mean_several_things_name_the_key() {
     }
     let (period, told) = counted("timestamp;u;y", (112e6, 4000.0), None);
     assert!(period == 0.004 && told.unwrap().contains("as PX4's does"));
+    assert_eq!(counted("timestamp;u;y;xyz[0]", (1.7e9, 4000.0), None), (0.004, None));
 }
 
 #[test]

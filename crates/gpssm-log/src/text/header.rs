@@ -76,6 +76,7 @@ impl Header {
     pub(crate) fn find(lines: &mut Lines, wanted: &[String]) -> Result<Self, Fault> {
         let (mut headers, mut passed, mut line) = (Vec::<Self>::new(), Vec::new(), Vec::new());
         let (mut heading, mut stray, mut first) = (Vec::new(), None, 0);
+        let is_numbered = all_numbered(wanted) && !lines.is_headed;
         let mut header = loop {
             line.clear();
             if lines.number >= PREAMBLE || !lines.read_into(&mut line)? {
@@ -92,14 +93,14 @@ impl Header {
             if line.trim_ascii().is_empty() && !lone {
                 continue;
             }
-            let found = match all_numbered(wanted) {
+            let found = match is_numbered {
                 true => as_first_row(&line, wanted),
                 false => under(&headers, &line, lines)?,
             };
             if let Some(header) = found.filter(|_| !is_comment(&line)) {
                 break header;
             }
-            let readings = match all_numbered(wanted) {
+            let readings = match is_numbered {
                 true => Vec::new(),
                 false => as_header(&line, wanted).map_err(|why| Fault::at(lines.number, why))?,
             };

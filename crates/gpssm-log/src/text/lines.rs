@@ -31,6 +31,8 @@ pub(crate) struct Lines {
     source: Box<dyn BufRead + Send>,
     /// The number of the last line given, from 1.
     pub(crate) number: usize,
+    /// Whether it is known to have a header, so that a name such as `1` is no column's number.
+    pub(crate) is_headed: bool,
     after_return: bool,
     /// The number of a last line that has no end of its own.
     unended: Option<usize>,
@@ -86,7 +88,7 @@ impl Lines {
             None => Box::new(bytes),
         };
         let (number, after_return, unended, kept) = Default::default();
-        Ok(Self { source, number, after_return, unended, kept, is_keeping: true })
+        Ok(Self { source, number, after_return, unended, kept, is_keeping: true, is_headed: false })
     }
 
     /// The next line given is the one after this one. It works until [`release`](Self::release).

@@ -46,6 +46,7 @@ impl Long {
         mut lines: Lines,
         format: &Format,
         habits: &Habits,
+        repairs: &mut Repairs,
     ) -> Result<Option<Self>, Fault> {
         let Ok(header) = guess::header(&mut lines) else { return Ok(None) };
         let (names, mut format) = (header.names(), format.clone());
@@ -55,13 +56,14 @@ impl Long {
             *key = key.take().or(usual.filter(|name| names.contains(name)).cloned());
         }
         let mut table = Table::new(lines, header);
-        let Some(Shape { positions, tags }) = Shape::find(&mut table, &format)? else {
+        let Some(Shape { positions, tags, remarks }) = Shape::find(&mut table, &format)? else {
             return Ok(None);
         };
         let recording =
             given(&format.recording, &names.iter().map(String::as_str).collect::<Vec<_>>())?;
         table.header.positions = positions.into_iter().chain(recording).collect();
         table.lines.release();
+        repairs.remarks.extend(remarks);
         Ok(Some(Self::new(table, tags, &format, habits)))
     }
 

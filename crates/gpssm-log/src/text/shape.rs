@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::cells::{is_absent, is_missing, is_value, quantity};
 use super::table::Table;
-use crate::error::{Fault, listed};
+use crate::error::{Fault, listed, shorten};
 use crate::format::Format;
 use crate::names::{matches, named, unknown};
 use crate::time::parse::Stamps;
@@ -17,6 +17,8 @@ pub(crate) struct Shape {
     pub(crate) positions: [usize; 3],
     /// The chosen tags as the log spells them, or all its tags if none is chosen.
     pub(crate) tags: Vec<String>,
+    /// Of other tags that are spelled almost as a chosen one is.
+    pub(crate) remarks: Vec<String>,
 }
 
 /// What one column holds in the rows of the chosen tags.
@@ -77,8 +79,8 @@ pub(crate) fn given(name: &Option<String>, names: &[&str]) -> Result<Option<usiz
 /// The different cells of each column that could hold tags, or of the one that is `given`.
 fn distinct(table: &mut Table, given: Option<usize>) -> Result<Vec<(usize, Vec<String>)>, Fault> {
     let is_word = |cell: &str| {
-        !(is_value(cell) || quantity(cell).is_some() || is_missing(cell) || is_absent(cell))
-            && !Stamps::default().is_time(cell)
+        let is_reading = is_value(cell) || quantity(cell).is_some();
+        !(is_reading || is_missing(cell) || is_absent(cell) || Stamps::default().is_time(cell))
     };
     // Most logs have no such column, and need not be read to their end.
     let start = table.lines.number;
@@ -123,7 +125,8 @@ impl Shape {
     pub(crate) fn find(table: &mut Table, format: &Format) -> Result<Option<Self>, Fault> {
         let (names, wanted) = (table.header.names(), format.signals());
         let names: Vec<&str> = names.iter().map(String::as_str).collect();
-        let Some((tag, tags)) = tags(table, given(&format.tag, &names)?, &wanted, &names)? else {
+        let Some((tag, tags, remarks)) = tags(table, given(&format.tag, &names)?, &wanted, &names)?
+        else {
             return Ok(None);
         };
         let [value, time, recording] =
@@ -156,17 +159,19 @@ impl Shape {
             Some(time),
         );
         let value = value.map_or_else(|| only(&values, &names, "data.value"), Ok)?;
-        Ok(Some(Self { positions: [tag, value, time], tags }))
+        Ok(Some(Self { positions: [tag, value, time], tags, remarks }))
     }
 }
 
-/// The column of the tags, and how it spells each that is `wanted`.
+/// The column of the tags, how it spells each that is wanted, and any remarks.
+type Tags = (usize, Vec<String>, Vec<String>);
+
 fn tags(
     table: &mut Table,
     given: Option<usize>,
     wanted: &[String],
     names: &[&str],
-) -> Result<Option<(usize, Vec<String>)>, Fault> {
+) -> Result<Option<Tags>, Fault> {
     let columns = distinct(table, given)?;
     let columns: Vec<(usize, Vec<&str>)> = columns
         .iter()
@@ -179,10 +184,18 @@ fn tags(
     let most = columns.iter().map(|(_, cells)| merit(cells)).max().unwrap_or(0);
     let best: Vec<_> = columns.iter().filter(|(_, cells)| merit(cells) == most).collect();
     let Some((place, cells)) = best.first().filter(|_| most > 0 || given.is_some()) else {
-        return Ok(None);
+        let is_astray = wanted.iter().all(|name| named(name, names).is_empty());
+        return match (wanted.first(), best.iter().find(|(_, cells)| cells.len() > 1)) {
+            (Some(name), Some((_, cells))) if is_astray => Err(Fault::whole(format!(
+                "{}; and {}",
+                unknown("column", name, names),
+                unknown("tag", name, cells)
+            ))),
+            _ => Ok(None),
+        };
     };
     if wanted.is_empty() {
-        return Ok(Some((*place, cells.iter().map(|&cell| cell.to_owned()).collect())));
+        return Ok(Some((*place, cells.iter().map(|&cell| cell.to_owned()).collect(), Vec::new())));
     }
     let spelled = |name: &String| match named(name, cells)[..] {
         [only] => Ok(cells[only].to_owned()),
@@ -191,7 +204,18 @@ fn tags(
             Err(format!("`{name}` could be any of {}", listed(twins.iter().map(|&at| cells[at]))))
         }
     };
-    let tags = wanted.iter().map(spelled).collect::<Result<_, _>>().map_err(Fault::whole)?;
+    let tags: Vec<String> =
+        wanted.iter().map(spelled).collect::<Result<_, _>>().map_err(Fault::whole)?;
     only(&best.iter().map(|(place, _)| *place).collect::<Vec<_>>(), names, "data.tag")?;
-    Ok(Some((*place, tags)))
+    let letters = |tag: &str| tag.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
+    let remark = |cell: &&str| {
+        let like = tags.iter().find(|tag| letters(tag) == letters(cell))?;
+        Some(format!(
+            "the rows of the tag `{}` are left out, though it is much like `{like}`",
+            shorten(cell)
+        ))
+    };
+    let others = cells.iter().filter(|cell| !tags.iter().any(|tag| tag == *cell));
+    let remarks = others.filter_map(remark).collect();
+    Ok(Some((*place, tags, remarks)))
 }

@@ -220,11 +220,11 @@ impl Counter {
             .rsplit('.')
             .next()
             .is_some_and(|name| matches!(name, "timestamp" | "timestamp_sample"));
-        if is_px4 && is_whole && self.is_px4 {
+        if is_px4 && is_doubtful && step >= SLOW && self.is_px4 {
             return Scale::Unit(TimeUnit::Microseconds);
         }
         let key = "say so with data.time_unit";
-        if is_px4 && is_doubtful && step >= SLOW && first >= 1e6 && first < DATES.start {
+        if is_px4 && is_doubtful && step >= SLOW && (1e6..DATES.start).contains(&first) {
             self.doubt = Some(format!(
                 "`{column}` is taken to count microseconds, as PX4's does; if it counts something else, {key}"
             ));

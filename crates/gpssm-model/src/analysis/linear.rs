@@ -68,6 +68,8 @@ pub(super) struct Local {
     pub(super) b: DMatrix<f64>,
     pub(super) c: DMatrix<f64>,
     pub(super) d: DMatrix<f64>,
+    /// ∂x′/∂u, which is `b` but for feedthrough.
+    pushes: DMatrix<f64>,
     pub(super) y: Vec<f64>,
 }
 
@@ -94,7 +96,7 @@ impl Local {
         let c = DMatrix::from_fn(outputs, states, |o, j| {
             seen.jacobian[(o, j)] * sizes[j] * scaling.outputs[o].scale
         });
-        let mut d = DMatrix::zeros(outputs, inputs);
+        let (mut d, pushes) = (DMatrix::zeros(outputs, inputs), b.clone());
         // The model's state has already felt such an input, so the state here is x − B u.
         for (input, _) in compiled.form.delays.iter().enumerate().filter(|(_, delay)| **delay < 0) {
             d.set_column(input, &(&c * b.column(input)));
@@ -105,6 +107,7 @@ impl Local {
             b,
             c,
             d,
+            pushes,
             y: (0..outputs).map(|o| scaling.outputs[o].outward(seen.mean[o])).collect(),
         }
     }
@@ -172,7 +175,7 @@ impl LinearModel {
 
 impl Model {
     /// A file of version 1 has the means only in its scaling, and under equations only the ranges.
-    fn input_means(&self) -> Vec<f64> {
+    pub(super) fn input_means(&self) -> Vec<f64> {
         let (seen, scaling) = (&self.seen, &self.context.compiled.scaling);
         let middle = |i: usize| {
             seen.input_ranges
@@ -249,9 +252,14 @@ impl Model {
         let local =
             Local::new(self, (&dynamics.host, &dynamics.sensor), &steady.state, &steady.input);
         let (own, units) = (local.a.nrows(), &compiled.scaling.states);
+        // Under feedthrough the state is the row before's, which this row's inputs have yet to move. A curved model
+        // has no other form, and so these matrices are the Jacobians of the one that is exported.
+        let lag = isize::from(compiled.form.delays.contains(&-1));
+        let late = |input: usize| (compiled.form.delays.get(input).unwrap_or(&0) + lag) as usize;
+        let slots: Vec<usize> = (0..u.len()).map(late).collect();
         let (size, all) = (
             |i: usize| self.estimate.noise.sizes[i] * units[i].scale,
-            own + delays.iter().sum::<usize>(),
+            own + slots.iter().sum::<usize>(),
         );
         let mut a = DMatrix::from_fn(own, own, |i, j| local.a[(i, j)] * size(i) / size(j))
             .resize(all, all, 0.0);
@@ -262,9 +270,9 @@ impl Model {
             .collect();
         let (mut b, mut states) =
             (DMatrix::zeros(all, u.len()), compiled.layout.states[..own].to_vec());
-        for (input, &delay) in delays.iter().enumerate() {
+        for (input, &delay) in slots.iter().enumerate() {
             let (push, first) =
-                (DVector::from_fn(own, |i, _| local.b[(i, input)] * size(i)), x.len());
+                (DVector::from_fn(own, |i, _| local.pushes[(i, input)] * size(i)), x.len());
             if delay == 0 {
                 b.view_mut((0, input), (own, 1)).copy_from(&push);
                 continue;
@@ -277,6 +285,7 @@ impl Model {
                 (1..=delay).map(|rows| format!("{}[t-{rows}]", compiled.setup.inputs[input])),
             );
         }
+        let (c, d) = if lag > 0 { (&c * &a, &c * &b) } else { (c, local.d.clone()) };
         let y = local
             .y
             .iter()
@@ -287,7 +296,7 @@ impl Model {
             a,
             b,
             c,
-            d: local.d.clone(),
+            d,
             dt: compiled.setup.model.dt.unwrap_or(1.0),
             x,
             u,

@@ -14,7 +14,7 @@ use crate::Forecast;
 /// The uncertainty of what was learned adds at most this many of an output's sizes to its band.
 const WIDEST: f64 = 3.0;
 /// A band takes on its calibrated widening over about this many rows without a measurement.
-const WIDENING_ROWS: f64 = 10.0;
+pub(crate) const WIDENING_ROWS: f64 = 10.0;
 
 /// The mean's path at one row, with its slopes by θ and W.
 #[derive(Clone)]

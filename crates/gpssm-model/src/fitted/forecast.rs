@@ -14,7 +14,7 @@ use crate::{Error, SetAside};
 /// The filter bridges shorter gaps in the measurements as well as particles would.
 const SHORTEST_FREE_RUN: usize = 5;
 /// The filter takes this many rows at once, which bounds its memory.
-pub(super) const ROWS_PER_PASS: usize = 2048;
+pub(crate) const ROWS_PER_PASS: usize = 2048;
 
 /// How a forecast crosses rows that have no measurements.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -9,10 +9,10 @@ use gpssm_core::{Gaussian, HostLinearization, HostMap, Measurement, dense, wrap}
 
 /// An update explains a measurement if it leaves less misfit than this per output, and the mean is
 /// moved only for a gain of as much.
-const TOLERATED: f64 = 9.0;
-const ITERATIONS: usize = 12;
+pub(crate) const TOLERATED: f64 = 9.0;
+pub(crate) const ITERATIONS: usize = 12;
 /// The starts, in standard deviations along each axis of the belief.
-const OFFSETS: [f64; 4] = [-1.6, -0.7, 0.7, 1.6];
+pub(crate) const OFFSETS: [f64; 4] = [-1.6, -0.7, 0.7, 1.6];
 
 struct Search<'a> {
     sensor: &'a dyn Measurement,

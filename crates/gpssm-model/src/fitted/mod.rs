@@ -1,6 +1,6 @@
 //! What does a learned model predict?
 
-mod bands;
+pub(crate) mod bands;
 pub(crate) mod context;
 mod delayed;
 pub(crate) mod description;

@@ -176,7 +176,7 @@ impl Model {
 
     /// The dynamics at the rows which answer inputs from before the recording, if there are such rows.
     /// Those inputs are unknown, and count as noise of the size that they have had.
-    fn before_delays_end(&self) -> Result<Option<ScaledDynamics>, Error> {
+    pub(crate) fn before_delays_end(&self) -> Result<Option<ScaledDynamics>, Error> {
         let (compiled, dynamics) = (&self.context.compiled, &self.transition.inner);
         if delays::longest(&compiled.form.delays) == 0 {
             return Ok(None);

@@ -11,9 +11,9 @@ use crate::spec::delays::longest;
 const MOST_SENTINELS: usize = 4;
 /// A reading is doubted if it is this many of its output's ranges outside that range, and as far from
 /// the reading before.
-const LEAP: f64 = 1.0;
+pub(crate) const LEAP: f64 = 1.0;
 /// After this many doubted readings in a row, all different, the plant has really moved.
-const CONVINCING: usize = 4;
+pub(crate) const CONVINCING: usize = 4;
 
 /// Why a reading was not believed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,14 +51,14 @@ pub struct SetAside {
 pub(crate) struct Gate {
     /// Of the readings that were believed, once there is one.
     pub(crate) range: Option<(f64, f64)>,
-    sentinels: Vec<f64>,
+    pub(crate) sentinels: Vec<f64>,
     /// The last reading that was believed, the last that was not, and how many different ones in a row were not.
     believed: Option<f64>,
     doubted: Option<f64>,
     streak: usize,
     /// Whether the logger repeats this sensor's readings.
     #[serde(default)]
-    repeats: bool,
+    pub(crate) repeats: bool,
 }
 
 impl Gate {

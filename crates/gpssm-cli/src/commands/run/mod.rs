@@ -3,7 +3,6 @@
 mod journal;
 mod summary;
 
-use std::collections::HashSet;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -11,7 +10,7 @@ use gpssm_expr::ConfigError;
 use gpssm_model::{Error as ModelError, Setup};
 use gpssm_report::{Trace, Tracking, Verdict};
 use gpssm_runner::{ExternalPlant, Plant, Runner, Signals, SimulatedPlant};
-use gpssm_workflow::{Config, Failure, Listener, Settings};
+use gpssm_workflow::{Config, Failure, Listener, Settings, Told};
 use journal::Journal;
 use serde_json::json;
 
@@ -59,7 +58,11 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         trace.add(entry);
         console.progress(entry.fraction);
         if watched.is_none_or(|last| last.elapsed() > WATCH_EVERY) {
-            entry.warnings().iter().for_each(|warning| told.early(warning));
+            entry
+                .warnings()
+                .iter()
+                .filter(|warning| told.is_news(warning))
+                .for_each(|warning| console.warn(warning));
             watched = Some(Instant::now());
         }
         written.is_ok()
@@ -107,7 +110,7 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     folder.write(SUMMARY, format!("{summary:#}\n"))?;
     device.say_what_ran(setup.learn.method);
     summary::tell(&summary, setup.model.dt.is_some());
-    report.warnings.iter().filter(|warning| !told.texts.contains(*warning)).for_each(warn);
+    report.warnings.iter().filter(|warning| !told.has(warning)).for_each(warn);
     report.verdict = Some(verdict);
     output::say_verdict(&report);
     folder.publish(&report);
@@ -120,27 +123,6 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         output::print_json(&summary)?;
     }
     ended
-}
-
-/// The warnings that were given while the run went on.
-#[derive(Default)]
-struct Told {
-    texts: HashSet<String>,
-    /// The same without their figures, which grow, or their plurals.
-    kinds: HashSet<String>,
-}
-
-impl Told {
-    fn early(&mut self, warning: &str) {
-        let is_word = |word: &&str| !word.starts_with(|c: char| c.is_ascii_digit() || c == '-');
-        if self
-            .kinds
-            .insert(warning.split(' ').filter(is_word).collect::<String>().replace('s', ""))
-        {
-            self.texts.insert(warning.into());
-            warn(warning);
-        }
-    }
 }
 
 fn plant(config: &Config, setup: &Setup, signals: &Signals) -> Result<Box<dyn Plant>, ConfigError> {

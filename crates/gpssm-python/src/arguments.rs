@@ -1,0 +1,98 @@
+//! From Python's values to logs and settings.
+
+use std::path::PathBuf;
+
+use gpssm_log::{Cells, Source};
+use gpssm_workflow::Settings;
+use numpy::{PyArray1, PyArrayMethods};
+use pyo3::prelude::*;
+use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
+use toml::{Table, Value};
+
+use crate::work::{bad_input, raised};
+
+/// Settings may lie this deep within each other. A dict that holds itself goes on for ever.
+const DEEPEST: usize = 16;
+
+/// A file, or a table in memory.
+#[pyclass(frozen, module = "gpssm._native")]
+pub(crate) struct Log(pub(crate) Source);
+
+#[pymethods]
+impl Log {
+    #[staticmethod]
+    fn file(path: PathBuf) -> Self {
+        Self(Source::file(path))
+    }
+
+    /// Each column is an array of floats, or a list of strings.
+    #[staticmethod]
+    fn table(name: &str, columns: Vec<(String, Bound<'_, PyAny>)>) -> PyResult<Self> {
+        let column = |(name, cells): (String, Bound<'_, PyAny>)| match floats(&cells) {
+            Some(values) => Ok((name, Cells::Numbers(values))),
+            None => Ok((name, Cells::Text(cells.extract()?))),
+        };
+        let columns = columns.into_iter().map(column).collect::<PyResult<_>>()?;
+        Source::table(name, columns).map(Self).map_err(raised)
+    }
+}
+
+/// The values of a NumPy vector of doubles, if it is one.
+pub(crate) fn floats(given: &Bound<'_, PyAny>) -> Option<Vec<f64>> {
+    let array = given.cast::<PyArray1<f64>>().ok()?;
+    array.to_vec().ok()
+}
+
+pub(crate) fn sources(logs: &[Py<Log>]) -> Vec<Source> {
+    logs.iter().map(|log| log.get().0.clone()).collect()
+}
+
+/// The keys of a dict, without those that are `None`.
+fn table(dict: &Bound<'_, PyDict>, path: &str, depth: usize) -> PyResult<Table> {
+    let entry = |(key, item): (Bound<'_, PyAny>, Bound<'_, PyAny>)| {
+        let key = key.str()?.to_string();
+        let item = value(&item, &format!("{path}{key}"), depth + 1)?;
+        Ok((key, item))
+    };
+    dict.iter().filter(|(_, item)| !item.is_none()).map(entry).collect()
+}
+
+fn value(item: &Bound<'_, PyAny>, key: &str, depth: usize) -> PyResult<Value> {
+    let refuse = |why: String| bad_input(format!("{key}: {why}"));
+    Ok(if depth > DEEPEST {
+        return Err(refuse("it is nested too deep".into()));
+    } else if item.is_instance_of::<PyBool>() {
+        item.is_truthy()?.into()
+    } else if item.is_instance_of::<PyInt>() {
+        item.extract::<i64>().map_err(|_| refuse(format!("{item} is too large")))?.into()
+    } else if item.is_instance_of::<PyFloat>() {
+        item.extract::<f64>()?.into()
+    } else if item.is_instance_of::<PyString>() || item.hasattr("__fspath__")? {
+        item.str()?.to_string().into()
+    } else if let Ok(dict) = item.cast::<PyDict>() {
+        table(dict, &format!("{key}."), depth)?.into()
+    } else if item.is_instance_of::<PyList>() || item.is_instance_of::<PyTuple>() {
+        let items = item.try_iter()?.map(|item| value(&item?, key, depth + 1));
+        Value::Array(items.collect::<PyResult<_>>()?)
+    } else if item.hasattr("tolist")? {
+        value(&item.call_method0("tolist")?, key, depth + 1)?
+    } else {
+        return Err(refuse(format!("a setting cannot be of the type {}", item.get_type().name()?)));
+    })
+}
+
+/// `settings`, with the keys of each of the `layers` over those before.
+pub(crate) fn overridden(
+    mut settings: Settings,
+    layers: &[Bound<'_, PyDict>],
+) -> PyResult<Settings> {
+    for layer in layers {
+        settings.merge(table(layer, "", 0)?).map_err(raised)?;
+    }
+    Ok(settings)
+}
+
+/// The settings of a config file, if there is one, under the `layers`.
+pub(crate) fn settings(file: Option<PathBuf>, layers: &[Bound<'_, PyDict>]) -> PyResult<Settings> {
+    overridden(Settings::read(file.as_deref()).map_err(raised)?, layers)
+}

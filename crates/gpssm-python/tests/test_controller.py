@@ -1,0 +1,101 @@
+"""A controller in the user's own loop, and on a Gymnasium environment."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpssm
+
+ROOT = Path(__file__).parents[3]
+
+
+def test_its_controls_are_the_commands(tmp_path):
+    config = ROOT / "configs/heater.toml"
+    settings = ["--set", "run.rows=260", "--set", "plant.preview=0", "--out", tmp_path]
+    subprocess.run([sys.executable, "-m", "gpssm", "run", config, *settings], check=True)
+    log = pd.read_csv(tmp_path / "log.csv", dtype=str).set_index("controller").astype(float)
+    controller = gpssm.Controller(config)
+    for driver, row in log.iterrows():
+        control = controller.step(row, r=[row["goal"]], d={"room": row["room"]})
+        assert (control.item(), controller.driver) == (row["power"], driver)
+    assert controller.driver == "plan" and controller.model.inputs == ["power", "room"]
+
+
+def test_bad_readings_are_refused_and_a_trip_raises():
+    controller = gpssm.Controller(ROOT / "configs/heater.toml", control={"excitation": 0})
+    for arguments, message in [
+        (([1, 2], 40, 21), r"`y` needs an entry for each of \[temperature\], but has 2"),
+        ((30, None, 21), r"`r` needs an entry for each of \[goal\]"),
+        ((np.inf, 40, 21), "not a finite number"),
+        ((30, [], 21), "no finite value for `goal`"),
+        (("hot", 40, 21), "`y` needs"),
+    ]:
+        with pytest.raises(gpssm.InputError, match=message):
+            controller.step(*arguments)
+    # The fallback is 35 + 2 (goal − temperature), and works from the last reading.
+    assert controller.step(np.float32(30), np.array([40, 45, 50]), 21) == [55]
+    assert controller.step(np.nan, [[40, 45]], [21]) == controller.step(None, 40, 21) == [55]
+    with pytest.raises(gpssm.Error, match="tripped at row 4"):
+        controller.step(71, 40, 21)
+    assert controller.parting() == [0]
+
+
+@pytest.mark.filterwarnings("ignore::gpssm.GpssmWarning")
+def test_in_real_time_a_plan_arrives_from_another_thread():
+    config = {
+        "data": {"inputs": ["u"], "outputs": ["y"]},
+        "cost": {"state": "(y - 1)^2", "move_weight": 0.1},
+        "control": {"min": -1, "max": 1, "fallback": {"u": 0}, "excitation": 0.3, "horizon": 10},
+        "run": {"real_time": "plant"},
+    }
+    controller, level, noise = gpssm.Controller(config), 0.0, np.random.default_rng(0)
+    planned = 0
+    for _ in range(100_000):
+        level = 0.8 * level + controller.step(level + noise.normal(0, 0.01)).item()
+        planned += controller.driver == "plan"
+        if planned == 200:
+            break
+        time.sleep(1e-3)
+    assert controller.driver == "plan" and level == pytest.approx(1, abs=0.1)
+
+
+def test_an_environment_is_seeded_logged_and_held_to_its_action_space():
+    config = {
+        "data": {"inputs": ["torque"], "outputs": ["cos", "sin", "speed"]},
+        "cost": {"state": "-cos"},
+        "control": {"min": -2, "max": 2},
+    }
+
+    def run(**tables):
+        return gpssm.Controller(config, **tables).run(
+            gymnasium.make("Pendulum-v1"), episodes=2, rows=20
+        )
+
+    with pytest.warns(gpssm.GpssmWarning, match="random"):
+        first, second = run(), run()
+    pd.testing.assert_frame_equal(first.log, second.log)
+    np.testing.assert_allclose(first.log.groupby("episode")["reward"].sum(), first.returns)
+    with pytest.raises(gpssm.InputError, match="set control.min and control.max within"):
+        run(control={"min": -9, "max": 9})
+    with pytest.raises(gpssm.InputError, match="Discrete"):
+        gpssm.Controller(config).run(gymnasium.make("CartPole-v1"))
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "least", "most"),
+    [
+        ("oven", "Mean error under the plan:", 0, 0.3),
+        ("pendulum", "Mean of the last five:", -350, 0),
+    ],
+)
+def test_the_examples_run_as_written(name, label, least, most, tmp_path):
+    script = ROOT / f"examples/python/{name}.py"
+    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert least < float(done.stdout.split(label)[1].split()[0]) < most, done.stdout
