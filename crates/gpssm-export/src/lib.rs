@@ -5,4 +5,4 @@ mod symbolic;
 
 pub use c::{CSource, to_c};
 #[doc(hidden)]
-pub use symbolic::{Symbolic, symbolic};
+pub use symbolic::{Extras, Symbolic, symbolic};

@@ -7,15 +7,28 @@ use serde::Serialize;
 
 /// Each listing's inputs are the states, and then the model's inputs.
 #[derive(Serialize)]
+#[non_exhaustive]
 pub struct Symbolic {
     /// The length of the state.
     pub states: usize,
+    /// The names of the drifting loads that are held at their training means, and so are not in it.
+    pub held: Vec<String>,
     /// The next state.
     pub step: Listing,
     /// The outputs.
     pub read: Listing,
     /// The GP's variance of each entry of the next state, if it was asked for.
     pub variance: Option<Listing>,
+}
+
+/// What a [`Symbolic`] model has beyond the least.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Extras {
+    /// The GP's variance, which takes the square of the inducing points in operations.
+    pub variance: bool,
+    /// The drifting loads, as further states after those of the linear models.
+    pub drift: bool,
 }
 
 /// Σ weight × term.
@@ -82,18 +95,21 @@ fn unexplained(graph: &mut Graph, gp: &Gp, k: &[Expr]) -> Expr {
 }
 
 /// The point that the model steps from, in its own units, and the next values of the inputs that are on their way.
-/// Loads are held, as its linear models hold them.
-fn point(graph: &mut Graph, parts: &Parts, slots: &[usize]) -> (Vec<Expr>, Vec<Expr>) {
-    let own = parts.states.len() - parts.loads;
-    let state = |(at, variable)| match at < own {
-        true => inward(graph, variable, graph.input(at)),
+/// The first `moving` of its states are the caller's, and the rest are held.
+fn point(
+    graph: &mut Graph,
+    parts: &Parts,
+    slots: &[usize],
+    moving: usize,
+) -> (Vec<Expr>, Vec<Expr>) {
+    let (own, late) = (parts.states.len() - parts.loads, slots.iter().sum::<usize>());
+    let state = |(at, variable)| match at < moving {
+        true => inward(graph, variable, graph.input(if at < own { at } else { at + late })),
         false => parts.initial.0[at].into(),
     };
     let (mut point, mut waiting): (Vec<Expr>, _) =
         (parts.states.iter().enumerate().map(state).collect(), Vec::new());
-    for ((variable, &count), input) in
-        parts.inputs.iter().zip(slots).zip(own + slots.iter().sum::<usize>()..)
-    {
+    for ((variable, &count), input) in parts.inputs.iter().zip(slots).zip(moving + late..) {
         let mut acting = graph.input(input);
         for _ in 0..count {
             let slot = graph.input(own + waiting.len());
@@ -104,20 +120,21 @@ fn point(graph: &mut Graph, parts: &Parts, slots: &[usize]) -> (Vec<Expr>, Vec<E
     (point, waiting)
 }
 
-/// The model's step and outputs. Its `variance` takes the square of the inducing points in operations.
-pub fn symbolic(model: &Model, has_variance: bool) -> Result<Symbolic, Error> {
+/// The model's step and outputs.
+pub fn symbolic(model: &Model, extras: Extras) -> Result<Symbolic, Error> {
     let (parts, graph) = (model.parts()?, &mut Graph::new());
     // Under feedthrough the state is the row before's, so every input waits one row longer.
     let (lag, own) = (isize::from(parts.delays.contains(&-1)), parts.states.len() - parts.loads);
     let slots: Vec<usize> = parts.delays.iter().map(|delay| (delay + lag) as usize).collect();
-    let (point, waiting) = point(graph, &parts, &slots);
+    let moving = if extras.drift { parts.states.len() } else { own };
+    let (point, waiting) = point(graph, &parts, &slots, moving);
     let mut next = call(graph, parts.mean, &point, parts.constants);
-    let mut variances = vec![Expr::from(0.0); own + waiting.len()];
+    let mut variances = vec![Expr::from(0.0); moving + waiting.len()];
     if let Some(gp) = &parts.gp {
         let k = kernel(graph, gp, &point);
         let values: Vec<Expr> =
             gp.weights.column_iter().map(|weights| dot(graph, weights.iter(), &k)).collect();
-        let share = if has_variance { unexplained(graph, gp, &k) } else { 0.0.into() };
+        let share = if extras.variance { unexplained(graph, gp, &k) } else { 0.0.into() };
         for (state, variable) in parts.states[..own].iter().enumerate() {
             let added = dot(graph, gp.placement.row(state).iter(), &values);
             next[state] = graph.binary(Binary::Add, next[state], added);
@@ -140,15 +157,17 @@ pub fn symbolic(model: &Model, has_variance: bool) -> Result<Symbolic, Error> {
         })
     };
     let outputs: Vec<Expr> = parts.outputs.iter().zip(&seen).map(output).collect();
-    let moved = parts.states[..own]
+    let mut step: Vec<Expr> = parts.states[..moving]
         .iter()
         .zip(next)
-        .map(|(state, value)| graph.mul_add(state.scale, value, state.centre));
-    let step: Vec<Expr> = moved.chain(waiting).collect();
+        .map(|(state, value)| graph.mul_add(state.scale, value, state.centre))
+        .collect();
+    step.splice(own..own, waiting);
     Ok(Symbolic {
         states: step.len(),
+        held: parts.states[moving..].iter().map(|load| load.name.clone()).collect(),
         step: graph.listing(&step),
         read: graph.listing(&outputs),
-        variance: has_variance.then(|| graph.listing(&variances)),
+        variance: extras.variance.then(|| graph.listing(&variances)),
     })
 }

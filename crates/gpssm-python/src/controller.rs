@@ -11,6 +11,7 @@ use pyo3::types::{PyDict, PyFloat, PyInt, PyList};
 use serde_json::json;
 
 use crate::arguments::{floats, settings};
+use crate::fork::Threads;
 use crate::model::Model;
 use crate::work::{bad_input, compute, detached, guarded, raised};
 
@@ -22,6 +23,7 @@ type News = Option<Vec<String>>;
 #[pyclass(frozen, module = "gpssm._native")]
 pub(crate) struct Controller {
     state: Mutex<State>,
+    threads: Threads,
     #[pyo3(get)]
     controls: Vec<String>,
     #[pyo3(get)]
@@ -140,7 +142,11 @@ impl Controller {
         work: impl FnOnce(&mut State) -> Result<T, Failure> + Send,
     ) -> PyResult<T> {
         let broken = || Failure::Other("the controller has failed before, and cannot go on".into());
-        let locked = || work(&mut *self.state.lock().map_err(|_| broken())?);
+        let locked = || {
+            self.threads.check()?;
+            let state = &mut *self.state.lock().map_err(|_| broken())?;
+            self.threads.run(|| work(state))
+        };
         py.detach(|| guarded(locked)).map_err(raised)
     }
 }
@@ -156,6 +162,7 @@ impl Controller {
     ) -> PyResult<Self> {
         let (settings, saved) =
             (settings(file, &layers)?, model.map(|model| model.get().0.0.clone()));
+        let threads = Threads::new()?;
         detached(listener, move |relay| {
             let config = settings.config()?;
             let made = gpssm_workflow::controller(&config, saved, &compute(), relay);
@@ -177,6 +184,7 @@ impl Controller {
                     last: None,
                     told: Told::default(),
                 }),
+                threads,
                 controls: setup.inputs[..setup.inputs.len() - signals.disturbances.len()].to_vec(),
                 outputs: setup.outputs,
                 references: signals.references,

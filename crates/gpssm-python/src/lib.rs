@@ -5,6 +5,7 @@
 
 mod arguments;
 mod controller;
+mod fork;
 mod model;
 mod work;
 
@@ -22,5 +23,6 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<arguments::Log>()?;
     module.add_class::<controller::Controller>()?;
     module.add_class::<model::Model>()?;
+    module.add_function(wrap_pyfunction!(fork::note_fork, module)?)?;
     module.add_function(wrap_pyfunction!(command, module)?)
 }

@@ -178,10 +178,11 @@ impl Model {
         })
     }
 
-    fn symbolic(&self, has_variance: bool, listener: Listener) -> PyResult<String> {
-        let found = self.detached(listener, move |_, model, _| {
-            Ok(gpssm_export::symbolic(model, has_variance)?)
-        })?;
+    fn symbolic(&self, variance: bool, drift: bool, listener: Listener) -> PyResult<String> {
+        let mut extras = gpssm_export::Extras::default();
+        (extras.variance, extras.drift) = (variance, drift);
+        let found =
+            self.detached(listener, move |_, model, _| Ok(gpssm_export::symbolic(model, extras)?))?;
         serde_json::to_string(&found).map_err(|error| bad_input(error.to_string()))
     }
 

@@ -88,6 +88,11 @@ impl Listener for Relay {
     }
 }
 
+pub(crate) fn own_pool() -> PyResult<rayon::ThreadPool> {
+    let pool = rayon::ThreadPoolBuilder::new().stack_size(STACK).build();
+    pool.map_err(|error| Error::new_err(format!("no thread could be started: {error}")))
+}
+
 /// Does `work` on other threads, and waits for it without the GIL. On Ctrl-C it returns at once.
 ///
 /// The threads are its own, since a pool that outlives the call would hang a child of `multiprocessing`.
@@ -95,9 +100,7 @@ pub(crate) fn detached<T: Send + 'static>(
     listener: &Bound<'_, PyAny>,
     work: impl FnOnce(&Relay) -> Result<T, Failure> + Send + 'static,
 ) -> PyResult<T> {
-    let pool = rayon::ThreadPoolBuilder::new().stack_size(STACK).build();
-    let pool =
-        pool.map_err(|error| Error::new_err(format!("no thread could be started: {error}")))?;
+    let pool = own_pool()?;
     let (relay, (sender, mut receiver)) = (Arc::new(Relay::default()), mpsc::channel());
     let own = relay.clone();
     let running = std::thread::Builder::new()

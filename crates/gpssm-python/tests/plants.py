@@ -45,7 +45,7 @@ def feedthrough(seed):
 
 
 def drifting(seed):
-    u, y = lags(seed)
+    u, y = lags(seed, push=lambda u: u[-4, 0])
     return u, y + np.cumsum(np.random.default_rng(seed).normal(0, 0.02, y.shape), axis=0)
 
 

@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from plants import KINDS, forecast, model
 
+import gpssm
+
 pytestmark = pytest.mark.filterwarnings("ignore::gpssm.GpssmWarning")
 
 
-# A load that drifts is no part of this state.
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "drift"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_casadis_free_run_is_that_of_predict(kind):
     u, y = KINDS[kind][0](1)
     u, y, start = None if u is None else u[:300], y[:300].copy(), 100
@@ -24,10 +25,9 @@ def test_casadis_free_run_is_that_of_predict(kind):
         source, age = name.removesuffix("]").split("[t-")
         return inputs[start - int(age), model(kind).inputs.index(source)]
 
-    x, (step, read) = (
-        [value(name) for name in model(kind).linearize().states],
-        model(kind).to_casadi(),
-    )
+    own = model(kind).linearize().states
+    x = [value(name) for name in [*own, *(name for name in names if name not in own)]]
+    step, read = model(kind).to_casadi(drift=True)
     misses = []
     for row in range(start, 300):
         misses.append(read(x, inputs[row]).full().ravel() - means[row, : y.shape[1]])
@@ -51,6 +51,13 @@ def test_the_linear_model_is_its_jacobian_over_the_same_state(kind):
     )
     if kind != "angle":
         np.testing.assert_allclose(values.ravel(), [*linear.x, *linear.y], atol=1e-5)
+
+
+def test_a_drift_that_is_held_is_warned_of():
+    with pytest.warns(gpssm.GpssmWarning, match="drift=True makes them states"):
+        step, _ = model("drift").to_casadi()
+    assert step.size1_in(0) == len(model("drift").linearize().x)
+    assert "[t-" in model("drift").linearize().states[-1]
 
 
 def test_the_variance_is_small_in_the_data_and_the_priors_far_from_it():

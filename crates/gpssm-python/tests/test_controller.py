@@ -1,5 +1,6 @@
 """A controller in the user's own loop, and on a Gymnasium environment."""
 
+import multiprocessing
 import subprocess
 import sys
 import time
@@ -63,6 +64,35 @@ def test_in_real_time_a_plan_arrives_from_another_thread():
             break
         time.sleep(1e-3)
     assert controller.driver == "plan" and level == pytest.approx(1, abs=0.1)
+
+
+def controls(controller=None):
+    """Those of a run that is long enough to fit a model and to plan."""
+    controller = controller or gpssm.Controller(ROOT / "configs/heater.toml")
+    temperature, sent = 21.0, []
+    for row in range(200):
+        sent.append(controller.step(temperature + 0.1 * np.sin(row**2), 40, 21).item())
+        temperature += 0.05 * (21 - temperature + 0.6 * sent[-1])
+    return sent
+
+
+@pytest.mark.filterwarnings("ignore:.*fork", "ignore::gpssm.GpssmWarning")
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork")
+def test_a_forked_child_runs_its_own_controller_and_refuses_its_parents():
+    parents, context = (
+        gpssm.Controller(ROOT / "configs/heater.toml"),
+        multiprocessing.get_context("fork"),
+    )
+    wanted, (results, sender) = controls(parents), context.Pipe()
+    assert parents.driver == "plan"
+
+    def child():
+        with pytest.raises(gpssm.InputError, match="make one in the child"):
+            controls(parents)
+        sender.send(controls())
+
+    context.Process(target=child, daemon=True).start()
+    assert results.poll(120) and results.recv() == wanted
 
 
 def test_an_environment_is_seeded_logged_and_held_to_its_action_space():

@@ -1,6 +1,7 @@
 """Controlling a plant while learning it."""
 
 import json
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
 
 # In the config's order, or by name.
 Values: TypeAlias = ArrayLike | Mapping[str, Any] | None
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_native.note_fork)
 
 
 @dataclass(frozen=True, eq=False)

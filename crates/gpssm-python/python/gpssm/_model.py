@@ -235,16 +235,23 @@ class Model:
         with Listener() as listener:
             return LinearModel._from(json.loads(self._native.linearize(point, listener)))
 
-    def to_casadi(self, variance: bool = False) -> tuple[Any, ...]:
+    def to_casadi(self, variance: bool = False, drift: bool = False) -> tuple[Any, ...]:
         """The whole nonlinear model as CasADi functions: x′ = step(x, u) and y = read(x, u).
 
         They are in the log's units, and x is the state of `linearize`, dead time included.
 
         Args:
             variance: Whether to return a third function too: the GP's variance of each entry of x′.
+            drift: Whether x ends with the model's drifting loads, if it has any. Otherwise they are
+                held at their training means, as in `linearize`, and you are warned.
         """
         with Listener() as listener:
-            found = json.loads(self._native.symbolic(bool(variance), listener))
+            found = json.loads(self._native.symbolic(bool(variance), bool(drift), listener))
+            if found["held"]:
+                listener.warn(
+                    f"the drifting loads {found['held']} are held at their training means, so "
+                    "a forecast differs from that of `predict`; drift=True makes them states"
+                )
         results = {"step": "x_next", "read": "y"} | ({"variance": "v"} if variance else {})
         sizes = (found["states"], len(self.inputs))
         return tuple(

@@ -1,12 +1,22 @@
-//! Threads that give way to the control loop.
+//! Threads for a controller's longer work. They are not rayon's global ones, which a forked process lacks.
+
+use rayon::ThreadPoolBuilder;
 
 /// Runs `work`, and all that it shares out, on threads that give way to the control loop, and that
 /// leave it a core where there are several. `RAYON_NUM_THREADS` bounds their number.
 pub(crate) fn politely<R: Send>(work: impl FnOnce() -> R + Send) -> R {
     let spare = std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).max(1));
     let threads = spare.min(rayon::current_num_threads());
-    match rayon::ThreadPoolBuilder::new().num_threads(threads).start_handler(|_| give_way()).build()
-    {
+    on(ThreadPoolBuilder::new().num_threads(threads).start_handler(|_| give_way()), work)
+}
+
+/// The same on every core, for a loop that waits for the result.
+pub(crate) fn urgently<R: Send>(work: impl FnOnce() -> R + Send) -> R {
+    on(ThreadPoolBuilder::new().num_threads(rayon::current_num_threads()), work)
+}
+
+fn on<R: Send>(threads: ThreadPoolBuilder, work: impl FnOnce() -> R + Send) -> R {
+    match threads.build() {
         Ok(pool) => pool.install(work),
         Err(_) => work(),
     }

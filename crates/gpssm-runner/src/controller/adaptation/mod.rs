@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use gpssm_model::{Error, Learner};
 
 use self::rest::{Rest, Row};
-use crate::controller::threads::politely;
+use crate::controller::threads::{politely, urgently};
 
 /// The time between two saves.
 const SAVE_EVERY: Duration = Duration::from_secs(3);
@@ -129,8 +129,8 @@ impl Adaptation {
         {
             self.ranges.iter_mut().for_each(|ranges| ranges[1] = EMPTY);
             self.answered = 0;
-            let waits = self.waits;
-            let fit = move || if waits { revision.fit() } else { politely(|| revision.fit()) };
+            let (waits, fit) = (self.waits, move || revision.fit());
+            let fit = move || if waits { urgently(fit) } else { politely(fit) };
             self.revising = Some((std::thread::spawn(fit), Vec::new()));
         }
         let is_awaited = |(thread, _): &Revising| {
