@@ -155,7 +155,8 @@ pub(crate) fn quantity(cell: &str) -> Option<(&str, &str)> {
         digits.is_some_and(|digits| digits.starts_with(|c: char| c.is_ascii_digit()))
     };
     let is_unit = |&(at, c): &(usize, char)| {
-        (c.is_alphabetic() || "%‰°℃℉€$£".contains(c)) && !is_exponent(&cell[at..])
+        (c.is_alphabetic() || matches!(c, '%' | '‰' | '°' | '℃' | '℉' | '€' | '$' | '£'))
+            && !is_exponent(&cell[at..])
             || c == '/' && cell[..at].ends_with(' ')
     };
     let (number, unit) = cell.split_at(cell.char_indices().find(is_unit)?.0);
