@@ -1,6 +1,7 @@
 //! Logs as people and loggers save them.
 
 mod binary;
+mod periods;
 mod tags;
 mod text;
 mod time;

@@ -9,10 +9,13 @@ pub(crate) fn is_fresh(row: &Row, (output, repeats): (usize, bool), last: Option
 }
 
 /// The grid of the fastest output whose own readings lie on one, if other rows come between them.
+///
+/// Where each signal has its own times, the rows' spacing means nothing, so an uneven output sets the period too.
 pub(crate) fn of_sensor(rows: &[&Row]) -> Option<Spacing> {
+    let is_joined = rows.iter().any(|row| row.is_joined);
     let own = |output: usize| {
         // An export that leaves no cell empty repeats the last reading.
-        let repeats = rows.iter().all(|row| !row.is_joined)
+        let repeats = !is_joined
             && 100 * rows.iter().filter(|row| row.output[output].is_none()).count() <= rows.len();
         let lasts = [None].into_iter().chain(rows.iter().map(|row| row.output[output]));
         let fresh =
@@ -20,8 +23,12 @@ pub(crate) fn of_sensor(rows: &[&Row]) -> Option<Spacing> {
         let times: Vec<f64> = fresh.map(|(row, _)| row.time()).collect();
         let has_others = times.len() < rows.len();
         let spacing = Times::new(times).filter(|times| !times.are_few())?.spacing();
-        matches!(spacing.manner, Manner::Steps | Manner::Jitter)
-            .then_some((has_others, Spacing { manner: Manner::Paced(output, repeats), ..spacing }))
+        let manner = match spacing.manner {
+            Manner::Steps | Manner::Jitter => Manner::Paced(output, repeats),
+            Manner::Irregular if is_joined => Manner::Irregular,
+            _ => return None,
+        };
+        Some((has_others, Spacing { manner, ..spacing }))
     };
     let grids = (0..rows.first()?.output.len()).filter_map(own);
     let (has_others, spacing) = grids.min_by(|a, b| a.1.period.total_cmp(&b.1.period))?;

@@ -156,8 +156,12 @@ impl Times {
         self.steps[(share * (self.steps.len() - 1) as f64) as usize]
     }
 
-    fn mean_step(&self, around: f64, (least, most): (f64, f64)) -> f64 {
-        let near = || self.steps.iter().filter(|&step| (least..most).contains(&(step / around)));
+    fn steps_near(&self, around: f64, (least, most): (f64, f64)) -> impl Iterator<Item = &f64> {
+        self.steps.iter().filter(move |&step| (least..most).contains(&(step / around)))
+    }
+
+    fn mean_step(&self, around: f64, shares: (f64, f64)) -> f64 {
+        let near = || self.steps_near(around, shares);
         near().sum::<f64>() / near().count() as f64
     }
 
@@ -180,12 +184,38 @@ impl Times {
                 .into_iter()
                 .chain(short)
                 .filter_map(|period| self.fit(period))
-                .find(|(_, tally)| tally.empty < FINEST.0)
+                .find(|&(spacing, tally)| tally.empty < FINEST.0 && self.bears_out(spacing))
         };
         let fitted = self.coarse().or_else(|| Some(whole().or_else(any)?.0));
-        fitted.unwrap_or_else(|| {
-            self.on_grid(rounded(self.mean_step(median, (0.0, 4.0)), 2), Manner::Irregular)
-        })
+        fitted.unwrap_or_else(|| self.on_grid(self.resampled_period(), Manner::Irregular))
+    }
+
+    /// Whether the steps show this grid, where it is finer than their median.
+    ///
+    /// Any whole share of the median suits the usual steps, so only the others are evidence. By chance their misses
+    /// would be uniform on 0 to ½, and they must be four standard errors less, since several grids were fitted to
+    /// these same steps. A stray row makes two such steps.
+    fn bears_out(&self, spacing: Spacing) -> bool {
+        let usual = (self.step_at(0.5) / spacing.period).round();
+        let steps = self.steps.iter().map(|step| step / spacing.period);
+        let others =
+            steps.filter(|steps| *steps <= spacing.longest && steps.round() % usual != 0.0);
+        let (count, sum) = others.fold((0.0, 0.0), |(count, sum), steps| {
+            (count + 1.0, sum + (steps - steps.round()).abs())
+        });
+        let standard_error = 0.5 / f64::sqrt(12.0 * count / 2.0);
+        // A grid that cannot bridge the median step would end a recording at most rows.
+        usual <= 1.0 || usual <= spacing.longest && sum / count <= 0.25 - 4.0 * standard_error
+    }
+
+    /// For rows that lie on no grid: the step that most of them keep, or else about their mean one.
+    fn resampled_period(&self) -> f64 {
+        let (median, steady) = (self.step_at(0.5), (0.95, 1.05));
+        if 2 * self.steps_near(median, steady).count() > self.steps.len() {
+            rounded(self.mean_step(median, steady), 3)
+        } else {
+            rounded(self.mean_step(median, (0.0, 4.0)), 2)
+        }
     }
 
     /// Under a period that is not theirs to choose. `None` if that is far too short.
