@@ -88,6 +88,24 @@ fn what_could_be_read_in_two_ways_is_refused_with_its_key() {
 }
 
 #[test]
+fn a_tag_that_is_silent_for_days_takes_its_day_from_the_dates() {
+    // Six hours a row, and so a day and a half between the input's changes.
+    let line = |(tag, value, k): (&str, u32, u32)| {
+        format!("2026-03-{:02},{:02}:00:00,{tag},{value}\n", 1 + k / 4, k % 4 * 6)
+    };
+    let lines: String = readings().into_iter().map(line).collect();
+    assert_eq!(values(format!("Date,Time,Tag,Value\n{lines}"), &format("u", "y")), Ok(rows()));
+    let undated = Format { time: Some("Time".into()), ..format("u", "y") };
+    let (log, _) = read_after(
+        format!("Lot,Time,Tag,Value\n{}", lines.replace("2026-03-", "A")),
+        &undated,
+        Clock::default(),
+    )
+    .unwrap();
+    assert!(log.repairs.unwrap().contains("may be on the wrong day"));
+}
+
+#[test]
 fn a_stream_gives_the_same_rows_if_it_is_in_order_of_time() {
     let follow = |readings: &[(&str, u32, u32)]| {
         let habits = Habits {

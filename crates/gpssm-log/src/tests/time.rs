@@ -142,6 +142,10 @@ fn the_unit_comes_from_the_name_or_the_row_of_units_or_else_the_key() {
         ("time/min", 120_000.0),
         ("elapsedHours", 7.2e6),
         ("time (d)", 1.728e8),
+        ("Time1 (min) [PLC]", 120_000.0),
+        ("ms_time", 2.0),
+        ("time_us_mcu", 0.002),
+        ("timems", 2.0),
     ];
     for (name, period) in names {
         assert_eq!(counted(&format!("{name};u;y"), (43e6, 2000.0), None), (period, None), "{name}");
@@ -155,6 +159,10 @@ fn the_unit_comes_from_the_name_or_the_row_of_units_or_else_the_key() {
         assert_eq!(TimeUnit::in_label(label), None, "{label}");
     }
     assert_eq!(timed((0..40).map(|k| format!("{} ms", 20 * k))), whole(0.02, 0..40));
+    // Noon on 3 June 2025, as Windows and .NET count it.
+    for first in [133_934_256_000_000_000_u64, 638_845_488_000_000_000] {
+        assert_eq!(timed((0..40).map(|k| first + 5_000_000 * k)), whole(0.5, 0..40));
+    }
 }
 
 #[test]
@@ -176,12 +184,14 @@ fn plain_numbers_that_could_mean_several_things_name_the_key() {
         (739_325.4, 1.0 / 1440.0),
         (0.4, 1.0 / 1440.0),
         (45_365.0, 1.0),
+        (45_365.0, 0.25),
     ];
     for counts in
         days.into_iter().chain([(43e3, 20.0), (0.0, 2000.0), (1.7e9, 4000.0), (5e12, 1e7)])
     {
         assert!(counted("t;u;y", counts, None).1.unwrap().contains("data.time_unit"), "{counts:?}");
     }
+    assert!(counted("t (10 ms);u;y", (0.0, 2.0), None).1.unwrap().contains("a multiple of one"));
     let (period, told) = counted("timestamp;u;y", (112e6, 4000.0), None);
     assert!(period == 0.004 && told.unwrap().contains("as PX4's does"));
     assert_eq!(counted("timestamp;u;y;xyz[0]", (1.7e9, 4000.0), None), (0.004, None));
@@ -190,21 +200,76 @@ fn plain_numbers_that_could_mean_several_things_name_the_key() {
 #[test]
 fn dates_and_times_as_bare_digits_are_read_as_such() {
     let digits = |seconds: u32| clock(seconds).replace(':', "");
-    for style in
-        ["20240304_", "240304_", "20240304_.125", "20240304_125", "20240304T_", "20240304-_", "_"]
-    {
+    for style in [
+        "20240304_",
+        "240304_",
+        "04032024_",
+        "03142024_",
+        "20240304_.125",
+        "20240304_125",
+        "20240304_125000",
+        "20240304T_",
+        "20240304-_",
+        "_",
+    ] {
         assert_eq!(
             timed((0..60).map(|k| style.replace('_', &digits(35_900 + 5 * k)))),
             whole(5.0, 0..60),
             "{style}"
         );
     }
-    assert_eq!(
-        timed((0..60).map(|k| format!("20240304{}", &digits(600 * k)[..4]))),
-        whole(600.0, 0..60)
-    );
+    for date in ["20240304", "240304"] {
+        assert_eq!(
+            timed((0..60).map(|k| format!("{date}{}", &digits(600 * k)[..4]))),
+            whole(600.0, 0..60),
+            "{date}"
+        );
+    }
     assert_eq!(timed((0..40).map(|k| 20_240_101 + k / 31 * 100 + k % 31)), whole(86_400.0, 0..40));
     assert_eq!(timed((0..40).map(|k| format!("{}:00:00", 24 * k))), whole(86_400.0, 0..40));
+}
+
+#[test]
+fn digits_that_fit_two_patterns_name_the_key() {
+    let read = |first: u32, pattern: Option<&str>| {
+        let row = |k: u32| format!("{:02}{}0;{k};{k}\n", (first + k / 6) % 24, k % 6);
+        let format = Format {
+            time: Some("t".into()),
+            time_format: pattern.map(String::from),
+            ..format("u", "y")
+        };
+        let log = format!("t;u;y\n{}", (0..60).map(row).collect::<String>());
+        let (log, clock) = read_after(log, &format, Clock::default()).unwrap();
+        (clock.period.unwrap(), log.repairs.is_some_and(|told| told.contains("%H%M fits it too")))
+    };
+    // Only hours and minutes run on evenly from 2350 to 0000.
+    assert_eq!(
+        [read(8, None), read(8, Some("%H%M")), read(20, None)],
+        [(10.0, true), (600.0, false), (600.0, false)]
+    );
+}
+
+#[test]
+fn times_that_may_be_a_stopwatchs_name_the_key() {
+    let read = |first: u32, pattern: Option<&str>| {
+        let row = |k: u32| format!("{}:{:02};{k};{k}\n", first + k / 2, k % 2 * 30);
+        let format = Format {
+            time: Some("t".into()),
+            time_format: pattern.map(String::from),
+            ..format("u", "y")
+        };
+        let log = format!("t;u;y\n{}", (0..20).map(row).collect::<String>());
+        let (log, clock) = read_after(log, &format, Clock::default()).unwrap();
+        (clock.period.unwrap(), log.repairs.is_some_and(|told| told.contains("%M:%S")))
+    };
+    assert_eq!(
+        [0, 9, 55].map(|first| read(first, None)),
+        [(1800.0, true), (1800.0, false), (1800.0, true)]
+    );
+    assert_eq!(
+        [read(55, Some("%H:%M")), read(55, Some("%M:%S"))],
+        [(1800.0, false), (30.0, false)]
+    );
 }
 
 #[test]

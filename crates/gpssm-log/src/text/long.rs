@@ -3,7 +3,7 @@
 use super::guess;
 use super::header::{Header, as_header};
 use super::lines::Lines;
-use super::shape::{Shape, given};
+use super::shape::{DATE, Shape, given};
 use super::table::Table;
 use super::values::Values;
 use crate::error::Fault;
@@ -15,8 +15,10 @@ use crate::row::Row;
 use crate::time::parse::Stamps;
 
 pub(crate) struct Long {
-    /// Its chosen cells are the tag, the value, the time and any recording.
+    /// Its chosen cells are the tag, the value, the time, any recording and any date.
     pub(crate) table: Table,
+    /// The date's place among those.
+    date: Option<usize>,
     format: Format,
     /// The inputs and the outputs, as the log spells them.
     tags: Vec<String>,
@@ -29,8 +31,16 @@ pub(crate) struct Long {
 }
 
 impl Long {
-    fn new(table: Table, tags: Vec<String>, format: &Format, habits: &Habits) -> Self {
+    fn new(mut table: Table, tags: Vec<String>, format: &Format, habits: &Habits) -> Self {
+        // A tag that is silent for a day cannot count its own midnights.
+        let takes_date = format
+            .time_format
+            .as_ref()
+            .is_none_or(|pattern| pattern.contains(['d', 'e', 'D', 'F']));
+        let date = table.header.position(DATE).filter(|_| takes_date);
+        table.header.positions.extend(date);
         Self {
+            date: date.map(|_| table.header.positions.len() - 1),
             values: Values::new(format, table.header.separator, &habits.units),
             stamps: vec![Stamps::new(format.time_format.clone()); tags.len()],
             joiner: Joiner::new(format),
@@ -109,20 +119,24 @@ impl Long {
     }
 
     fn next_reading(&mut self, repairs: &mut Repairs) -> Result<Option<Reading>, Fault> {
-        let Self { table, format, tags, values, stamps, recordings, .. } = self;
+        let Self { table, date, format, tags, values, stamps, recordings, .. } = self;
         let mut take = |line, cells: &[&str], repairs: &mut Repairs| {
             let Some(column) = tags.iter().position(|tag| tag == cells[0]) else { return Ok(None) };
             let fault = |why| Fault::at(line, format!("tag `{}`: {why}", cells[0]));
-            let name = cells.get(3).copied().unwrap_or_default();
+            let name = if format.recording.is_some() { cells[3] } else { "" };
+            let is_time_of_day = cells[2].find(':').is_some_and(|at| at <= 2);
+            let dated =
+                date.filter(|_| is_time_of_day).map(|at| format!("{} {}", cells[at], cells[2]));
+            let time = dated.as_deref().unwrap_or(cells[2]);
             let recording =
                 recordings.iter().rposition(|known| known == name).unwrap_or_else(|| {
                     recordings.push(name.to_owned());
                     recordings.len() - 1
                 });
             Ok(Some(Reading {
-                stamp: values.time(&mut stamps[column], cells[2], line).map_err(fault)?,
+                stamp: values.time(&mut stamps[column], time, line).map_err(fault)?,
                 value: values.reading(column, cells[1], line, repairs).map_err(fault)?,
-                time_text: format.keeps_times.then(|| cells[2].into()),
+                time_text: format.keeps_times.then(|| time.into()),
                 recording,
                 column,
                 line,
@@ -142,8 +156,12 @@ impl Long {
         while let Some(reading) = self.next_reading(repairs)? {
             readings.push(reading);
         }
-        let midnights = self.stamps.iter_mut().map(Stamps::take_midnights).max();
-        repairs.add(Repair::Midnight, midnights.unwrap_or(0), None);
+        let midnights: Vec<usize> = self.stamps.iter_mut().map(Stamps::take_midnights).collect();
+        repairs.add(Repair::Midnight, midnights.iter().copied().max().unwrap_or(0), None);
+        repairs.remarks.extend(self.stamps.iter_mut().find_map(Stamps::take_doubt));
+        if midnights.iter().any(|&own| own != midnights[0]) {
+            repairs.remarks.push("its times have no dates, and some tags pass midnight less often than others, so their readings may be on the wrong day; export the dates too".into());
+        }
         Joiner::join(&self.format, readings, repairs)
     }
 

@@ -12,6 +12,9 @@ use crate::time::parse::Stamps;
 /// A column with more different cells than this holds no tags.
 const MOST_TAGS: usize = 50_000;
 
+/// The name of a column that has the day of each time of day.
+pub(super) const DATE: &str = "date";
+
 /// The places of the tag, the value and the time.
 pub(crate) struct Shape {
     pub(crate) positions: [usize; 3],
@@ -152,7 +155,10 @@ impl Shape {
             };
             tests.iter().map(passing).find(|places| !places.is_empty()).unwrap_or_default()
         };
-        let times = with(&[Profile::is_dates, Profile::is_counter], None);
+        let mut times = with(&[Profile::is_dates, Profile::is_counter], None);
+        if times.len() > 1 {
+            times.retain(|at| !named(DATE, &names).contains(at));
+        }
         let time = time.map_or_else(|| only(&times, &names, "data.time"), Ok)?;
         let values = with(
             &[Profile::is_readings, |profile| profile.values > profile.times + profile.words],

@@ -71,6 +71,7 @@ impl Wide {
             Ok(row)
         })?;
         repairs.add(Repair::Midnight, stamps.take_midnights(), None);
+        repairs.remarks.extend(stamps.take_doubt());
         if row.is_none() {
             values.check_unambiguous()?;
         }

@@ -8,16 +8,22 @@ use super::stamp::{DAY, Origin, Stamp};
 use super::unit::TimeUnit;
 
 /// Dates and times as bare digits: how many, and their pattern.
-const DIGITS: [(usize, &str); 6] = [
+const DIGITS: [(usize, &str); 10] = [
     (14, "%Y%m%d%H%M%S"),
+    (14, "%d%m%Y%H%M%S"),
+    (14, "%m%d%Y%H%M%S"),
     (12, "%Y%m%d%H%M"),
     (12, "%y%m%d%H%M%S"),
     (10, "%Y%m%d%H"),
+    (10, "%y%m%d%H%M"),
     (8, "%Y%m%d"),
     (6, "%H%M%S"),
+    (4, "%H%M"),
 ];
 /// The seconds from 1970 to the first and the last date that a log is believed to have: 1990 and 2100.
 const DATES: std::ops::Range<f64> = 6.3e8..4.1e9;
+/// The years 2000 to 2100 in ticks of 100 ns, from 1601 as Windows counts them, and from year 1 as .NET does.
+const TICKS: [std::ops::Range<f64>; 2] = [1.259e17..1.575e17, 6.308e17..6.624e17];
 /// Rows that seem this many seconds apart, and not by a clock's round interval, more likely count a smaller unit.
 const SLOW: f64 = 500.0;
 
@@ -42,6 +48,8 @@ pub(crate) struct Counter {
     /// The unit that the log states, and the one that the user does.
     pub(crate) stated: Option<TimeUnit>,
     given: Option<TimeUnit>,
+    /// Whether its name has a multiple of a unit.
+    is_multiplied: bool,
     /// That of the earlier logs, and of this one once it has shown any number.
     pub(crate) scale: Option<Scale>,
     /// Whether the other columns are named as PX4 names them.
@@ -91,7 +99,9 @@ fn usual_step(times: &[f64]) -> (f64, usize) {
 
 /// The pattern of digits that every count fits. A counter may fit a short one by chance, so that must also
 /// explain some leaps, such as that from 095955 to 100000.
-fn as_digits(counts: &[f64]) -> Option<Scale> {
+///
+/// Beside it is any other that fits as well, and gives another period.
+fn as_digits(counts: &[f64]) -> Option<(Scale, Option<&'static str>)> {
     let plain = usual_step(counts).1;
     let fitting = DIGITS.iter().rev().filter_map(|&(width, pattern)| {
         let mut reading = Reading::digits(width, pattern);
@@ -99,13 +109,14 @@ fn as_digits(counts: &[f64]) -> Option<Scale> {
             .iter()
             .map(|&count| Some(reading.stamp(count)?.seconds))
             .collect::<Option<_>>()?;
-        let even = usual_step(&times).1;
+        let (step, even) = usual_step(&times);
         (width >= 12 || even >= plain + if width > 6 { 1 } else { 3 })
-            .then_some((even, width, pattern))
+            .then_some((even, step, width, pattern))
     });
-    fitting
-        .max_by_key(|(even, ..)| *even)
-        .map(|(_, width, pattern)| Scale::Digits(width, pattern.into()))
+    let fitting: Vec<_> = fitting.collect();
+    let &(even, step, width, pattern) = fitting.iter().max_by_key(|(even, ..)| *even)?;
+    let rival = fitting.iter().find(|other| other.0 == even && (other.1 / step - 1.0).abs() > 0.5);
+    Some((Scale::Digits(width, pattern.into()), rival.map(|other| other.3)))
 }
 
 fn is_near_whole(value: f64) -> bool {
@@ -134,7 +145,9 @@ fn may_count_days(first: f64, step: f64) -> bool {
         is_near_whole(seconds) && is_near_whole(300.0 / seconds)
     };
     // Days that were rounded for export have no exact step, but seconds of the day seldom come so fast.
-    step < 1.0 && is_usual && !has_two_figures(step) || is_date && step > 0.0 && step < 1e-3
+    let is_rounded = step > 0.0 && step < 1e-3;
+    let is_hours = step <= 1.0 && is_near_whole(24.0 * step);
+    step < 1.0 && is_usual && !has_two_figures(step) || is_date && (is_rounded || is_hours)
 }
 
 impl Counter {
@@ -146,7 +159,8 @@ impl Counter {
         scale: Option<Scale>,
     ) -> Self {
         let stated = labels.into_iter().find_map(TimeUnit::in_label);
-        Self { column: column.into(), stated, given, scale, ..Self::default() }
+        let is_multiplied = TimeUnit::is_multiplied(column);
+        Self { column: column.into(), stated, given, is_multiplied, scale, ..Self::default() }
     }
 
     /// Makes times of the counts among the `stamps`. The first that it is given choose how. It fails with the
@@ -176,9 +190,9 @@ impl Counter {
         let told = self.stated.or(self.given).filter(|_| !is_released);
         let scale = match (told, known) {
             (Some(unit), _) => Scale::Unit(unit),
-            (None, Some(Scale::BySize)) => as_digits(counts).unwrap_or(Scale::BySize),
+            (None, Some(Scale::BySize)) => self.pattern(counts).unwrap_or(Scale::BySize),
             (None, Some(known)) => known,
-            (None, None) => as_digits(counts).unwrap_or_else(|| self.guess(counts, by_size)),
+            (None, None) => self.pattern(counts).unwrap_or_else(|| self.guess(counts, by_size)),
         };
         match self.stated {
             Some(stated) if is_released && stated != by_size => {
@@ -206,9 +220,24 @@ impl Counter {
         reading
     }
 
+    /// Where the counts are the digits of times. Any doubt is told.
+    fn pattern(&mut self, counts: &[f64]) -> Option<Scale> {
+        let (scale, rival) = as_digits(counts)?;
+        if let (Scale::Digits(_, pattern), Some(rival)) = (&scale, rival) {
+            self.doubt = Some(format!(
+                "`{}` is taken as {pattern}, but {rival} fits it too; data.time_format says which it is",
+                self.column
+            ));
+        }
+        Some(scale)
+    }
+
     /// Where nothing says what the counts are. Any doubt is told.
     fn guess(&mut self, counts: &[f64], by_size: TimeUnit) -> Scale {
         let (column, least) = (&self.column, counts.iter().copied().fold(f64::MAX, f64::min));
+        if TICKS.iter().any(|dates| dates.contains(&least)) {
+            return Scale::Unit(TimeUnit::Ticks);
+        }
         let (first, step) = (by_size.seconds(least), by_size.seconds(usual_step(counts).0));
         let is_whole = counts.iter().all(|count| count.fract() == 0.0);
         let is_doubtful = match DATES.contains(&first) {
@@ -237,6 +266,10 @@ impl Counter {
         if may_count_days(first, step) {
             self.doubt = Some(format!(
                 "{taken}, but it looks like the day counts of a spreadsheet or of MATLAB; if it is, {key} = d"
+            ));
+        } else if self.is_multiplied {
+            self.doubt = Some(format!(
+                "{taken}; if it counts another unit, {key}, and if a multiple of one, give --period and no --time"
             ));
         } else if is_doubtful {
             self.doubt = Some(format!(

@@ -15,6 +15,9 @@ const DATES: [&str; 10] = [
 const TIMES: [&str; 5] = [" %H:%M:%S%.f", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p", ""];
 /// Dates that are certain only if one of the pair fails.
 const RIVALS: [[&str; 2]; 2] = [["%d/%m/%Y", "%m/%d/%Y"], ["%d-%m-%Y", "%m-%d-%Y"]];
+/// The two meanings of `12:34`. The first part of either may pass any that a clock shows.
+const HOURS_FIRST: &str = "%H:%M";
+const MINUTES_FIRST: &str = "%M:%S";
 const OTHERS: [&str; 5] = [
     "%Y-%m-%d_%H-%M-%S%.f",
     "%a %b %d %H:%M:%S %Y",
@@ -34,6 +37,9 @@ pub(crate) struct Stamps {
     /// Whether the hours have gone past any that a clock shows, so that no midnight resets them.
     is_elapsed: bool,
     midnights: usize,
+    /// Whether times such as `12:34` may be a stopwatch's, and whether that has been told.
+    may_be_minutes: bool,
+    is_told: bool,
 }
 
 fn of_instant(instant: Timestamp) -> Stamp {
@@ -46,6 +52,11 @@ fn of_civil(civil: DateTime) -> Option<Stamp> {
 
 fn of_day(time: Time) -> Stamp {
     Stamp { seconds: time.duration_since(Time::midnight()).as_secs_f64(), origin: Origin::Midnight }
+}
+
+/// Whether a cell is two whole numbers about a colon.
+fn is_pair(cell: &str) -> bool {
+    cell.split_once(':').is_some_and(|(a, b)| a.parse::<u32>().is_ok() && b.parse::<u32>().is_ok())
 }
 
 /// Hours, minutes and seconds, where the hours may pass 24.
@@ -89,7 +100,9 @@ fn of_digits(cell: &str) -> Option<Stamp> {
     let (time, fraction) = time.split_at_checked(6)?;
     let fraction = match fraction.strip_prefix(['.', ',', '_']) {
         Some(digits) => digits,
-        None if fraction.len() == 3 || fraction.is_empty() && rest != time => fraction,
+        None if matches!(fraction.len(), 3 | 6 | 9) || fraction.is_empty() && rest != time => {
+            fraction
+        }
         None => return None,
     };
     let text = format!("{date}T{time}.{fraction}0");
@@ -126,6 +139,15 @@ impl Stamps {
         std::mem::take(&mut self.midnights)
     }
 
+    /// Any doubt of how the times were read. It is given once.
+    pub(crate) fn take_doubt(&mut self) -> Option<String> {
+        (self.may_be_minutes && !std::mem::replace(&mut self.is_told, true)).then(|| {
+            format!(
+                "times such as 12:34 are taken as hours and minutes; data.time_format = {HOURS_FIRST} confirms that, and {MINUTES_FIRST} makes them minutes and seconds"
+            )
+        })
+    }
+
     /// Whether `cell` is some time, even if its day and its month cannot be told apart.
     pub(crate) fn is_time(&mut self, cell: &str) -> bool {
         self.guess(cell).is_ok() || RIVALS.iter().any(|pair| with_time(pair[0], cell).is_some())
@@ -144,14 +166,27 @@ impl Stamps {
     }
 
     pub(crate) fn read(&mut self, cell: &str) -> Result<Stamp, String> {
+        let pair = || of_elapsed(cell).filter(|_| is_pair(cell));
+        let elapsed = |pattern: &str| match pattern {
+            HOURS_FIRST => pair(),
+            MINUTES_FIRST => {
+                pair().map(|own| Stamp { seconds: own.seconds / 60.0, origin: Origin::Start })
+            }
+            _ => None,
+        };
         let mut stamp = match &self.given {
-            Some(pattern) => by_pattern(pattern, cell).ok_or_else(|| {
-                format!("`{}` does not match data.time_format `{pattern}`", shorten(cell))
-            }),
+            Some(pattern) => {
+                elapsed(pattern).or_else(|| by_pattern(pattern, cell)).ok_or_else(|| {
+                    format!("`{}` does not match data.time_format `{pattern}`", shorten(cell))
+                })
+            }
             None => self.guess(cell),
         }?;
         // Some clocks write the first hour of a day as 24.
         self.is_elapsed |= stamp.origin == Origin::Midnight && stamp.seconds >= DAY + HOUR;
+        // A stopwatch starts from zero, and goes on past 24.
+        let is_unlike_clock = self.is_elapsed || self.of_day.is_none() && stamp.seconds < HOUR;
+        self.may_be_minutes |= is_unlike_clock && self.given.is_none() && is_pair(cell);
         if stamp.origin == Origin::Midnight && !self.is_elapsed {
             let (before, days) = self.of_day.unwrap_or((stamp.seconds, 0.0));
             let step = stamp.seconds - before;

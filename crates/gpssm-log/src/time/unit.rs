@@ -23,6 +23,9 @@ pub enum TimeUnit {
     Hours,
     #[serde(rename = "d")]
     Days,
+    /// Of Windows' file times, and of .NET.
+    #[serde(rename = "100ns")]
+    Ticks,
 }
 
 /// Each unit's name in full, and its other spellings. Any may have a plural `s`.
@@ -65,7 +68,14 @@ impl TimeUnit {
 
     /// The unit that a column's name, or the cell under it, states: `time (us)`, `t_ms`, `seconds since boot`.
     pub(crate) fn in_label(label: &str) -> Option<Self> {
+        let bracketed =
+            label.split(['(', '[']).skip(1).filter_map(|rest| rest.split([')', ']']).next());
+        if let Some(unit) = bracketed.map(str::trim).find_map(Self::named) {
+            return Some(unit);
+        }
         let all = words(label);
+        // `min` and `day` are also plain words, and `US` starts a time zone. The small units mean nothing else.
+        let is_small = |unit: &Self| unit.seconds(1.0) < 1.0 && !label.contains("US/");
         let ends_phrase = |at: usize| {
             all.get(at + 1)
                 .is_none_or(|next| ["since", "from", "elapsed", "utc"].contains(&&next[..]))
@@ -77,9 +87,18 @@ impl TimeUnit {
                 || before == "of"
                 || Self::named(before).is_some())
         };
-        (0..all.len())
-            .filter(|&at| ends_phrase(at) && stands_alone(at))
-            .find_map(|at| Self::named(&all[at]))
+        (0..all.len()).filter(|&at| stands_alone(at)).find_map(|at| {
+            let tail =
+                all[at].rsplit("time").next().unwrap_or_default().trim_start_matches("stamp");
+            Self::named(&all[at]).filter(|_| ends_phrase(at)).or(Self::named(tail).filter(is_small))
+        })
+    }
+
+    /// Whether a label has a number before a unit. `Time (10 ms)` may give the unit, or only the period.
+    pub(crate) fn is_multiplied(label: &str) -> bool {
+        let is_multiple =
+            |pair: &[String]| pair[0].parse::<u64>().is_ok() && Self::named(&pair[1]).is_some();
+        words(label).windows(2).any(is_multiple)
     }
 
     /// The unit of a count since 1970 that is this large.
@@ -98,12 +117,16 @@ impl TimeUnit {
             Self::Minutes => count * 60.0,
             Self::Hours => count * HOUR,
             Self::Days => count * DAY,
+            Self::Ticks => count / 1e7,
         }
     }
 }
 
 impl std::fmt::Display for TimeUnit {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}s", WORDS[*self as usize].1[0])
+        match WORDS.iter().find(|(unit, _)| unit == self) {
+            Some((_, spellings)) => write!(f, "{}s", spellings[0]),
+            None => f.write_str("ticks of 100 ns"),
+        }
     }
 }
