@@ -31,13 +31,12 @@ pub(crate) fn dynamics(
     let point: Vec<String> =
         values.map(|(name, &value)| format!("{name} = {}", brief(value))).collect();
     let mut responses = model.responses(&linear)?;
-    let (at, bands) = match responses.is_empty() {
-        true => ("", ""),
-        false => (
-            " for the inputs' means",
-            " Each band is the 95% interval from the uncertainty of what was learned.",
-        ),
-    };
+    let at = if responses.is_empty() { "" } else { " for the inputs' means" };
+    let has_bands = responses.iter().flat_map(|one| &one.step).any(|point| point.2 > 0.0);
+    let bands = caption(&[(
+        has_bands,
+        " Each band is the 95% interval from the uncertainty of what was learned.",
+    )]);
     report.section("Dynamics", &format!("At the steady state{at}: {}.{bands}", point.join(", ")));
     linear
         .warnings
