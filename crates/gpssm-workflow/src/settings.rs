@@ -145,16 +145,25 @@ impl Settings {
         self.overridden.extend(keys);
         let Err(failure) = self.as_given() else { return Ok(()) };
         // Each key is tried alone, to name the one that is at fault.
-        let sections = self.table.iter().filter_map(|(name, keys)| Some((name, keys.as_table()?)));
-        let mut entries =
-            sections.flat_map(|(name, keys)| keys.iter().map(move |entry| (name, entry)));
-        let faulty = entries.find(|(name, (key, value))| {
-            let alone = Table::from_iter([(key.to_string(), (*value).clone())]);
-            let tried = Table::from_iter([(name.to_string(), alone.into())]).try_into::<Config>();
-            tried.is_err_and(|error| explain(error.message()) == failure.to_string())
+        let alone =
+            |key: &String, value: Value| Value::Table(Table::from_iter([(key.clone(), value)]));
+        let mut entries = self.table.iter().flat_map(|(name, value)| match value.as_table() {
+            Some(keys) => {
+                let entry = |(key, value): (&String, &Value)| {
+                    (format!("{name}.{key}"), alone(name, alone(key, value.clone())))
+                };
+                keys.iter().map(entry).collect()
+            }
+            None => vec![(name.clone(), alone(name, value.clone()))],
+        });
+        let faulty = entries.find(|(_, entry)| {
+            entry
+                .clone()
+                .try_into::<Config>()
+                .is_err_and(|error| explain(error.message()) == failure.to_string())
         });
         Err(match faulty {
-            Some((name, (key, _))) => failure.at(format!("{name}.{key}")),
+            Some((key, _)) => failure.at(key),
             None => failure,
         })
     }
