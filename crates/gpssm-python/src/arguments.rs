@@ -6,10 +6,10 @@ use gpssm_log::{Cells, Source};
 use gpssm_workflow::Settings;
 use numpy::{PyArray1, PyArrayMethods};
 use pyo3::prelude::*;
-use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
+use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyMapping, PyString, PyTuple};
 use toml::{Table, Value};
 
-use crate::work::{bad_input, raised};
+use crate::work::{bad_input, detached, raised};
 
 /// Settings may lie this deep within each other. A dict that holds itself goes on for ever.
 const DEEPEST: usize = 16;
@@ -34,6 +34,19 @@ impl Log {
         };
         let columns = columns.into_iter().map(column).collect::<PyResult<_>>()?;
         Source::table(name, columns).map(Self).map_err(raised)
+    }
+
+    /// What it holds, as JSON.
+    fn columns(
+        &self,
+        layers: Vec<Bound<'_, PyDict>>,
+        listener: &Bound<'_, PyAny>,
+    ) -> PyResult<String> {
+        let (settings, source) = (settings(None, &layers)?, self.0.clone());
+        detached(listener, move |_| {
+            let columns = gpssm_log::columns(&source, &settings.config()?.format()?)?;
+            Ok(serde_json::json!(columns).to_string())
+        })
     }
 }
 
@@ -69,8 +82,9 @@ fn value(item: &Bound<'_, PyAny>, key: &str, depth: usize) -> PyResult<Value> {
         item.extract::<f64>()?.into()
     } else if item.is_instance_of::<PyString>() || item.hasattr("__fspath__")? {
         item.str()?.to_string().into()
-    } else if let Ok(dict) = item.cast::<PyDict>() {
-        table(dict, &format!("{key}."), depth)?.into()
+    } else if let Ok(mapping) = item.cast::<PyMapping>() {
+        let dict = PyDict::from_sequence(mapping.items()?.as_any())?;
+        table(&dict, &format!("{key}."), depth)?.into()
     } else if item.is_instance_of::<PyList>() || item.is_instance_of::<PyTuple>() {
         let items = item.try_iter()?.map(|item| value(&item?, key, depth + 1));
         Value::Array(items.collect::<PyResult<_>>()?)
@@ -90,6 +104,18 @@ pub(crate) fn overridden(
         settings.merge(table(layer, "", 0)?).map_err(raised)?;
     }
     Ok(settings)
+}
+
+/// The inputs, the outputs and the time column that the settings name.
+#[pyfunction]
+pub(crate) fn named_columns(
+    file: Option<PathBuf>,
+    layers: Vec<Bound<'_, PyDict>>,
+) -> PyResult<(Vec<String>, Vec<String>, Option<String>)> {
+    let settings = settings(file, &layers)?;
+    let format = settings.config().and_then(|config| config.format());
+    let format = format.map_err(|failure| raised(settings.locate(failure)))?;
+    Ok((format.inputs, format.outputs, format.time))
 }
 
 /// The settings of a config file, if there is one, under the `layers`.

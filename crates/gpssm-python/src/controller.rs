@@ -45,8 +45,10 @@ struct State {
     told: Told,
 }
 
-/// A number, with `None` as NaN.
+/// A number, with `None` as NaN. It may be a row of a column vector.
 fn number(item: &Bound<'_, PyAny>, what: &str) -> PyResult<f64> {
+    let row = item.cast::<PyList>().ok().filter(|row| row.len() == 1);
+    let item = &row.map_or(Ok(item.clone()), |row| row.get_item(0))?;
     if item.is_none() {
         return Ok(f64::NAN);
     }

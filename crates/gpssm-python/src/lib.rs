@@ -23,6 +23,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<arguments::Log>()?;
     module.add_class::<controller::Controller>()?;
     module.add_class::<model::Model>()?;
+    module.add_function(wrap_pyfunction!(arguments::named_columns, module)?)?;
     module.add_function(wrap_pyfunction!(fork::note_fork, module)?)?;
     module.add_function(wrap_pyfunction!(command, module)?)
 }

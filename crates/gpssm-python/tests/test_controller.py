@@ -42,7 +42,8 @@ def test_bad_readings_are_refused_and_a_trip_raises():
     # The fallback is 35 + 2 (goal − temperature), and works from the last reading.
     assert controller.step(np.float32(30), np.array([40, 45, 50]), 21) == [55]
     assert controller.step(np.nan, [[40, 45]], [21]) == controller.step(None, 40, 21) == [55]
-    with pytest.raises(gpssm.Error, match="tripped at row 4"):
+    assert controller.step(np.array([[30.0]]), np.array([[40.0], [45]]), 21, manual=0) == [55]
+    with pytest.raises(gpssm.Error, match="tripped at row 5"):
         controller.step(71, 40, 21)
     assert controller.parting() == [0]
 

@@ -1,5 +1,6 @@
 """The package against the command, and as a notebook's user meets it."""
 
+import copy
 import io
 import json
 import multiprocessing
@@ -8,11 +9,12 @@ import signal
 import subprocess
 import sys
 import threading
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from plants import machine, model, saturating
+from plants import dead_time, machine, model, saturating
 
 import gpssm
 
@@ -77,6 +79,9 @@ def test_every_form_of_a_log_gives_the_same_model():
         (log.set_axis([2, 1], axis=1), 2, 1),
         ([log.assign(**{f"other {k}": 1.0 for k in range(20)}, note="fine")], "u", "y"),
         (tags, "u", "y"),
+        ((log["u"], np.ma.masked_equal(log["y"].fillna(7).to_numpy(), 7)), None, None),
+        ({"u": log[["u"]].T.to_numpy(), "y": log["y"], "gain": 2, "A": np.eye(2)}, "u", "y"),
+        (log.assign(lists=[[0] * (k % 3) for k in log.index], raw=b"\xff"), "u", "y"),
     ]
     wanted = gpssm.fit(log, "u", "y", learn=QUICK).linearize().A
     for form in forms:
@@ -89,6 +94,8 @@ def test_every_form_of_a_log_gives_the_same_model():
         pd.date_range("2026-03-29", periods=400, freq="1min", tz="Europe/Berlin"),
         pd.date_range("2026-01-01", periods=400, freq="1min", name="taken"),
         pd.timedelta_range(0, periods=400, freq="1min"),
+        pd.period_range("2026-01-01", periods=400, freq="1min"),
+        pd.MultiIndex.from_product([["rig"], pd.date_range("2026", periods=400, freq="1min")]),
     ],
 )
 def test_an_index_of_times_gives_the_period_and_comes_back_on_the_forecast(index):
@@ -98,6 +105,39 @@ def test_an_index_of_times_gives_the_period_and_comes_back_on_the_forecast(index
     with pytest.raises(gpssm.InputError, match="name an empty time column"):
         fitted.predict(frame(0))
     assert list(fitted.predict(frame(0), time="")) == ["y_mean", "y_sd"]
+
+
+def test_a_config_file_names_a_pairs_columns_and_leaves_it_its_times(tmp_path):
+    (tmp_path / "own.toml").write_text('data = { inputs = ["valve"], outputs = ["level"] }')
+    log = frame(0).set_index(pd.timedelta_range(0, periods=400, freq="2s"))
+    fitted = gpssm.fit((log["u"], log["y"]), config=tmp_path / "own.toml", learn=QUICK)
+    assert (fitted.inputs, fitted.outputs, fitted.dt) == (["valve"], ["level"], 2)
+
+
+def test_the_inputs_alone_give_a_free_run_and_pandas_columns_go_by_their_names():
+    u, y = dead_time(1)
+    own, inputs = model("dead time"), pd.DataFrame({"u2": u[:, 1], "u1": u[:, 0]})
+    wanted = own.predict((u, np.nan * y))
+    for log in (u, inputs, (inputs, None), inputs.to_dict("list")):
+        pd.testing.assert_frame_equal(own.predict(log), wanted)
+    with pytest.raises(gpssm.InputError, match="no column is named `y`"):
+        own.predict(inputs.assign(yy=y))
+    assert gpssm.fit((inputs, y), learn=QUICK).inputs == ["u2", "u1"]
+
+
+def test_an_update_takes_rows_one_at_a_time():
+    rows, (whole, single) = frame(1)[:3], (copy.copy(model("narrow GP")) for _ in range(2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gpssm.GpssmWarning)
+        whole.update(rows, new_experiment=True)
+        for place, row in enumerate(rows.to_dict("records")):
+            single.update(row, new_experiment=place == 0)
+    assert single.description == whole.description and whole.description["rows"] == 403
+
+
+def test_a_logs_columns_are_listed():
+    found = gpssm.columns(frame(0).assign(t=lambda log: 20 * log.index), data={"time_unit": "ms"})
+    assert found[["name", "values", "period"]].values.tolist() == [[n, 400, 0.02] for n in "uyt"]
 
 
 @pytest.mark.parametrize(
@@ -110,6 +150,9 @@ def test_an_index_of_times_gives_the_period_and_comes_back_on_the_forecast(index
         (lambda: gpssm.fit({"u": [1, np.inf], "y": [1, 2]}, "u", "y"), "row 1: column `u`: `inf`"),
         (lambda: gpssm.fit({"u": [1, 1j], "y": [1, 2]}, "u", "y"), "column `u`"),
         (lambda: gpssm.fit((np.ones((1, 9)), np.ones(9))), "a row for each sample"),
+        (lambda: gpssm.fit((np.ones(9), np.full(9, 1j))), "column `y`"),
+        (lambda: gpssm.fit(*saturating(0)), "as in gpssm.fit((u, y))"),
+        (lambda: gpssm.fit(frame(0), "u", "y", seed=-1), "seed: invalid value"),
         (lambda: gpssm.fit(3, "u", "y"), "not of the type int"),
         (lambda: gpssm.fit("absent.csv", "u", "y"), "absent.csv: cannot read it"),
         (lambda: gpssm.fit(frame(0), "u", "y", model={"dely": 3}), "did you mean `delay`"),

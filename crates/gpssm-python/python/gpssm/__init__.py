@@ -14,6 +14,7 @@ from gpssm._native import __version__
 if TYPE_CHECKING:
     from gpssm._controller import Controller, Run
     from gpssm._linear import LinearModel
+    from gpssm._logs import columns
     from gpssm._model import Model, fit, load
     from gpssm._report import Report, Validation
 
@@ -28,6 +29,7 @@ __all__ = [
     "Run",
     "Validation",
     "__version__",
+    "columns",
     "fit",
     "load",
 ]
@@ -36,7 +38,7 @@ if not TYPE_CHECKING:
     # The rest is imported on first use. The command then starts without NumPy and its threads.
 
     def __getattr__(name: str) -> Any:
-        for home in ("_model", "_controller") if name in __all__ else ():
+        for home in ("_logs", "_model", "_controller") if name in __all__ else ():
             if hasattr(module := import_module(f"gpssm.{home}"), name):
                 return getattr(module, name)
         raise AttributeError(f"module 'gpssm' has no attribute {name!r}")

@@ -84,7 +84,7 @@ class Controller:
             InputError: If a value is of the wrong size, or infinite. The step is then not taken.
             Error: If a reading is outside `run.trip`. Send `parting()` then.
         """
-        controls, news = self._step(y, r, d, u, manual)
+        controls, news = self._step(y, r, d, u, bool(manual))
         if news:
             for text in news:
                 warnings.warn(text, GpssmWarning, stacklevel=2)
@@ -141,6 +141,10 @@ class Controller:
             observe: Makes the outputs from an observation. By default they are its entries.
             r: The references, as for `step`.
         """
+        if not hasattr(env, "action_space"):
+            raise InputError(
+                f"`env` must be an environment, as gymnasium.make gives, and not {env!r}"
+            )
         native, space = self._native, env.action_space
         episodes = native.length[0] if episodes is None else _settings.whole("episodes", episodes)
         rows = native.length[1] if rows is None else _settings.whole("rows", rows)

@@ -3,13 +3,14 @@
 import json
 import pathlib
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Literal
 
 from gpssm import _casadi, _logs, _native, _settings
 from gpssm._errors import InputError
 from gpssm._linear import LinearModel
 from gpssm._listener import Listener
-from gpssm._logs import Log, Path
+from gpssm._logs import Log, Names, Path
 from gpssm._report import Report, Validation
 from gpssm._settings import Columns, Config
 
@@ -24,7 +25,7 @@ def fit(
     outputs: Columns = None,
     *,
     time: str | None = None,
-    period: float | None = None,
+    period: float | timedelta | None = None,
     method: Literal["batch", "online", "recursive", "none"] | None = None,
     seed: int | None = None,
     config: Config | None = None,
@@ -53,13 +54,17 @@ def fit(
     logs = [] if log is None else _logs.several(log)
     file, layers = _settings.split(config)
     layers += [tables, _settings.columns(inputs, outputs, time)]
-    layers.append({"data": {"period": period}, "learn": {"method": method}, "seed": seed})
-    names = _settings.names(layers)
-    if logs and file is None:
+    data = {"period": _settings.seconds(period)}
+    layers.append({"data": data, "learn": {"method": method}, "seed": seed})
+    given_inputs, given_outputs, given_time = _native.named_columns(file, layers)
+    names: Names = (given_inputs or None, given_outputs or None)
+    if logs:
         names = _logs.pair_names(logs[0], names)
-        timed = _settings.given(layers, "time")
+        timed = _logs.time_index(logs[0]) if given_time is None else None
         layers.append(
-            _settings.columns(*names, _logs.time_index(logs[0]) if timed is None else timed)
+            _settings.columns(
+                None if given_inputs else names[0], None if given_outputs else names[1], timed
+            )
         )
     with Listener("training" if progress else None) as listener:
         native, told = _native.Model.fit(_logs.native(logs, names), file, layers, listener)
@@ -127,11 +132,10 @@ class Model:
         return self.report.plot(*kinds)
 
     def _later(
-        self, logs: "list[Log]", *layers: dict[str, Any]
+        self, logs: "list[Log]", *layers: dict[str, Any], is_forecast: bool = False
     ) -> tuple[list[_native.Log], _settings.Layers]:
-        return _logs.native(logs, _settings.names(list(layers), (self.inputs, self.outputs))), list(
-            layers
-        )
+        names = _settings.names(list(layers), (self.inputs, self.outputs))
+        return _logs.native(logs, names, is_forecast), list(layers)
 
     def predict(
         self,
@@ -151,7 +155,7 @@ class Model:
         Where the outputs are NaN, that is a free run: a simulation from the inputs alone.
 
         Args:
-            log: As for `fit`. `(u, None)` has no readings at all.
+            log: As for `fit`. With the inputs alone, it is a free run from an unknown state.
             ahead: Row t is predicted from the outputs up to row t − `ahead`.
             propagate: Whether a free run samples rollouts, or follows the mean alone.
             states: Whether to add each state's mean and standard deviation.
@@ -164,7 +168,7 @@ class Model:
             raise InputError(f"`propagate` must be 'samples' or 'mean', and not {propagate!r}")
         wanted = (_settings.whole("ahead", ahead), propagate == "mean", bool(states))
         [rows], layers = self._later(
-            [log], {"data": data}, _settings.columns(inputs, outputs, time)
+            [log], {"data": data}, _settings.columns(inputs, outputs, time), is_forecast=True
         )
         with Listener("predicting" if progress else None) as listener:
             found, times = self._native.predict(rows, wanted, layers, listener)
@@ -211,7 +215,8 @@ class Model:
         If it fails or is interrupted, the model stays as it was.
 
         Args:
-            rows: Those that follow the model's last. With times, any that it has seen are skipped.
+            rows: Those that follow the model's last, or one as a dict of numbers. With times, any
+                that it has seen are skipped.
             new_experiment: Whether they start afresh instead.
             **tables: Keys that may change, such as `learn={"forgetting_time": 600}`.
         """
@@ -229,7 +234,9 @@ class Model:
                 states to search from.
         """
         try:
-            point = [(str(name), float(value)) for name, value in dict(at or {}).items()]
+            point = [
+                (str(name), float(value)) for name, value in dict({} if at is None else at).items()
+            ]
         except (TypeError, ValueError) as error:
             raise InputError(f"`at` must give a number for each name: {error}") from error
         with Listener() as listener:

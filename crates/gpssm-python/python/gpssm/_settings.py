@@ -1,8 +1,11 @@
 """From keywords to the keys of a config."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from gpssm._errors import InputError
 from gpssm._logs import Names, Path
@@ -27,8 +30,13 @@ def listed(names: Columns) -> list[str] | None:
     """One name, or several."""
     if names is None:
         return None
-    is_one = isinstance(names, str) or not isinstance(names, Iterable)
-    return [str(names)] if is_one else [str(name) for name in names]
+    every = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    if any(isinstance(name, float | np.floating | np.ndarray) for name in every):
+        raise InputError(
+            "`inputs` and `outputs` are the columns' names; give arrays as one pair, "
+            "as in gpssm.fit((u, y))"
+        )
+    return [str(name) for name in every]
 
 
 def columns(inputs: Columns, outputs: Columns, time: str | None) -> dict[str, Any]:
@@ -36,16 +44,22 @@ def columns(inputs: Columns, outputs: Columns, time: str | None) -> dict[str, An
     return {"data": {"inputs": listed(inputs), "outputs": listed(outputs), "time": time}}
 
 
-def given(layers: Layers, key: str) -> Any:
-    """The last value that the layers give to a key of `[data]`."""
+def names(layers: Layers, otherwise: Names) -> Names:
+    """The inputs and the outputs that the layers name last."""
     tables = [layer["data"] for layer in layers if isinstance(layer.get("data"), Mapping)]
-    return next((data[key] for data in reversed(tables) if data.get(key) is not None), None)
+
+    def last(key: str, default: Sequence[str] | None) -> Sequence[str] | None:
+        given = [data[key] for data in tables if data.get(key) is not None]
+        return listed(given[-1]) if given else default
+
+    return last("inputs", otherwise[0]), last("outputs", otherwise[1])
 
 
-def names(layers: Layers, otherwise: Names = (None, None)) -> Names:
-    """The inputs and the outputs that the layers name."""
-    inputs, outputs = (listed(given(layers, key)) for key in ("inputs", "outputs"))
-    return otherwise[0] if inputs is None else inputs, otherwise[1] if outputs is None else outputs
+def seconds(period: float | timedelta | np.timedelta64 | None) -> Any:
+    """A duration as a number. Anything else is left for the library to judge."""
+    if isinstance(period, timedelta):
+        return period.total_seconds()
+    return period / np.timedelta64(1, "s") if isinstance(period, np.timedelta64) else period
 
 
 def whole(name: str, value: Any) -> int:
