@@ -229,18 +229,20 @@ fn dates_and_times_as_bare_digits_are_read_as_such() {
     assert_eq!(timed((0..40).map(|k| format!("{}:00:00", 24 * k))), whole(86_400.0, 0..40));
 }
 
+/// The period under any `pattern`, and whether the warning has these `words`.
+fn doubted(times: impl Iterator<Item = String>, pattern: Option<&str>, words: &str) -> (f64, bool) {
+    let rows: String = times.enumerate().map(|(k, time)| format!("{time};{k};{k}\n")).collect();
+    let time_format = pattern.map(String::from);
+    let format = Format { time: Some("t".into()), time_format, ..format("u", "y") };
+    let (log, clock) = read_after(format!("t;u;y\n{rows}"), &format, Clock::default()).unwrap();
+    (clock.period.unwrap(), log.repairs.is_some_and(|told| told.contains(words)))
+}
+
 #[test]
 fn digits_that_fit_two_patterns_name_the_key() {
-    let read = |first: u32, pattern: Option<&str>| {
-        let row = |k: u32| format!("{:02}{}0;{k};{k}\n", (first + k / 6) % 24, k % 6);
-        let format = Format {
-            time: Some("t".into()),
-            time_format: pattern.map(String::from),
-            ..format("u", "y")
-        };
-        let log = format!("t;u;y\n{}", (0..60).map(row).collect::<String>());
-        let (log, clock) = read_after(log, &format, Clock::default()).unwrap();
-        (clock.period.unwrap(), log.repairs.is_some_and(|told| told.contains("%H%M fits it too")))
+    let read = |first: u32, pattern| {
+        let times = (0..60).map(|k| format!("{:02}{}0", (first + k / 6) % 24, k % 6));
+        doubted(times, pattern, "%H%M fits it too")
     };
     // Only hours and minutes run on evenly from 2350 to 0000.
     assert_eq!(
@@ -251,16 +253,8 @@ fn digits_that_fit_two_patterns_name_the_key() {
 
 #[test]
 fn times_that_may_be_a_stopwatchs_name_the_key() {
-    let read = |first: u32, pattern: Option<&str>| {
-        let row = |k: u32| format!("{}:{:02};{k};{k}\n", first + k / 2, k % 2 * 30);
-        let format = Format {
-            time: Some("t".into()),
-            time_format: pattern.map(String::from),
-            ..format("u", "y")
-        };
-        let log = format!("t;u;y\n{}", (0..20).map(row).collect::<String>());
-        let (log, clock) = read_after(log, &format, Clock::default()).unwrap();
-        (clock.period.unwrap(), log.repairs.is_some_and(|told| told.contains("%M:%S")))
+    let read = |first: u32, pattern| {
+        doubted((0..20).map(|k| format!("{}:{:02}", first + k / 2, k % 2 * 30)), pattern, "%M:%S")
     };
     assert_eq!(
         [0, 9, 55].map(|first| read(first, None)),
