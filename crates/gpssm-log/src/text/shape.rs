@@ -157,7 +157,8 @@ impl Shape {
         };
         let mut times = with(&[Profile::is_dates, Profile::is_counter], None);
         if times.len() > 1 {
-            times.retain(|at| !named(DATE, &names).contains(at));
+            let dates = named(DATE, &names);
+            times.retain(|at| !dates.contains(at));
         }
         let time = time.map_or_else(|| only(&times, &names, "data.time"), Ok)?;
         let values = with(

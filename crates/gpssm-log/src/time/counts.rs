@@ -48,8 +48,6 @@ pub(crate) struct Counter {
     /// The unit that the log states, and the one that the user does.
     pub(crate) stated: Option<TimeUnit>,
     given: Option<TimeUnit>,
-    /// Whether its name has a multiple of a unit.
-    is_multiplied: bool,
     /// That of the earlier logs, and of this one once it has shown any number.
     pub(crate) scale: Option<Scale>,
     /// Whether the other columns are named as PX4 names them.
@@ -100,8 +98,8 @@ fn usual_step(times: &[f64]) -> (f64, usize) {
 /// The pattern of digits that every count fits. A counter may fit a short one by chance, so that must also
 /// explain some leaps, such as that from 095955 to 100000.
 ///
-/// Beside it is any other that fits as well, and gives another period.
-fn as_digits(counts: &[f64]) -> Option<(Scale, Option<&'static str>)> {
+/// It comes after its width, and before any other pattern that fits as well, and gives another period.
+fn as_digits(counts: &[f64]) -> Option<(usize, &'static str, Option<&'static str>)> {
     let plain = usual_step(counts).1;
     let fitting = DIGITS.iter().rev().filter_map(|&(width, pattern)| {
         let mut reading = Reading::digits(width, pattern);
@@ -116,7 +114,7 @@ fn as_digits(counts: &[f64]) -> Option<(Scale, Option<&'static str>)> {
     let fitting: Vec<_> = fitting.collect();
     let &(even, step, width, pattern) = fitting.iter().max_by_key(|(even, ..)| *even)?;
     let rival = fitting.iter().find(|other| other.0 == even && (other.1 / step - 1.0).abs() > 0.5);
-    Some((Scale::Digits(width, pattern.into()), rival.map(|other| other.3)))
+    Some((width, pattern, rival.map(|other| other.3)))
 }
 
 fn is_near_whole(value: f64) -> bool {
@@ -159,8 +157,7 @@ impl Counter {
         scale: Option<Scale>,
     ) -> Self {
         let stated = labels.into_iter().find_map(TimeUnit::in_label);
-        let is_multiplied = TimeUnit::is_multiplied(column);
-        Self { column: column.into(), stated, given, is_multiplied, scale, ..Self::default() }
+        Self { column: column.into(), stated, given, scale, ..Self::default() }
     }
 
     /// Makes times of the counts among the `stamps`. The first that it is given choose how. It fails with the
@@ -222,14 +219,14 @@ impl Counter {
 
     /// Where the counts are the digits of times. Any doubt is told.
     fn pattern(&mut self, counts: &[f64]) -> Option<Scale> {
-        let (scale, rival) = as_digits(counts)?;
-        if let (Scale::Digits(_, pattern), Some(rival)) = (&scale, rival) {
+        let (width, pattern, rival) = as_digits(counts)?;
+        if let Some(rival) = rival {
             self.doubt = Some(format!(
                 "`{}` is taken as {pattern}, but {rival} fits it too; data.time_format says which it is",
                 self.column
             ));
         }
-        Some(scale)
+        Some(Scale::Digits(width, pattern.into()))
     }
 
     /// Where nothing says what the counts are. Any doubt is told.
@@ -267,7 +264,7 @@ impl Counter {
             self.doubt = Some(format!(
                 "{taken}, but it looks like the day counts of a spreadsheet or of MATLAB; if it is, {key} = d"
             ));
-        } else if self.is_multiplied {
+        } else if TimeUnit::is_multiplied(column) {
             self.doubt = Some(format!(
                 "{taken}; if it counts another unit, {key}, and if a multiple of one, give --period and no --time"
             ));
