@@ -28,23 +28,28 @@ struct Answer {
     y: Vec<Option<f64>>,
     d: Option<Vec<Preview>>,
     r: Option<Vec<Preview>>,
-    u: Option<Vec<f64>>,
+    u: Option<Vec<Option<f64>>>,
     manual: Option<bool>,
     done: Option<bool>,
     reward: Option<f64>,
 }
 
 #[derive(Deserialize)]
-#[serde(untagged, expecting = "each entry of `d` and `r` must be a number or a list of numbers")]
+#[serde(untagged, expecting = "each entry of `d` and `r` must be a number, null or a list of them")]
 enum Preview {
-    Now(f64),
-    Coming(Vec<f64>),
+    Now(Option<f64>),
+    Coming(Vec<Option<f64>>),
+}
+
+/// With NaN for each that is missing.
+fn numbers(values: Vec<Option<f64>>) -> Vec<f64> {
+    values.into_iter().map(|value| value.unwrap_or(f64::NAN)).collect()
 }
 
 fn previews(entries: Option<Vec<Preview>>) -> Vec<Vec<f64>> {
     let values = |entry| match entry {
-        Preview::Now(value) => vec![value],
-        Preview::Coming(values) => values,
+        Preview::Now(value) => numbers(vec![value]),
+        Preview::Coming(values) => numbers(values),
     };
     entries.into_iter().flatten().map(values).collect()
 }
@@ -227,7 +232,7 @@ impl ExternalPlant {
         Ok(Observation {
             done: answer.done.unwrap_or(false),
             reward: answer.reward,
-            applied: answer.u,
+            applied: answer.u.map(numbers),
             manual: answer.manual.unwrap_or(false),
             disturbances: previews(answer.d),
             references: previews(answer.r),
