@@ -212,3 +212,57 @@ fn without_physics_online_does_not_drift_over_many_updates() {
         free_run(&stream("", "method = 'online'\nrestarts = 2", &log.slice(0..3000)), &log, 3000).0;
     assert!(error < 0.16, "{error}");
 }
+
+#[test]
+fn a_model_forecasts_and_learns_the_same_with_its_inputs_in_another_order() {
+    let (mut log, mut turned, mut draw) = (Series::new(3, 1), Series::new(3, 1), normals(1));
+    let (mut level, mut late) = (0.0_f64, [0.0; 3]);
+    for row in 0..500 {
+        let u = [0.31, 0.113, 0.057].map(|rate: f64| (rate * f64::from(row)).sin() + 0.3 * draw());
+        let (u, y) = ([u[0], 5.0 + u[1], 20.0 * u[2]], [Some(level + 0.01 * draw())]);
+        log.push(&u, &y).unwrap();
+        turned.push(&[u[2], u[0], u[1]], &y).unwrap();
+        late = [u[1] - 5.0, late[0], late[1]];
+        level = 0.7 * level + (2.0 * u[0]).tanh() + 0.5 * late[2] - 0.01 * u[2];
+    }
+    let equations = "next.y = '0.7*y + k*a - 0.01*c', constants.k = { value = 1, learn = true }";
+    for (model, learn, is_controlled) in [
+        ("delay = [0, 2, 0]".to_owned(), "method = 'batch'", false),
+        ("delay = [0, 2, 0], gp_directions = 1".to_owned(), "method = 'batch'", false),
+        ("delay = [0, 2, 0]".to_owned(), "method = 'online', iterations = 10", false),
+        (format!("{equations}, lengthscale = [3, 1, 2, 50]"), "method = 'recursive'", false),
+        (String::new(), "method = 'recursive'", true),
+    ] {
+        let mut setup = setup(&format!("model = {{ {model} }}\nlearn = {{ {learn} }}"));
+        setup.inputs = ["a", "b", "c"].map(String::from).into();
+        let mut learner = Learner::new(setup, &cpu()).unwrap();
+        if is_controlled {
+            learner.enter_control(false).unwrap();
+        }
+        learner.train(&[log.slice(0..400)], &|_| ()).unwrap();
+        let other = learner.with_input_order(&[2, 0, 1]).unwrap();
+        assert_eq!(other.setup().inputs, ["c", "a", "b"]);
+        let forecast = |model: Model, log: &Series| {
+            let all = model.predict(&log.hide_outputs_from(450), Propagation::Samples).unwrap();
+            [all.mean.as_slice(), all.sd.as_slice()].concat()
+        };
+        let bytes = other.encode(&other.model().unwrap()).unwrap();
+        let loaded = Learner::decode(&bytes, &cpu()).unwrap().1;
+        assert_close(&forecast(loaded, &turned), &forecast(learner.model().unwrap(), &log), 1e-6);
+
+        let mut back = other.with_input_order(&[1, 2, 0]).unwrap();
+        assert_eq!(back.setup(), learner.setup());
+        // Under `online`, the fused rollout reads the weights too.
+        let mut other = other;
+        for learner in [&mut back, &mut other].into_iter().filter(|_| model.contains("directions"))
+        {
+            let mut setup = learner.setup().clone();
+            (setup.learn.method, setup.learn.iterations) = (Method::Online, Some(5));
+            learner.reconfigure(setup).unwrap();
+        }
+        let [back, other] = [(back, &log), (other, &turned)].map(|(learner, log)| {
+            forecast(pushed(learner, &log.slice(400..440)).model().unwrap(), log)
+        });
+        assert_close(&other, &back, 1e-4);
+    }
+}

@@ -2,7 +2,7 @@
 
 use crate::error::Fault;
 use crate::format::Format;
-use crate::inputs;
+use crate::inputs::{self, Presence};
 use crate::repairs::{Repair, Repairs};
 use crate::row::Row;
 use crate::time::clock::Clock;
@@ -49,6 +49,7 @@ pub struct Grid {
     /// The last known value of each input, and the last row's.
     held: Vec<f64>,
     acting: Vec<f64>,
+    presences: Vec<Presence>,
     /// The outputs of the last row, and readings that came after their step had been given out.
     readings: Vec<Option<f64>>,
     overdue: Vec<Option<f64>>,
@@ -67,12 +68,15 @@ impl Grid {
         clock.last = clock.last.filter(|_| purpose == Purpose::Follow);
         clock.period = clock.period.or(format.period);
         let held = clock.last.clone().map_or(Vec::new(), |(_, input)| input);
-        let (spacing, tracker, shift, has_begun, was_seen, strays, repairs) = Default::default();
+        let (spacing, tracker, shift, has_begun, was_seen, strays) = Default::default();
+        let mut repairs = Repairs::default();
+        repairs.inputs.clone_from(&format.inputs);
         Self {
             format: format.clone(),
             purpose,
             earlier: clock.clone(),
             acting: held.clone(),
+            presences: Vec::new(),
             readings: vec![None; format.outputs.len()],
             overdue: vec![None; format.outputs.len()],
             clock,
@@ -123,7 +127,7 @@ impl Grid {
         let mut recordings = order::recordings(rows);
         if !is_timed {
             for rows in &mut recordings {
-                inputs::fill(rows, &mut self.held, &self.format.inputs, &mut self.repairs)?;
+                self.fill(rows)?;
                 self.has_begun = true;
             }
             return Ok(recordings.into_iter().flatten().collect());
@@ -153,12 +157,18 @@ impl Grid {
         }
         let mut placed = Vec::new();
         for (index, mut rows) in stretches.into_iter().enumerate() {
-            inputs::fill(&mut rows, &mut self.held, &self.format.inputs, &mut self.repairs)?;
+            self.fill(&mut rows)?;
             rows.retain(|row| !self.is_seen(row, spacing));
             let landings = self.land(&rows, spacing, index > 0);
             self.place(&rows, &landings, spacing, &mut placed);
         }
         Ok(placed)
+    }
+
+    fn fill(&mut self, rows: &mut [Row]) -> Result<(), Fault> {
+        let (past, reading) =
+            ((&mut self.held, &mut self.presences), (&self.format.inputs[..], self.purpose));
+        inputs::fill(rows, past, reading, &mut self.repairs)
     }
 
     /// Sets out from the log's first rows.

@@ -50,6 +50,7 @@ pub use time::unit::TimeUnit;
 pub mod internal {
     pub use crate::error::Fault;
     pub use crate::grid::Grid;
+    pub use crate::names::named;
     pub use crate::note::Note;
     pub use crate::reader::Reader;
     pub use crate::repairs::Repairs;

@@ -24,7 +24,7 @@ pub(crate) fn all_numbered(wanted: &[String]) -> bool {
 }
 
 /// The cells that are exactly `name`, or else those that fold to it.
-pub(crate) fn named(name: &str, cells: &[&str]) -> Vec<usize> {
+pub fn named(name: &str, cells: &[&str]) -> Vec<usize> {
     let with = |test: &dyn Fn(&str) -> bool| {
         (0..cells.len()).filter(|&i| test(cells[i])).collect::<Vec<_>>()
     };

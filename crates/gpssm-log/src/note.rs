@@ -46,6 +46,20 @@ impl Note {
         serde_json::to_string(&note).ok().filter(|_| is_news)
     }
 
+    /// The text for a model whose input i is the one that was at `order[i]`.
+    pub fn reordered(text: &str, order: &[usize]) -> Option<String> {
+        let mut note: Self = serde_json::from_str(text).ok()?;
+        if let Some((_, input)) = &mut note.clock.last {
+            *input = order.iter().map(|&from| input.get(from).copied()).collect::<Option<_>>()?;
+        }
+        if let Some(habits) = note.habits.as_mut().filter(|habits| !habits.units.is_empty()) {
+            let unit = |from: usize| habits.units.get(from).cloned().unwrap_or_default();
+            let places = order.iter().copied().chain(order.len()..habits.units.len());
+            habits.units = places.map(unit).collect();
+        }
+        serde_json::to_string(&note).ok()
+    }
+
     /// The seconds between rows.
     pub fn period(&self) -> Option<f64> {
         self.clock.period

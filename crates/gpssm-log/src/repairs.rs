@@ -15,8 +15,9 @@ pub(crate) enum Repair {
     Unit,
     Switch,
     AbsentWord,
-    HeldInput,
-    Outage,
+    /// These two have the input's place.
+    HeldInput(usize),
+    Outage(usize),
     Reversed,
     Sorted,
     Midnight,
@@ -44,6 +45,8 @@ pub struct Repairs {
     /// What the log has shown of its form.
     pub(crate) habits: Option<Habits>,
     pub(crate) period: f64,
+    /// The inputs' names.
+    pub(crate) inputs: Vec<String>,
 }
 
 impl Repairs {
@@ -91,6 +94,7 @@ impl Repairs {
 
     fn words(&self, repair: Repair) -> (&'static str, String) {
         let period = brief(self.period);
+        let name = |input: usize| self.inputs.get(input).map_or("", String::as_str);
         let (noun, rest) = match repair {
             Repair::HeaderRow => ("further header row", "skipped"),
             Repair::CutRow => ("unfinished last row", "dropped"),
@@ -98,9 +102,17 @@ impl Repairs {
             Repair::Unit => ("cell", "read without the unit after the number"),
             Repair::Switch => ("word", "such as `on` and `off` read as 1 and 0"),
             Repair::AbsentWord => ("word", "such as `unavailable` read as missing"),
-            Repair::HeldInput => ("missing input", "filled with the last known value"),
-            Repair::Outage => {
-                ("row", "left unmeasured, since an input changed while it was missing")
+            Repair::HeldInput(input) => {
+                return (
+                    "missing input",
+                    format!("in `{}` filled with the last known value", name(input)),
+                );
+            }
+            Repair::Outage(input) => {
+                return (
+                    "row",
+                    format!("left unmeasured, since `{}` was missing for too long", name(input)),
+                );
             }
             Repair::Reversed => ("row", "turned round, since the newest came first"),
             Repair::Sorted => ("row", "out of order and sorted by time"),

@@ -54,7 +54,7 @@ pub use gp::{
 };
 pub use gpssm_expr::{ConfigError, Equations, Numbers};
 pub use learn::{Holdout, Progress, Training};
-pub use learner::{GpSsmConfig, Learner, Revision};
+pub use learner::{GpSsmConfig, Harm, Learner, Revision};
 pub use spec::config::{
     Constant, Delay, InitialConfig, KernelKind, LearnConfig, MeanKind, Method, ModelConfig,
     NoiseConfig, Setup, States,

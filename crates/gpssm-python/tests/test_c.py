@@ -97,6 +97,17 @@ def test_the_jacobians_are_casadis(kind, tmp_path):
         np.testing.assert_allclose(found[name][150], wanted.ravel(), rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.parametrize("kind", ["dead time", "feedthrough", "equations"])
+def test_faulty_values_are_ignored_as_predict_ignores_them(kind, tmp_path):
+    u, y, spread = rows_of(kind)
+    u = u.copy()
+    u[0, 0], u[70:75, 0], u[90, 0] = 9999, -9999, 200 * np.ptp(u[:, 0]) + 1.5
+    y[120:140], y[160:170] = y[119], 0
+    found, _ = filtered(tmp_path, kind, (u, y), ["cc"], ["./a.out"])
+    assert error(found, kind, (u, y), spread) < 1e-8
+    assert (np.abs(found["mean"] - np.nanmedian(y, axis=0)) < 20 * spread).all()
+
+
 def test_a_missing_input_is_held_and_a_state_that_overflows_is_told(tmp_path):
     u, y, spread = rows_of("dead time")
     gaps = np.where(np.arange(300)[:, None] % 7 == 0, u, np.nan)

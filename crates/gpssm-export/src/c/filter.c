@@ -108,9 +108,56 @@ static void advance(const real *z, real *next, real *slopes, real *k) {
 #endif
 }
 
-/* An input's value, or its last if there is none. */
-static real held(const real *u, int input, const real *past) {
-    return isfinite(u[input]) ? u[input] : past[0];
+#if SCREENED || INPUTS_SCREENED
+/* How far a value is outside the known range. It is negative within. */
+static real excess(const model_screen *screen, real value) {
+    return LIBM(fmax)(screen->least - value, value - screen->most);
+}
+
+/* Whether it is a logger's code for no reading, and nowhere near the real values. */
+static int is_code(const model_screen *screen, real value) {
+    if (!(excess(screen, value) > LIBM(fabs)(value) / 2) || screen->least > screen->most) return 0;
+    for (int i = 0; i < CODES; i++)
+        if (value == CODE[i]) return 1;
+    return 0;
+}
+
+/* Whether it is so many times the range's size both from that range and from the last value. */
+static int leaps(const model_screen *screen, real value, real ranges) {
+    const real leap = LIBM(fmin)(excess(screen, value), LIBM(fabs)(value - screen->believed));
+    return !isnan(screen->believed) && screen->most > screen->least && leap > ranges * (screen->most - screen->least);
+}
+#endif
+
+static void take(model_screen *screen, real value) {
+    if (value == screen->believed) {
+        screen->repeats += screen->repeats < CONVINCING;
+    } else {
+        screen->step = isnan(screen->believed) ? 0 : LIBM(fabs)(value - screen->believed);
+        screen->repeats = 0;
+    }
+    screen->least = LIBM(fmin)(screen->least, value);
+    screen->most = LIBM(fmax)(screen->most, value);
+    screen->believed = value;
+    screen->doubted = R(NAN);
+    screen->streak = 0;
+}
+
+/* An input's value, or its last if there is none or it is not believed. A leap that stays is a real step. */
+static real held(model_screen *screen, real value, const real *past) {
+    if (!isfinite(value)) return past[0];
+#if INPUTS_SCREENED
+    const real size = LIBM(fabs)(value);
+    const int is_sentinel = is_code(screen, value) || (SCREENED && size >= R(HUGE_INPUT) && excess(screen, value) > R(0.999) * size);
+    const int is_confirmed = value == screen->doubted || screen->streak >= CONVINCING;
+    if (is_sentinel || (SCREENED && !is_confirmed && leaps(screen, value, R(INPUT_LEAP)))) {
+        screen->doubted = value;
+        screen->streak += !is_sentinel;
+        return past[0];
+    }
+#endif
+    take(screen, value);
+    return value;
 }
 
 /* The time update, out of the given row. `u` is the next row's, for feedthrough. */
@@ -120,7 +167,8 @@ static void propagate(const model_filter *from, long row, const real *u, real *m
     for (int i = 0; i < NX; i++) z[i] = from->mean[i];
     for (int i = 0; i < NU; i++) {
         const int delay = model_delays[i];
-        z[NX + i] = inward(NX + i, FEEDTHROUGH && delay < 0 ? held(u, i, past) : past[delay]);
+        model_screen screen = from->screens[NY + i];
+        z[NX + i] = inward(NX + i, FEEDTHROUGH && delay < 0 ? held(&screen, u[i], past) : past[delay]);
         past += delay < 0 ? 1 : delay + 1;
     }
     advance(z, mean, slopes, k);
@@ -224,24 +272,23 @@ static void locate(model_filter *filter, const real *y) {
 
 /* Whether to use a reading. A leap far outside the known range is ignored, unless the next readings confirm it. */
 static int believe(model_filter *filter, int o, real y) {
+    model_screen *screen = &filter->screens[o];
 #if SCREENED
-    real *least = &filter->screens[o].least, *most = &filter->screens[o].most;
-    const real last = filter->screens[o].believed;
+    const real last = screen->believed;
     for (int i = 0; i < SENTINELS; i++)
         if (y == SENTINEL[o * SENTINELS + i]) return 0;
-    if (y == filter->screens[o].doubted || (REPEATS[o] && y == last)) return 0;
-    const real leap = LIBM(fmin)(LIBM(fmax)(*least - y, y - *most), LIBM(fabs)(y - last));
-    if (!isnan(last) && *most > *least && leap > R(LEAP) * (*most - *least) && filter->screens[o].streak < CONVINCING) {
-        filter->screens[o].doubted = y;
-        filter->screens[o].streak++;
+    if (y == screen->doubted || is_code(screen, y) || (REPEATS[o] && y == last)) return 0;
+    /* A dropout to zero, and a freeze. At an end of its range, the sensor or the plant has only saturated. */
+    if (y == 0 && LIBM(fabs)(last) > PACE[2 * o + 1]) return 0;
+    const int is_inside = excess(screen, y) < R(-0.01) * (screen->most - screen->least);
+    if (y == last && is_inside && screen->step > PACE[2 * o] && screen->repeats >= CONVINCING) return 0;
+    if (leaps(screen, y, R(LEAP)) && screen->streak < CONVINCING) {
+        screen->doubted = y;
+        screen->streak++;
         return 0;
     }
-    *least = LIBM(fmin)(*least, y);
-    *most = LIBM(fmax)(*most, y);
 #endif
-    filter->screens[o].believed = y;
-    filter->screens[o].doubted = R(NAN);
-    filter->screens[o].streak = 0;
+    take(screen, y);
     return 1;
 }
 
@@ -250,7 +297,8 @@ static void remember(model_filter *filter, const real *u) {
     real *past = filter->past;
     for (int i = 0; i < NU; i++) {
         const int oldest = model_delays[i] < 0 ? 0 : model_delays[i];
-        const real value = held(u, i, past);
+        const real value = held(&filter->screens[NY + i], u[i], past);
+        filter->set_aside += isfinite(u[i]) && value != u[i];
         for (int age = oldest; age > 0; age--) past[age] = filter->row == 0 ? value : past[age - 1];
         past[0] = value;
         past += oldest + 1;
@@ -281,14 +329,24 @@ void model_init(model_filter *filter) {
         *past = USUAL[i];
         past += model_delays[i] < 0 ? 1 : model_delays[i] + 1;
     }
-    for (int o = 0; o < NY; o++) {
+    for (int s = 0; s < NY + NU; s++) {
+        model_screen *screen = &filter->screens[s];
+        screen->least = screen->most = screen->step = 0;
+        screen->believed = screen->doubted = R(NAN);
+        screen->streak = screen->repeats = 0;
+    }
 #if SCREENED
+    for (int o = 0; o < NY; o++) {
         filter->screens[o].least = RANGE[2 * o];
         filter->screens[o].most = RANGE[2 * o + 1];
-#endif
-        filter->screens[o].believed = filter->screens[o].doubted = R(NAN);
-        filter->screens[o].streak = 0;
     }
+#endif
+#if INPUTS_SCREENED
+    for (int i = 0; i < NU; i++) {
+        filter->screens[NY + i].least = INPUT_RANGE[2 * i];
+        filter->screens[NY + i].most = INPUT_RANGE[2 * i + 1];
+    }
+#endif
 }
 
 void model_predict(const model_filter *filter, const real *u, real *mean, real *sd) {

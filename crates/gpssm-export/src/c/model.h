@@ -18,19 +18,23 @@ typedef float model_real;
 typedef double model_real;
 #endif
 
+/* Private: what is known of one signal's values. */
+typedef struct {
+    model_real least, most, believed, doubted, step;
+    int streak, repeats;
+} model_screen;
+
 /* All that the filter remembers. It may be copied, to forecast from a copy. */
 typedef struct {
     /* 1 from when the state stops being finite. The forecasts are then NaN, until model_init. */
     int is_lost;
-    /* The readings that were ignored, as outliers, sentinel values or a slow sensor's repeats. */
+    /* The readings and inputs that were ignored, as outliers, sentinel values, or a slow or frozen sensor's repeats. */
     unsigned long set_aside;
 
     /* The rest is private. */
     model_real mean[MODEL_STATES], root[MODEL_STATES * MODEL_STATES], past[MODEL_HISTORY];
-    struct {
-        model_real least, most, believed, doubted;
-        int streak;
-    } screens[MODEL_OUTPUTS];
+    /* Of the outputs, and then of the inputs. */
+    model_screen screens[MODEL_OUTPUTS + MODEL_INPUTS];
     long row, silence;
 } model_filter;
 

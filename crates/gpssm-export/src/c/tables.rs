@@ -42,6 +42,7 @@ pub(super) fn all(parts: &Parts) -> String {
         define("CURVED_SENSOR", u8::from(has_angles || !functions::has_linear_sensor(parts))),
         define("POINTS", parts.gp.as_ref().map_or(0, |gp| gp.points.ncols())),
         define("SCREENED", u8::from(!parts.screens.is_empty())),
+        define("INPUTS_SCREENED", u8::from(!parts.input_ranges.is_empty())),
     ]
     .concat();
     text.extend(parts.thresholds.iter().map(|(name, value)| define(name, value)));
@@ -62,6 +63,15 @@ pub(super) fn all(parts: &Parts) -> String {
     .concat();
     text.extend(parts.early_noise.iter().map(|noise| triangle("EARLY_ROOT", &square_root(noise))));
     text += &format!("#if CURVED_SENSOR\n{}#endif\n", table("STARTS", parts.starts));
+    if !(parts.screens.is_empty() && parts.input_ranges.is_empty()) {
+        text += &(define("CODES", parts.codes.len()) + &table("CODE", parts.codes.iter().copied()));
+    }
+    if !parts.input_ranges.is_empty() {
+        text += &table(
+            "INPUT_RANGE",
+            parts.input_ranges.iter().flat_map(|&(least, most)| [least, most]),
+        );
+    }
     text + &screens(parts) + &parts.gp.as_ref().map_or(String::new(), gp)
 }
 
@@ -79,6 +89,7 @@ fn screens(parts: &Parts) -> String {
         define("SENTINELS", most),
         table("RANGE", ranges.flat_map(|(least, most)| [least, most])),
         table("SENTINEL", sentinels),
+        table("PACE", screens.iter().flat_map(|screen| screen.pace.unwrap_or([f64::INFINITY; 2]))),
         integers("static const int REPEATS", screens.iter().map(|screen| screen.repeats.into())),
     ]
     .concat()

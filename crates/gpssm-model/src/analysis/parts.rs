@@ -5,7 +5,7 @@ use gpssm_core::{Error as CoreError, Gaussian, dense};
 use gpssm_expr::Function;
 
 use crate::fitted::forecast::ROWS_PER_PASS;
-use crate::fitted::{bands, locate, seen};
+use crate::fitted::{bands, gate, locate};
 use crate::gp::parameters::factor;
 use crate::gp::{JITTER, kernel::LEAST_SQUARE};
 use crate::spec::scaling::Affine;
@@ -53,6 +53,8 @@ pub struct Screen {
     pub sentinels: Vec<f64>,
     /// Whether the logger repeats its readings.
     pub repeats: bool,
+    /// The least step after which it can have frozen, and the least step to zero that is a dropout.
+    pub pace: Option<[f64; 2]>,
 }
 
 /// All that `predict` follows the mean by. It is in the model's own units unless it says otherwise.
@@ -81,6 +83,10 @@ pub struct Parts<'a> {
     pub initial: (DVector<f64>, DMatrix<f64>),
     /// One for each output, or none if every reading is believed.
     pub screens: Vec<Screen>,
+    /// The range of each input, or of none if every value is believed.
+    pub input_ranges: &'a [(f64, f64)],
+    /// What loggers write for "no reading".
+    pub codes: Vec<f64>,
     /// The factor on each output's band in a free run.
     pub widening: &'a [f64],
     /// The constants of the screen, of the widening, and of the search for a first state, by name.
@@ -129,10 +135,11 @@ impl Model {
         });
         let Gaussian { mean, covariance, .. } = &self.estimate.initial;
         CoreError::check_finite("the model", &host.constants)?;
-        let screen = |gate: &seen::Gate| Screen {
+        let screen = |gate: &gate::Gate| Screen {
             range: gate.range,
             sentinels: gate.sentinels.clone(),
             repeats: gate.repeats,
+            pace: gate.pace.map(|pace| [pace.settling, pace.dropout]),
         };
         Ok(Parts {
             states: variables(&layout.states, &scaling.states, &layout.state_periods),
@@ -158,10 +165,14 @@ impl Model {
                 .collect(),
             initial: (mean.clone(), dense::cholesky(covariance)?),
             screens: self.seen.gates.iter().map(screen).collect(),
+            input_ranges: if setup.learn.screen { &self.seen.input_ranges } else { &[] },
+            codes: gate::codes().collect(),
             widening: &self.estimate.widening,
             thresholds: vec![
-                ("LEAP", seen::LEAP),
-                ("CONVINCING", seen::CONVINCING as f64),
+                ("LEAP", gate::LEAP),
+                ("INPUT_LEAP", gate::INPUT_LEAP),
+                ("HUGE_INPUT", gate::HUGE_INPUT),
+                ("CONVINCING", gate::CONVINCING as f64),
                 ("WIDENING_ROWS", bands::WIDENING_ROWS),
                 ("TOLERATED", locate::TOLERATED),
                 ("ITERATIONS", locate::ITERATIONS as f64),

@@ -14,7 +14,7 @@ const MOST_RUNS: usize = 5;
 /// A forecast misses if its error, beyond the sensor's noise, is above this share of the output's spread.
 pub(super) const MISS: f64 = 0.3;
 /// An error below this share of the output's spread is not worth a warning, whatever was expected.
-pub(super) const SLIGHT: f64 = 0.05;
+pub(crate) const SLIGHT: f64 = 0.05;
 
 /// How well an output is forecast.
 #[derive(Clone, Debug)]

@@ -1,6 +1,7 @@
 //! Can this fit be trusted? Free runs, coverage, residuals and excitation.
 
 mod excitation;
+pub(crate) mod faults;
 mod forecasts;
 pub(crate) mod region;
 mod residuals;
@@ -9,11 +10,12 @@ mod validation;
 use gpssm_core::Series;
 use serde::Serialize;
 
+pub(crate) use forecasts::SLIGHT;
 pub use forecasts::{OutputCheck, Score};
 pub use residuals::{Horizon, Residuals};
 pub use validation::Validation;
 
-use crate::{Error, Fault, Model, SetAside, Training};
+use crate::{Error, Model, Training};
 
 /// What a [`Warning`] is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -76,11 +78,13 @@ impl Diagnosis {
         data.iter().try_for_each(|series| {
             series.check(model.setup().inputs.len(), model.setup().outputs.len())
         })?;
-        let data = crate::learn::data::screen::emptied(data, &training.set_aside);
+        let held = data.iter().map(|series| Ok(model.with_inputs_held(series)?.0));
+        let data = held.collect::<Result<Vec<_>, Error>>()?;
+        let data = faults::emptied(&data, &training.set_aside);
         let first = training.changed_at.unwrap_or(0);
         let fitted: Vec<Series> =
             data.iter().map(|series| series.slice(first..usize::MAX)).collect();
-        let mut warnings = set_aside(model, &training.set_aside);
+        let mut warnings = faults::set_aside(model, &training.set_aside);
         warnings.extend(training.changed_at.map(changed));
         warnings.extend(excitation::warnings(model, &fitted));
         warnings.extend(undetermined(model)?);
@@ -106,34 +110,4 @@ fn undetermined(model: &Model) -> Result<Option<Warning>, Error> {
         names.join(" and ")
     );
     Ok((!names.is_empty()).then(|| Warning::new(Concern::Constant, message)))
-}
-
-/// A count for each output that lost readings.
-fn set_aside(model: &Model, readings: &[SetAside]) -> Vec<Warning> {
-    let of_output = |(output, name): (usize, &String)| {
-        let own = || readings.iter().filter(move |reading| reading.output == output);
-        let kinds = [
-            (Fault::Spike, "as spikes"),
-            (Fault::Sentinel, "as sentinel values"),
-            (Fault::Frozen, "as those of a frozen sensor"),
-            (Fault::Repeated, "as repeats of a sensor that is slower than the logger"),
-        ];
-        let count = |(fault, words): (Fault, &str)| {
-            Some(own().filter(|reading| reading.fault == fault).count())
-                .filter(|&n| n > 0)
-                .map(|n| format!("{n} {words}"))
-        };
-        let counts: Vec<String> = kinds.into_iter().filter_map(count).collect();
-        let wildest =
-            own().map(|reading| reading.value).max_by(|a, b| a.abs().total_cmp(&b.abs()))?;
-        let message = format!(
-            "readings of `{name}` were set aside: {}. `{name}` reaches {wildest} in them; if they are real, train with learn.screen = false",
-            counts.join(", ")
-        );
-        Some(Warning {
-            row: own().map(|reading| reading.row).min(),
-            ..Warning::new(Concern::SetAside, message)
-        })
-    };
-    model.setup().outputs.iter().enumerate().filter_map(of_output).collect()
 }

@@ -3,7 +3,7 @@
 use gpssm_core::Series;
 use gpssm_core::text::brief;
 
-use super::{Concern, Warning, set_aside};
+use super::{Concern, Warning, faults};
 use crate::{Forecast, Model};
 
 /// A value is new to the model when it is beyond its known range by this share of that range. A GP
@@ -35,7 +35,11 @@ impl Model {
     /// The reasons not to trust this model's `forecast` of `series`.
     pub fn doubts(&self, series: &Series, forecast: &Forecast) -> Vec<Warning> {
         let (compiled, has_gp) = (&self.context.compiled, self.estimate.parameters.has_signal());
-        let mut warnings = set_aside(self, &forecast.set_aside);
+        let mut warnings = faults::set_aside(self, &forecast.set_aside);
+        let held = self.with_inputs_held(series).ok();
+        warnings
+            .extend(held.iter().flat_map(|held| faults::of_inputs(&held.1, &self.setup().inputs)));
+        let series = held.as_ref().map_or(series, |held| &held.0);
         let ranges =
             self.setup().inputs.iter().zip(&self.seen.input_ranges).take(series.input_count());
         for (input, (name, &range)) in ranges.enumerate() {

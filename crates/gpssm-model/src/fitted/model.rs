@@ -13,6 +13,7 @@ use crate::fitted::dynamics::ScaledDynamics;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::forecast::Forecaster;
 use crate::fitted::seen::Seen;
+use crate::fitted::tally::Tally;
 use crate::gp::parameters::factor;
 use crate::spec::delays;
 use crate::spec::units::{InUserUnits, outward};
@@ -143,13 +144,30 @@ impl Model {
         &self.context.compiled.layout.states
     }
 
-    /// `series` without the readings that leap far outside all that the model has seen, and those.
+    /// `series` with each input held through the values that are not believed, and their count.
+    pub(crate) fn with_inputs_held(&self, series: &Series) -> Result<(Series, Tally), Error> {
+        let (mut seen, mut held, mut tally) =
+            (self.seen.clone(), series.slice(0..0), Tally::default());
+        if !self.setup().learn.screen {
+            return Ok((series.clone(), tally));
+        }
+        seen.input_gates.clear();
+        for (row, (input, output)) in series.iter().enumerate() {
+            let mut input = input.to_vec();
+            seen.screen_inputs(&mut input, row, &mut tally);
+            seen.widen(&input);
+            held.push(&input, output)?;
+        }
+        Ok((held, tally))
+    }
+
+    /// `series` with its faulty inputs held and without its faulty readings, and those readings.
     pub(crate) fn believed(&self, series: &Series) -> Result<(Series, Vec<SetAside>), Error> {
         series.check(self.setup().inputs.len(), self.setup().outputs.len())?;
         let (mut gates, mut believed, mut set_aside) =
             (self.seen.gates.clone(), series.slice(0..0), Vec::new());
         gates.iter_mut().for_each(|gate| gate.restart());
-        for (row, (input, readings)) in series.iter().enumerate() {
+        for (row, (input, readings)) in self.with_inputs_held(series)?.0.iter().enumerate() {
             let mut readings = readings.to_vec();
             for (output, (reading, gate)) in readings.iter_mut().zip(&mut gates).enumerate() {
                 if let Some((value, fault)) =

@@ -5,24 +5,20 @@ use std::collections::VecDeque;
 use gpssm_core::{Error, Series};
 use serde::{Deserialize, Serialize};
 
+use super::gate::{Gate, InputGate, Pace};
+use super::tally::Tally;
 use crate::spec::delays::longest;
-
-/// The sentinel values that are remembered for each output.
-const MOST_SENTINELS: usize = 4;
-/// A reading is doubted if it is this many of its output's ranges outside that range, and as far from
-/// the reading before.
-pub(crate) const LEAP: f64 = 1.0;
-/// After this many doubted readings in a row, all different, the plant has really moved.
-pub(crate) const CONVINCING: usize = 4;
+use crate::spec::order::permute;
+use crate::spec::scaling::measured;
 
 /// Why a reading was not believed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Fault {
     /// It is far from its neighbours, the inputs do not explain it, and it leaves no trace.
     Spike,
-    /// It is a logger's code for "no reading", such as −9999.
+    /// It is a logger's code for "no reading", such as −9999, or a dropout to zero.
     Sentinel,
     /// It repeats the reading before, as a sensor that has stuck does.
     Frozen,
@@ -46,63 +42,6 @@ pub struct SetAside {
     pub fault: Fault,
 }
 
-/// What one output has been known to read. It judges each new reading by those before it alone.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Gate {
-    /// Of the readings that were believed, once there is one.
-    pub(crate) range: Option<(f64, f64)>,
-    pub(crate) sentinels: Vec<f64>,
-    /// The last reading that was believed, the last that was not, and how many different ones in a row were not.
-    believed: Option<f64>,
-    doubted: Option<f64>,
-    streak: usize,
-    /// Whether the logger repeats this sensor's readings.
-    #[serde(default)]
-    pub(crate) repeats: bool,
-}
-
-impl Gate {
-    pub(crate) fn believe(&mut self, value: f64) {
-        self.range = Some(
-            self.range.map_or((value, value), |(least, most)| (least.min(value), most.max(value))),
-        );
-        (self.believed, self.doubted, self.streak) = (Some(value), None, 0);
-    }
-
-    pub(crate) fn remember(&mut self, sentinel: f64) {
-        let is_usual = self.range.is_some_and(|(least, most)| (least..=most).contains(&sentinel));
-        if !(is_usual || self.sentinels.contains(&sentinel))
-            && self.sentinels.len() < MOST_SENTINELS
-        {
-            self.sentinels.push(sentinel);
-        }
-    }
-
-    /// What is wrong with the next reading, if anything.
-    pub(crate) fn judge(&mut self, value: f64) -> Option<Fault> {
-        if self.sentinels.contains(&value) || self.doubted == Some(value) {
-            return Some(Fault::Sentinel);
-        }
-        if self.repeats && self.believed == Some(value) {
-            return Some(Fault::Repeated);
-        }
-        if let (Some((least, most)), Some(last)) = (self.range, self.believed) {
-            let leap = (least - value).max(value - most).min((value - last).abs());
-            if most > least && leap > LEAP * (most - least) && self.streak < CONVINCING {
-                (self.doubted, self.streak) = (Some(value), self.streak + 1);
-                return Some(Fault::Spike);
-            }
-        }
-        self.believe(value);
-        None
-    }
-
-    /// The next reading starts a recording, which may start anywhere.
-    pub(crate) fn restart(&mut self) {
-        (self.believed, self.doubted, self.streak) = (None, None, 0);
-    }
-}
-
 /// What has been seen of the data itself, in the user's units.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Seen {
@@ -115,6 +54,9 @@ pub(crate) struct Seen {
     /// One for each output, once readings have been screened. Without them all are believed.
     #[serde(default)]
     pub(crate) gates: Vec<Gate>,
+    /// One for each input, once a row of this recording has been screened.
+    #[serde(default)]
+    pub(crate) input_gates: Vec<InputGate>,
     /// The readings that were set aside.
     #[serde(default)]
     pub(crate) set_aside: u64,
@@ -139,18 +81,62 @@ impl Seen {
         for (mean, value) in self.input_means.iter_mut().zip(input) {
             *mean += value / self.rows as f64 - *mean / self.rows as f64;
         }
+        self.widen(input);
+    }
+
+    pub(crate) fn widen(&mut self, input: &[f64]) {
         for (range, &value) in self.input_ranges.iter_mut().zip(input) {
             *range = (range.0.min(value), range.1.max(value));
         }
     }
 
-    /// Takes the extent of the readings in `believed`, and the sentinels and repeats among the others.
+    /// Holds each of a row's inputs that is not believed, and counts it. Returns whether all were believed.
+    pub(crate) fn screen_inputs(
+        &mut self,
+        input: &mut [f64],
+        row: usize,
+        tally: &mut Tally,
+    ) -> bool {
+        self.input_gates.resize(input.len(), InputGate::default());
+        let (is_known, mut is_sound) = (!self.gates.is_empty(), true);
+        let gates = self.input_gates.iter_mut().zip(&self.input_ranges);
+        for (at, (value, (gate, &range))) in input.iter_mut().zip(gates).enumerate() {
+            if let Some(fault) = gate.judge(*value, range, is_known) {
+                tally.add(at, row, *value, fault);
+                let usual = self.input_means.get(at).copied().unwrap_or(0.5 * (range.0 + range.1));
+                (*value, is_sound) = (gate.believed.unwrap_or(usual), false);
+            }
+        }
+        is_sound
+    }
+
+    /// The next row's inputs are judged against these.
+    pub(crate) fn believe_inputs(&mut self, input: &[f64]) {
+        self.input_gates.clear();
+        self.input_gates.extend(input.iter().copied().map(InputGate::at));
+    }
+
+    pub(crate) fn permute_inputs(&mut self, order: &[usize]) {
+        permute(&mut self.input_ranges, order);
+        permute(&mut self.input_means, order);
+        permute(&mut self.input_gates, order);
+        self.inputs.iter_mut().for_each(|row| permute(row, order));
+    }
+
+    /// Takes the extent and the pace of the readings in `believed`, and the sentinels and repeats among the others.
     pub(crate) fn open_gates(&mut self, believed: &[Series], doubted: &[SetAside]) {
         self.gates.resize(believed.first().map_or(0, Series::output_count), Gate::default());
         for (_, readings) in believed.iter().flat_map(Series::iter) {
             let read =
                 self.gates.iter_mut().zip(readings).filter_map(|(gate, y)| Some((gate, (*y)?)));
             read.for_each(|(gate, value)| gate.believe(value));
+        }
+        for (output, gate) in self.gates.iter_mut().enumerate() {
+            let pairs = |series| {
+                let readings = measured(std::slice::from_ref(series), output);
+                readings.clone().zip(readings.skip(1))
+            };
+            gate.pace = Pace::of(&believed.iter().flat_map(pairs).collect::<Vec<_>>());
         }
         for reading in doubted {
             let gate = &mut self.gates[reading.output];
@@ -203,6 +189,7 @@ impl Seen {
             rows: self.rows,
             input_ranges: self.input_ranges,
             input_means: self.input_means,
+            input_gates: self.input_gates,
             ..Self::default()
         }
     }

@@ -94,17 +94,13 @@ impl HostTransition {
         let (weights, explained, states) =
             (factors.weights(), factors.explained(), compiled.states());
         let constants = parameters.constants.as_slice().to_vec();
-        let linear = |first: usize| {
-            let stride = compiled.width() + 1;
-            DMatrix::from_row_slice(states, stride, &constants[first..][..states * stride])
-        };
         Ok(Self {
             compiled: compiled.clone(),
             places: padded(&factors.basis.points.transpose()),
             has_mean: weights.iter().any(|&weight| weight != 0.0),
             has_variance: explained.iter().any(|&entry| entry != 0.0),
             signal: compiled.placement().times(&factors.output_factor).squared(),
-            linear: compiled.full_linear().map(linear),
+            linear: compiled.linear_matrix(&constants),
             process_sd: parameters.log_process_sd.iter().map(|log| log.exp()).collect(),
             shared: DMatrix::zeros(states, 0),
             process_noise: DMatrix::from_diagonal(

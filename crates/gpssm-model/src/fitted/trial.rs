@@ -77,12 +77,28 @@ impl Trial {
                 from: lead,
             })
         });
+        Self::along_the_mean(runs.take(2 * STARTS))
+    }
+
+    /// Runs along the mean, of at most `horizon` rows each after a short lead, from end to end of the recordings.
+    pub(crate) fn in_windows(data: &[Series], horizon: usize) -> Self {
+        let runs = data.iter().flat_map(|series| {
+            let lead = (series.len() / 4).min(LEAD / 2);
+            let starts = (0..series.len() - lead).step_by(horizon.max(lead));
+            starts.map(move |start| Run {
+                rows: series.slice(start..start + lead + horizon),
+                from: lead,
+            })
+        });
+        Self::along_the_mean(runs)
+    }
+
+    fn along_the_mean(runs: impl Iterator<Item = Run>) -> Self {
         let segmented = |(index, run): (usize, Run)| {
             let rows = run.rows.len() - run.from;
             (run, (0..rows).map(|row| index * SEGMENTS + row * SEGMENTS / rows).collect())
         };
-        let runs = runs.take(2 * STARTS).enumerate().map(segmented).collect();
-        Self { runs, propagation: Propagation::Mean }
+        Self { runs: runs.enumerate().map(segmented).collect(), propagation: Propagation::Mean }
     }
 
     pub(crate) fn with_propagation(self, propagation: Propagation) -> Self {

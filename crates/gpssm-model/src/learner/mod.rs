@@ -1,7 +1,10 @@
 //! Takes rows, by any method, and gives the model so far.
 
 mod control;
+mod harm;
 mod module;
+mod order;
+mod screening;
 mod stream;
 
 use std::path::Path;
@@ -9,11 +12,13 @@ use std::path::Path;
 pub use control::Revision;
 use gpssm_core::{Compute, Series};
 use gpssm_expr::ConfigError;
+pub use harm::Harm;
 pub use module::GpSsmConfig;
 
 use crate::fitted::context::Context;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::Seen;
+use crate::fitted::tally::Tally;
 use crate::fitted::trial::kept;
 use crate::learn::Holdout;
 use crate::learn::data::archive::Archive;
@@ -41,6 +46,10 @@ pub struct Learner {
     notes: Notes,
     /// The rows that the structure is chosen again from. With none, the structure stays.
     archive: Option<Archive>,
+    /// Its latest rows, by which an update is judged.
+    latest: Archive,
+    /// What it has set aside of the inputs, and of the outputs.
+    tallies: [Tally; 2],
     /// Whether the caller makes the revisions.
     defers: bool,
     /// Whether its next fit is only a trial.
@@ -57,6 +66,8 @@ impl Learner {
             seen: Seen::default(),
             notes: Notes::new(),
             archive: None,
+            latest: Archive::default(),
+            tallies: Default::default(),
             defers: false,
             is_hurried: false,
         };
@@ -90,13 +101,15 @@ impl Learner {
     /// As [`load`](Self::load), from the file's bytes.
     #[doc(hidden)]
     pub fn decode(bytes: &[u8], compute: &Compute) -> Result<(Self, Model), FileProblem> {
-        let (model, Stored { phase, notes, archive }) = store::decode(bytes, compute)?;
+        let (model, Stored { phase, notes, archive, latest }) = store::decode(bytes, compute)?;
         let mut learner = Self {
             context: model.context.clone(),
             phase,
             seen: model.seen.clone(),
             notes,
             archive,
+            latest,
+            tallies: Default::default(),
             defers: false,
             is_hurried: false,
         };
@@ -129,8 +142,8 @@ impl Learner {
     /// The bytes of that file.
     #[doc(hidden)]
     pub fn encode(&self, model: &Model) -> std::io::Result<Vec<u8>> {
-        let Self { phase, notes, archive, .. } = self.clone();
-        store::encode(model, Stored { phase, notes, archive })
+        let Self { phase, notes, archive, latest, .. } = self.clone();
+        store::encode(model, Stored { phase, notes, archive, latest })
     }
 
     /// The settings.
@@ -221,7 +234,7 @@ impl Learner {
         data.iter().try_for_each(|series| {
             series.check(self.setup().inputs.len(), self.setup().outputs.len())
         })?;
-        let hold_out = self.setup().learn.hold_out;
+        let (data, hold_out) = (&*self.without_codes(data)?, self.setup().learn.hold_out);
         let kept = |series: &Series| kept(series, hold_out);
         if self.setup().learn.method == Method::Batch {
             let mut fresh = Self { seen: Seen::default(), archive: None, ..self.clone() };
@@ -237,6 +250,10 @@ impl Learner {
                 .iter_mut()
                 .for_each(|holdout| holdout.from = data.iter().map(from).collect());
             *self = fitted;
+            self.keep_tail(data);
+            if let Some((input, _)) = data.last().and_then(|last| last.iter().last()) {
+                self.seen.believe_inputs(input);
+            }
             self.add_linear_rival(&mut training, data);
             return Ok(training);
         }
@@ -255,11 +272,12 @@ impl Learner {
                 done += 1;
                 let next_look =
                     if training.holdout.is_none() && done <= look { look } else { total };
-                self.take(input, output, (next_look - done) as u64, &mut training)?;
+                self.take_screened(input, output, (next_look - done) as u64, &mut training)?;
                 progress(Progress { fraction: done as f64 / total as f64 });
             }
         }
         self.add_linear_rival(&mut training, data);
+        self.tallies[1] = Tally::default();
         if self.setup().learn.screen && !self.seen.gates.is_empty() {
             training.set_aside = screen(data, &self.context.compiled.layout.output_periods).1;
         }
@@ -296,7 +314,8 @@ impl Learner {
         holdout.linear = rival.ok();
     }
 
-    /// Takes the next row of a stream. A `batch` fit goes on as `recursive`.
+    /// Takes the next row of a stream. A `batch` fit goes on as `recursive`. Faulty values are
+    /// [set aside](Self::set_aside).
     ///
     /// After [`Error::Update`] the learner holds its last good model, and takes more rows.
     pub fn push(&mut self, input: &[f64], output: &[Option<f64>]) -> Result<(), Error> {
@@ -306,7 +325,7 @@ impl Learner {
             setup.learn.method = Method::Recursive;
             self.reconfigure(setup)?;
         }
-        self.take(input, output, 0, &mut Training::default())
+        self.take_screened(input, output, 0, &mut Training::default())
     }
 
     /// The next row starts a new recording, from the initial belief.

@@ -245,6 +245,8 @@ impl GpSsmConfig {
             seen,
             notes: Default::default(),
             archive: None,
+            latest: Default::default(),
+            tallies: Default::default(),
             defers: false,
             is_hurried: false,
         })

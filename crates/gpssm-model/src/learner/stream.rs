@@ -30,9 +30,6 @@ const LONGEST_WARM_UP: usize = 4096;
 /// The rows that two models of a stream are compared on.
 const LATEST: usize = 3000;
 
-/// No sensor reads this much, so such a row is an error to report, and no glitch to count.
-const ABSURD: f64 = 1e100;
-
 /// Recordings that are ready to be fitted.
 pub(super) struct Prepared {
     /// With its scaling taken from them.
@@ -154,7 +151,8 @@ impl Learner {
         let mut result = Ok(());
         self.seen.forget_rows();
         self.seen.gates.iter_mut().for_each(|gate| gate.restart());
-        self.archive.iter_mut().for_each(|archive| archive.restart());
+        self.seen.input_gates.clear();
+        self.archive.iter_mut().chain([&mut self.latest]).for_each(|archive| archive.restart());
         match &mut self.phase {
             Phase::WarmUp(held) => held
                 .extend(held.last().filter(|last| !last.is_empty()).map(|last| last.slice(0..0))),
@@ -177,22 +175,11 @@ impl Learner {
         training: &mut Training,
     ) -> Result<(), Error> {
         self.seen.add(input);
+        self.keep_latest(input, output);
         let (warm_up, forgetting) = (self.warm_up(), self.forgetting_rows());
         self.archive.iter_mut().for_each(|archive| archive.push(input, output, forgetting));
         let Phase::WarmUp(held) = &mut self.phase else {
-            let mut believed = output.to_vec();
-            for (reading, gate) in believed.iter_mut().zip(&mut self.seen.gates) {
-                if self.defers {
-                    // A controller has screened it, with its filter in view.
-                    reading.iter().for_each(|&value| gate.believe(value));
-                    continue;
-                }
-                self.seen.set_aside += u64::from(
-                    reading
-                        .take_if(|value| value.abs() < ABSURD && gate.judge(*value).is_some())
-                        .is_some(),
-                );
-            }
+            let believed = self.believed(output);
             let result = self.learn(input, &believed, training).map_err(|error| self.failed(error));
             self.revise(coming, training);
             return result;
@@ -335,6 +322,8 @@ impl Learner {
             started.next_recording(training)?;
             series.iter().try_for_each(|(input, output)| started.learn(input, output, training))?;
         }
+        (started.latest, started.seen.input_gates) =
+            (self.latest.clone(), self.seen.input_gates.clone());
         started.seen.set_aside = prepared.set_aside.len() as u64;
         Self::open_gates(&mut started.seen, &prepared);
         Ok(started)

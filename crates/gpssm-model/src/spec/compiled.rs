@@ -7,6 +7,7 @@ use super::equations::{self, Link, built_in_mean, features, named_graph};
 use super::form::Form;
 use super::given::Given;
 use super::layout::NameLayout;
+use super::order::{is_permutation, permute};
 use super::scaling::{Affine, Scaling};
 use crate::{Error, Method, Setup};
 
@@ -63,6 +64,9 @@ impl CompiledSetup {
         let (check, states) = (gpssm_core::Error::check_size, scaling.states.len());
         check("the inputs' scaling", setup.inputs.len(), scaling.inputs.len())?;
         check("the outputs' scaling", setup.outputs.len(), scaling.outputs.len())?;
+        if !(scaling.places.is_empty() || is_permutation(&scaling.places, setup.inputs.len())) {
+            return Err(ConfigError::new("the inputs' order", "must have each input once").into());
+        }
         let compiled = Self::new(setup, scaling, form)?;
         check("the states' scaling", compiled.states(), states)?;
         Ok(compiled)
@@ -87,9 +91,12 @@ impl CompiledSetup {
             + layout.unwritten_outputs.len() * (states + 1);
         let constants = (written + unwritten).max(1);
 
-        let mut graph = named_graph(setup, &layout, &scaling)?;
+        // The equations are written for the inputs in the order of the fit, and rewired last.
+        let (fitted, mut units) = (&setup.permuted(&scaling.places), scaling.clone());
+        permute(&mut units.inputs, &scaling.places);
+        let mut graph = named_graph(fitted, &layout, &units)?;
         let [next, rates, measure] =
-            equations::completed(&mut graph, setup, &layout, &form, width + written);
+            equations::completed(&mut graph, fitted, &layout, &form, width + written);
         let next = graph.next_states("model", [&next, &rates], &layout.states, model.dt, false)?;
         let next = next.unwrap_or_else(|| built_in_mean(&mut graph, &layout, width));
         let rates = (!rates.is_empty())
@@ -99,8 +106,11 @@ impl CompiledSetup {
             (Some(rates), Some(dt)) if form.is_stiff => graph.stiff_step(rates, dt),
             _ => next,
         };
-        let rates_function =
-            rates.as_ref().map(|rates| Function::new(&mut graph, width + constants, rates));
+        let next = scaling.rewired(&mut graph, &next);
+        let rates_function = rates.as_ref().map(|rates| {
+            let rates = scaling.rewired(&mut graph, rates);
+            Function::new(&mut graph, width + constants, &rates)
+        });
 
         let mut sensing = graph.clone();
         setup.inputs.iter().for_each(|name| sensing.forget(name));
@@ -116,7 +126,7 @@ impl CompiledSetup {
         let mean = Function::with_second_partials(&mut graph, width + constants, &next, width);
 
         layout.unknowns.iter().for_each(|unknown| graph.forget(&unknown.name));
-        let mut features = features(&mut graph, setup, &layout, &scaling, &form)?;
+        let mut features = features(&mut graph, fitted, &layout, &units, &form)?;
         let mut links = equations::links(&layout, &form);
         if let (Some(rates), Some(dt), Some(mut held)) = (rates, model.dt, form.midpoint.clone()) {
             held.resize(constants, 0.0);
@@ -132,16 +142,13 @@ impl CompiledSetup {
         // A GP that moves no state learns nothing and adds no doubt, by any method.
         links.iter_mut().filter(|_| !model.gp).for_each(|link| link.weight = 0.0);
         check_memory(setup, &layout, constants)?;
+        let values: Vec<_> = features.iter().map(|feature| feature.value).collect();
+        let values = scaling.rewired(&mut graph, &values);
         let periods = layout.output_periods.iter().zip(&scaling.outputs);
         Ok(Self {
             mean,
             rates: rates_function,
-            features: Function::with_second_partials(
-                &mut graph,
-                width,
-                &features.iter().map(|f| f.value).collect::<Vec<_>>(),
-                width,
-            ),
+            features: Function::with_second_partials(&mut graph, width, &values, width),
             measurement: Function::with_second_partials(
                 &mut sensing,
                 states + constants,
@@ -149,7 +156,7 @@ impl CompiledSetup {
                 states,
             ),
             periods: periods.map(|(period, affine)| period.map(|p| p / affine.scale)).collect(),
-            given: Given::new(setup, &layout, &scaling, &features)?,
+            given: Given::new(fitted, &layout, &scaling, &features)?,
             feature_units: features.iter().map(|feature| feature.unit).collect(),
             feature_names: features.into_iter().map(|feature| feature.name).collect(),
             setup: setup.clone(),
@@ -184,6 +191,29 @@ impl CompiledSetup {
 
     /// Where a linear mean's weights start in θ, if the mean is exactly \[A B c\] (x, u, 1).
     pub(crate) fn full_linear(&self) -> Option<usize> {
+        self.first_weight().filter(|_| self.scaling.places.is_empty())
+    }
+
+    /// \[A B c\] for these `constants`, if the mean is just that.
+    pub(crate) fn linear_matrix(&self, constants: &[f64]) -> Option<DMatrix<f64>> {
+        let (states, stride) = (self.states(), self.width() + 1);
+        let weights = &constants[self.first_weight()?..][..states * stride];
+        let fitted = DMatrix::from_row_slice(states, stride, weights);
+        let mut matrix = fitted.clone();
+        for (input, place) in self.scaling.places.iter().enumerate() {
+            matrix.set_column(states + place, &fitted.column(states + input));
+        }
+        Some(matrix)
+    }
+
+    /// The GP's inputs as weights on (x, u), if it acts along learned directions and the inputs have not moved.
+    pub(crate) fn projection(&self) -> Option<&DMatrix<f64>> {
+        let directions = self.form.directions.as_ref();
+        directions.filter(|_| self.scaling.places.is_empty()).map(|directions| &directions.inputs)
+    }
+
+    /// As [`full_linear`](Self::full_linear), but with the columns of B in the order of the fit.
+    fn first_weight(&self) -> Option<usize> {
         let layout = &self.layout;
         let is_full = layout.lags.is_none() && layout.state_periods.iter().all(Option::is_none);
         (layout.is_linear() && is_full).then_some(layout.unknowns.len())
@@ -230,7 +260,7 @@ impl CompiledSetup {
 
     /// Whether an entry of θ may change. An integrator's column and a load's row are structure.
     pub(crate) fn is_learned(&self, constant: usize) -> bool {
-        let Some(weight) = self.full_linear().and_then(|first| constant.checked_sub(first)) else {
+        let Some(weight) = self.first_weight().and_then(|first| constant.checked_sub(first)) else {
             return true;
         };
         let (row, column) = (weight / (self.width() + 1), weight % (self.width() + 1));

@@ -7,6 +7,7 @@ pub(crate) mod equations;
 pub(crate) mod form;
 mod given;
 pub(crate) mod layout;
+pub(crate) mod order;
 pub(crate) mod plain;
 pub(crate) mod scaling;
 pub(crate) mod units;

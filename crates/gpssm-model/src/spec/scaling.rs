@@ -59,11 +59,15 @@ pub(crate) fn applied(data: &[Series], input: usize) -> impl Iterator<Item = f64
     data.iter().flat_map(move |series| (0..series.len()).map(move |row| series.input(row)[input]))
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Scaling {
     pub(crate) inputs: Vec<Affine>,
     pub(crate) outputs: Vec<Affine>,
     pub(crate) states: Vec<Affine>,
+    /// Where each of the inputs that the model was fitted with now stands. It is empty unless they have
+    /// [moved](super::order).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) places: Vec<usize>,
 }
 
 impl Scaling {
@@ -71,7 +75,7 @@ impl Scaling {
         let [inputs, outputs, states] =
             [setup.inputs.len(), setup.outputs.len(), layout.states.len()]
                 .map(|count| vec![Affine::IDENTITY; count]);
-        Self { inputs, outputs, states }
+        Self { inputs, outputs, states, places: Vec::new() }
     }
 
     /// Standardises the columns, and each state that is an output, unless equations fix the units.

@@ -22,7 +22,7 @@ use crate::spec::form::Form;
 use crate::spec::scaling::Scaling;
 use crate::{Error, FileProblem, Model, Setup};
 
-const VERSION: u64 = 3;
+const VERSION: u64 = 4;
 const FORMAT: &str = "gpssm-model";
 
 /// Text that the application keeps with a model.
@@ -33,6 +33,7 @@ pub(crate) struct Stored {
     pub(crate) phase: Phase,
     pub(crate) notes: Notes,
     pub(crate) archive: Option<Archive>,
+    pub(crate) latest: Archive,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -61,6 +62,9 @@ struct Content {
     /// Version 1 has none.
     #[serde(default)]
     archive: Option<Archive>,
+    /// Versions before 4 have none.
+    #[serde(default)]
+    latest: Archive,
 }
 
 pub(crate) fn encode(model: &Model, stored: Stored) -> std::io::Result<Vec<u8>> {
@@ -73,6 +77,7 @@ pub(crate) fn encode(model: &Model, stored: Stored) -> std::io::Result<Vec<u8>> 
         model: model.estimate.clone(),
         learner: stored.phase,
         archive: stored.archive,
+        latest: stored.latest,
     };
     let content = serde_json::value::to_raw_value(&content)?;
     // JSON writes a number that is not finite as null. Such a file must not replace a good one.
@@ -125,7 +130,8 @@ fn parse(bytes: &[u8]) -> Result<Content, FileProblem> {
 }
 
 fn restore(content: Content, compute: &Compute) -> Result<(Model, Stored), Error> {
-    let Content { setup, seen, notes, scaling, structure, model, learner, archive } = content;
+    let Content { setup, seen, notes, scaling, structure, model, learner, archive, latest } =
+        content;
     let context = Context::new(CompiledSetup::stored(&setup, scaling, structure)?, compute);
     let compiled = &context.compiled;
     model.check(compiled)?;
@@ -141,9 +147,10 @@ fn restore(content: Content, compute: &Compute) -> Result<(Model, Stored), Error
     seen.check(inputs, outputs)?;
     archive
         .iter()
+        .chain([&latest])
         .flat_map(|archive| &archive.recordings)
         .try_for_each(|rows| rows.check(inputs, outputs))?;
     let mut fitted = archive.iter().flat_map(|archive| &archive.fitted);
     fitted.try_for_each(|fitted| fitted.check(&context.compiled))?;
-    Ok((Model::new(context, model, seen)?, Stored { phase: learner, notes, archive }))
+    Ok((Model::new(context, model, seen)?, Stored { phase: learner, notes, archive, latest }))
 }

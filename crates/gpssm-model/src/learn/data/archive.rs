@@ -50,14 +50,18 @@ impl Archive {
 
     /// `forgetting` is the stream's forgetting time, in rows.
     pub(crate) fn push(&mut self, input: &[f64], output: &[Option<f64>], forgetting: Option<f64>) {
+        let recent = |time| (0, ((REMEMBERED * time) as usize).clamp(256, 2 * HALF));
+        self.push_within(input, output, forgetting.map_or((HALF, HALF), recent));
+    }
+
+    /// `kept` is the number of first rows that stay, and the most of the latest.
+    pub(crate) fn push_within(&mut self, u: &[f64], y: &[Option<f64>], kept: (usize, usize)) {
         if self.recordings.is_empty() {
-            self.recordings.push(Series::new(input.len(), output.len()));
+            self.recordings.push(Series::new(u.len(), y.len()));
         }
-        self.recordings.last_mut().map(|last| last.push(input, output));
-        let (first, latest) = forgetting
-            .map_or((HALF, HALF), |time| (0, ((REMEMBERED * time) as usize).clamp(256, 2 * HALF)));
-        if self.rows() > first + latest {
-            self.drop_rows(first..first + latest / 4);
+        self.recordings.last_mut().map(|last| last.push(u, y));
+        if self.rows() > kept.0 + kept.1 {
+            self.drop_rows(kept.0..kept.0 + kept.1 / 4);
         }
     }
 

@@ -245,7 +245,7 @@ pub(crate) fn likely_delays(series: &Series) -> Option<Delays> {
     let inputs = (0..series.input_count()).map(|i| Affine::of(applied(data, i))).collect();
     let outputs = (0..series.output_count()).map(|o| Affine::of(measured(data, o))).collect();
     let scaled =
-        Scaling { inputs, outputs, states: Vec::new() }.series(&series.slice(0..20_000)).ok()?;
+        Scaling { inputs, outputs, ..Scaling::default() }.series(&series.slice(0..20_000)).ok()?;
     let scan = Scan::new(&Survey::new(&[scaled], 0.0)?);
     scan.delays(&vec![(0, scan.longest); series.input_count()], true)
 }

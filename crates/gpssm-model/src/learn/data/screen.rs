@@ -177,7 +177,7 @@ impl Column {
 }
 
 /// `series` without these readings of one output.
-fn without(series: &Series, output: usize, rows: &[usize]) -> Series {
+pub(crate) fn without(series: &Series, output: usize, rows: &[usize]) -> Series {
     let (mut kept, mut outputs) = (series.slice(0..0), Vec::new());
     for (row, (input, readings)) in series.iter().enumerate() {
         outputs.clear();
@@ -388,18 +388,4 @@ pub(crate) fn screen(data: &[Series], wraps: &[Option<f64>]) -> (Vec<Series>, Ve
         }
     }
     (data, found)
-}
-
-/// `data` without these readings.
-pub(crate) fn emptied(data: &[Series], readings: &[SetAside]) -> Vec<Series> {
-    let empty = |(recording, series): (usize, &Series)| {
-        (0..series.output_count()).fold(series.clone(), |series, output| {
-            let own =
-                readings.iter().filter(|one| (one.recording, one.output) == (recording, output));
-            let mut rows: Vec<usize> = own.map(|one| one.row).collect();
-            rows.sort_unstable();
-            if rows.is_empty() { series } else { without(&series, output, &rows) }
-        })
-    };
-    data.iter().enumerate().map(empty).collect()
 }

@@ -84,7 +84,7 @@ impl<'a> Plan<'a> {
         });
         let mean_partials = if linear.is_some() { 0 } else { compiled.mean.partials().len() };
         let learned = Some(&parameters.projection).filter(|learned| !learned.is_empty());
-        let projection = learned.or(compiled.form.directions.as_ref().map(|held| &held.inputs));
+        let projection = learned.or(compiled.projection());
         let sees_all = compiled.sees_all() && projection.is_none();
         let feature_partials =
             if sees_all || projection.is_some() { 0 } else { compiled.features.partials().len() };
