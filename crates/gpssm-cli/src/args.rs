@@ -222,6 +222,9 @@ pub(crate) struct Update {
     /// The log is a new experiment, and does not follow on from the model's last row
     #[arg(long)]
     pub(crate) new_experiment: bool,
+    /// Keep what is learned even if it makes the model worse
+    #[arg(long)]
+    pub(crate) force: bool,
     /// The time between two saves of the model
     #[arg(long, value_name = "SECONDS", default_value_t = 5)]
     pub(crate) checkpoint: u64,

@@ -1,4 +1,4 @@
-//! An `--out` folder. gpssm replaces and removes only the files that it wrote there itself.
+//! An `--out` folder. gpssm replaces only the files that it wrote there itself.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -7,15 +7,16 @@ use std::path::{Path, PathBuf};
 use gpssm_report::Report;
 use gpssm_workflow::Failure;
 
+use crate::earlier::Earlier;
 use crate::lock::Lock;
-use crate::output::{self, say, warn};
+use crate::output::{self, warn};
 
 pub(crate) const MODEL: &str = gpssm_workflow::MODEL_FILE;
 pub(crate) const LOG: &str = "log.csv";
 pub(crate) const SUMMARY: &str = "summary.json";
 pub(crate) const REPORT: &str = "report.html";
 /// A CSV file has no room for its maker's name, so this holds the log's length and checksum.
-const SEAL: &str = ".log.csv.sum";
+pub(crate) const SEAL: &str = ".log.csv.sum";
 
 pub(crate) struct Folder {
     path: PathBuf,
@@ -123,7 +124,7 @@ impl Folder {
         let text = opening(&self.file(name), 1 << 20);
         match name {
             _ if text.is_empty() => true,
-            MODEL => text.starts_with("{\"format\":\"gpssm-model\""),
+            MODEL => gpssm_workflow::is_model_file(&self.file(name)),
             REPORT => text.contains("<title>gpssm "),
             SUMMARY => ["\"episodes\"", "\"mean_cost\""].iter().all(|key| text.contains(key)),
             _ => self.is_sealed().unwrap_or_else(|| self.is_released_log(&text)),
@@ -160,32 +161,16 @@ impl Folder {
             .and_then(|sum| fs::write(self.file(SEAL), sum + if grows { " growing" } else { "" }));
     }
 
-    /// Those of these files that an earlier command left, and this one does not read.
-    pub(crate) fn stale(&self, names: &[&'static str]) -> Vec<&'static str> {
+    /// Prepares to replace or remove these files, where an earlier command left them and this one does not read them.
+    pub(crate) fn earlier(&self, names: &[&'static str]) -> Result<Earlier<'_>, Failure> {
         let is_stale = |name: &&str| {
             self.file(name).is_file() && self.is_own(name) && !self.is_input(&self.file(name))
         };
-        names.iter().copied().filter(is_stale).collect()
-    }
-
-    /// A report's plots go with it. The loss of a log is told.
-    pub(crate) fn remove(&self, stale: &[&str]) {
-        if stale.contains(&REPORT) {
-            self.clear_plots();
-        }
-        for name in stale {
-            if fs::remove_file(self.file(name)).is_ok() && *name == LOG {
-                let _ = fs::remove_file(self.file(SEAL));
-                say(format_args!(
-                    "removed {}, which an earlier command wrote",
-                    self.file(LOG).display()
-                ));
-            }
-        }
+        Earlier::new(self, names.iter().copied().filter(is_stale).collect())
     }
 
     /// Release 635b16b left no mark in a plot, but has the same text in its report.
-    fn clear_plots(&self) {
+    pub(crate) fn clear_plots(&self) {
         let mut page = None;
         for file in fs::read_dir(self.file("plots"))
             .into_iter()

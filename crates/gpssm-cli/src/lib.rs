@@ -2,7 +2,9 @@
 
 mod args;
 mod commands;
+mod console;
 mod device;
+mod earlier;
 mod folder;
 mod lock;
 mod output;

@@ -3,18 +3,10 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
 
 pub(crate) use gpssm_core::text::brief;
 use gpssm_report::Report;
-use gpssm_workflow::{Failure, Listener};
-use indicatif::{ProgressBar, ProgressStyle};
-
-const BAR_STEPS: u64 = 1000;
-/// Where standard error is no terminal, a line stands in for the bar this often.
-const SECONDS_PER_LINE: u64 = 10;
+use gpssm_workflow::Failure;
 
 /// A line on standard error. If that is closed there is no one left to tell.
 pub(crate) fn say(message: impl Display) {
@@ -85,57 +77,4 @@ pub(crate) fn csv(
         writer.serialize(row).map_err(failed)?;
     }
     writer.into_inner().map_err(|error| failed(error.into_error().into()))
-}
-
-/// Standard error, with a bar that is drawn only on a terminal, and cleared when this is dropped.
-pub(crate) struct Console {
-    activity: &'static str,
-    /// It appears when the first progress is made.
-    bar: OnceLock<ProgressBar>,
-    /// The lines that have stood in for it.
-    lines: AtomicU64,
-    began: Instant,
-}
-
-impl Console {
-    pub(crate) fn new(activity: &'static str) -> Self {
-        Self { activity, bar: OnceLock::new(), lines: AtomicU64::new(0), began: Instant::now() }
-    }
-
-    fn new_bar(&self) -> ProgressBar {
-        let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {elapsed}");
-        let bar = ProgressBar::new(BAR_STEPS)
-            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-            .with_message(self.activity)
-            .with_elapsed(self.began.elapsed())
-            .with_finish(indicatif::ProgressFinish::AndClear);
-        if !bar.is_hidden() {
-            bar.enable_steady_tick(Duration::from_millis(500));
-        }
-        bar
-    }
-}
-
-impl Listener for Console {
-    fn note(&self, text: &str) {
-        self.bar.get().map_or_else(|| say(text), |bar| bar.suspend(|| say(text)));
-    }
-
-    fn warn(&self, text: &str) {
-        self.note(&format!("warning: {text}"));
-    }
-
-    fn progress(&self, fraction: f64) {
-        let (bar, position) =
-            (self.bar.get_or_init(|| self.new_bar()), (fraction * BAR_STEPS as f64) as u64);
-        if position <= bar.position() {
-            return;
-        }
-        bar.set_position(position);
-        let seconds = bar.elapsed().as_secs();
-        let due = seconds / SECONDS_PER_LINE;
-        if bar.is_hidden() && self.lines.fetch_max(due, Ordering::Relaxed) < due {
-            say(format_args!("{}: {:.0}% after {seconds} s", self.activity, 100.0 * fraction));
-        }
-    }
 }

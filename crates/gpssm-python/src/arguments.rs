@@ -50,9 +50,9 @@ impl Log {
     }
 }
 
-/// The values of a NumPy vector of doubles, if it is one.
+/// The values of a NumPy vector of doubles, if it is one. A subclass, such as a masked array, is not.
 pub(crate) fn floats(given: &Bound<'_, PyAny>) -> Option<Vec<f64>> {
-    let array = given.cast::<PyArray1<f64>>().ok()?;
+    let array = given.cast_exact::<PyArray1<f64>>().ok()?;
     array.to_vec().ok()
 }
 

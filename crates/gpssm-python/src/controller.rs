@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use gpssm_runner::{Action, Error as RunError, Observation, Runner};
-use gpssm_workflow::{Failure, Told};
+use gpssm_workflow::{Failure, OutputOrder, Told};
 use numpy::PyArray1;
 use pyo3::prelude::*;
 use pyo3::types::{PyDict, PyFloat, PyInt, PyList};
@@ -15,15 +16,15 @@ use crate::fork::Threads;
 use crate::model::Model;
 use crate::work::{bad_input, compute, detached, guarded, raised};
 
-/// The rows between two looks at the controller's warnings.
-const WATCH_EVERY: usize = 200;
-
 type News = Option<Vec<String>>;
 
 #[pyclass(frozen, module = "gpssm._native")]
 pub(crate) struct Controller {
     state: Mutex<State>,
     threads: Threads,
+    order: OutputOrder,
+    /// Whether it has taken a step.
+    has_begun: AtomicBool,
     #[pyo3(get)]
     controls: Vec<String>,
     #[pyo3(get)]
@@ -45,11 +46,17 @@ struct State {
     told: Told,
 }
 
-/// A number, with `None` as NaN. It may be a row of a column vector.
+/// A number, with NaN for `None`, a masked value or pandas' `NA`. It may be a row of a column vector.
 fn number(item: &Bound<'_, PyAny>, what: &str) -> PyResult<f64> {
+    if let Ok(float) = item.cast::<PyFloat>() {
+        return Ok(float.value());
+    }
+    // NumPy gives `None` for what is masked.
+    let convert = item.getattr_opt(pyo3::intern!(item.py(), "tolist"))?;
+    let item = &convert.map_or(Ok(item.clone()), |convert| convert.call0())?;
     let row = item.cast::<PyList>().ok().filter(|row| row.len() == 1);
     let item = &row.map_or(Ok(item.clone()), |row| row.get_item(0))?;
-    if item.is_none() {
+    if matches!(&*item.get_type().name()?.to_cow()?, "NoneType" | "NAType" | "MaskedConstant") {
         return Ok(f64::NAN);
     }
     item.extract().map_err(|_| bad_input(format!("`{what}` needs numbers, and has {item:?}")))
@@ -171,7 +178,7 @@ impl Controller {
             let (mut controller, setup, signals) =
                 made.map_err(|failure| settings.locate(failure))?;
             // The caller keeps the time. In real time a step only must not wait for a plan.
-            let mut run = config.run;
+            let (order, mut run) = (OutputOrder::new(&config, &setup), config.run);
             if std::mem::take(&mut run.real_time) | std::mem::take(&mut run.plant_keeps_time) {
                 controller = controller.in_background();
             }
@@ -188,7 +195,9 @@ impl Controller {
                 }),
                 threads,
                 controls: setup.inputs[..setup.inputs.len() - signals.disturbances.len()].to_vec(),
-                outputs: setup.outputs,
+                outputs: order.names().to_vec(),
+                order,
+                has_begun: AtomicBool::new(false),
                 references: signals.references,
                 disturbances: signals.disturbances,
                 length,
@@ -207,7 +216,14 @@ impl Controller {
     ) -> PyResult<(Bound<'py, PyArray1<f64>>, News)> {
         let readings =
             numbers(y, "y", &self.outputs)?.into_iter().map(|y| Some(y).filter(|y| !y.is_nan()));
-        let mut seen = Observation::new(readings.collect()).with_manual(manual);
+        let mut seen = self.order.arrange(Observation::new(readings.collect())).with_manual(manual);
+        // At the first step, `None` for all of them is an argument that was forgotten.
+        let previews = |given: &Bound<'_, PyAny>, what, names: &[String]| {
+            if given.is_none() && self.has_begun.load(Ordering::Relaxed) {
+                return Ok(vec![vec![f64::NAN]; names.len()]);
+            }
+            previews(given, what, names)
+        };
         (seen.references, seen.disturbances) =
             (previews(r, "r", &self.references)?, previews(d, "d", &self.disturbances)?);
         seen.applied = (!u.is_none()).then(|| numbers(u, "u", &self.controls)).transpose()?;
@@ -217,9 +233,10 @@ impl Controller {
                 other => other.into(),
             })?;
             state.row += 1;
-            let news = state.row.is_multiple_of(WATCH_EVERY).then(|| state.news());
+            let news = Some(state.news()).filter(|news| !news.is_empty());
             Ok((state.last.insert(action).control.clone(), news))
         })?;
+        self.has_begun.store(true, Ordering::Relaxed);
         Ok((PyArray1::from_slice(y.py(), &controls), news))
     }
 
@@ -229,10 +246,6 @@ impl Controller {
             (state.row, state.last) = (0, None);
             Ok(state.runner.restart())
         })
-    }
-
-    fn news(&self, py: Python<'_>) -> PyResult<Vec<String>> {
-        self.with(py, |state| Ok(state.news()))
     }
 
     fn warnings(&self, py: Python<'_>) -> PyResult<Vec<String>> {

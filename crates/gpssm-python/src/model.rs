@@ -94,16 +94,14 @@ impl Model {
     }
 
     fn save(&self, path: PathBuf, listener: Listener) -> PyResult<()> {
-        self.detached(listener, move |learner, model, _| {
-            Ok(learner.save_with(model, &workflow::model_at(&path))?)
-        })
+        self.detached(listener, move |learner, model, _| workflow::save(learner, model, &path))
     }
 
     /// What `inspect` gives, with the period.
     fn describe(&self) -> PyResult<String> {
         let (learner, model) = &*self.0;
         let learned = guarded(|| Ok(model.describe()?)).map_err(raised)?;
-        Ok(json!({ "setup": model.setup(), "model": learned, "period": workflow::period(learner) })
+        Ok(json!({ "setup": model.setup(), "model": learned, "period": workflow::period(learner), "disturbances": workflow::disturbances(learner) })
             .to_string())
     }
 
@@ -151,10 +149,11 @@ impl Model {
     fn update(
         &self,
         log: Py<Log>,
-        is_new_experiment: bool,
+        wanted: (bool, bool),
         layers: Layers,
         listener: Listener,
     ) -> PyResult<(Self, String)> {
+        let (is_new_experiment, is_forced) = wanted;
         let (settings, source) = (self.settings(&layers)?, log.get().0.clone());
         self.detached(listener, move |learner, model, relay| {
             let mut update = Update::new(
@@ -163,7 +162,8 @@ impl Model {
                 &source,
                 is_new_experiment,
                 relay,
-            )?;
+            )?
+            .forced(is_forced);
             update.follow(&relay.is_abandoned)?;
             let (learner, model, summary) = update.finish()?;
             Ok((Self::new(learner, model), summary.to_string()))

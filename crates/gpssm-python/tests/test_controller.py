@@ -4,6 +4,7 @@ import multiprocessing
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import gymnasium
@@ -46,6 +47,54 @@ def test_bad_readings_are_refused_and_a_trip_raises():
     with pytest.raises(gpssm.Error, match="tripped at row 5"):
         controller.step(71, 40, 21)
     assert controller.parting() == [0]
+
+
+@pytest.mark.filterwarnings("ignore::gpssm.GpssmWarning")
+@pytest.mark.parametrize("signal", ["y", "r", "d", "u"])
+def test_a_masked_value_is_missing(signal):
+    def second_control(value):
+        controller = gpssm.Controller(ROOT / "configs/heater.toml", control={"excitation": 0})
+        controller.step(30, 40, 21)
+        return controller.step(**{"y": 30, "r": 40, "d": 21, signal: value}).item()
+
+    masked = np.ma.masked_equal([-999.0], -999)
+    for value in (masked, masked[0], [masked], masked.astype(int), [None], None, [pd.NA], np.nan):
+        assert second_control(value) == 55
+
+
+def test_a_warning_comes_at_the_row_where_it_arises():
+    controller = gpssm.Controller(ROOT / "configs/heater.toml", control={"excitation": 0})
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        for row in range(100):
+            controller.step(30 + 0.1 * np.sin(row**2) if row < 20 else np.nan, 40, 21)
+            if controller.warnings:
+                break
+    assert [str(warning.message) for warning in told] == controller.warnings != []
+
+
+@pytest.mark.filterwarnings("ignore::gpssm.GpssmWarning")
+def test_a_models_signals_are_matched_by_name():
+    random, state, rows = np.random.default_rng(0), np.zeros(2), []
+
+    def moved(state, a, b, load):
+        return state * [0.8, 0.5] + [0.2 * a + 0.1 * load, -2 * b]
+
+    for inputs in random.uniform(-2, 2, (400, 3)):
+        rows.append([*inputs, *state + random.normal(0, 0.003, 2)])
+        state = moved(state, *inputs)
+    log = pd.DataFrame(rows, columns=["a", "b", "load", "y", "z"])
+    model = gpssm.fit(log, ["load", "b", "a"], ["z", "y"], model={"gp": False})
+    config = {
+        "data": {"inputs": ["a", "b"], "outputs": ["y", "z"], "disturbances": ["load"]},
+        "cost": {"state": "(y - 1)^2 + (z + 2)^2", "move_weight": 0.01},
+        "control": {"min": [0, -1], "max": [3, 1], "parting": {"a": 3, "b": -1}, "horizon": 15},
+    }
+    controller, state = gpssm.Controller(config, model), np.zeros(2)
+    for _ in range(80):
+        state = moved(state, *controller.step(state + random.normal(0, 0.003, 2), d=1), 1)
+    assert state == pytest.approx([1, -2], abs=0.1) and list(controller.parting()) == [3, -1]
+    assert controller.model.disturbances == ["load"]
 
 
 @pytest.mark.filterwarnings("ignore::gpssm.GpssmWarning")

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,27 @@ def test_an_update_takes_rows_one_at_a_time():
         for place, row in enumerate(rows.to_dict("records")):
             single.update(row, new_experiment=place == 0)
     assert single.description == whole.description and whole.description["rows"] == 403
+
+
+@pytest.mark.filterwarnings("ignore::gpssm.GpssmWarning")
+def test_threads_that_update_one_model_keep_each_others_rows():
+    shared = copy.copy(model("narrow GP"))
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda seed: shared.update(frame(seed), new_experiment=True), range(1, 5)))
+    assert shared.description["rows"] == 5 * 400
+
+
+@pytest.mark.filterwarnings("ignore::gpssm.GpssmWarning")
+def test_a_harmful_update_raises_and_a_save_replaces_only_a_model(tmp_path):
+    own, rows = copy.copy(model("narrow GP")), frame(1)
+    rows["y"] = np.random.default_rng(0).permutation(rows["y"].to_numpy())
+    with pytest.raises(gpssm.Error, match="made the model worse"):
+        own.update(rows)
+    assert own.description == model("narrow GP").description
+    assert own.update(rows, force=True).description["rows"] == 800
+    rows.to_csv(tmp_path / "log.csv")
+    with pytest.raises(gpssm.InputError, match="would be lost"):
+        own.save(tmp_path / "log.csv")
 
 
 def test_a_logs_columns_are_listed():

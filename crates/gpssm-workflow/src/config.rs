@@ -34,7 +34,8 @@ pub struct DataConfig {
     pub files: Vec<PathBuf>,
     pub(crate) inputs: Vec<String>,
     pub(crate) outputs: Vec<String>,
-    pub(crate) disturbances: Vec<String>,
+    /// Left out, they are those of a saved model.
+    pub(crate) disturbances: Option<Vec<String>>,
     pub(crate) references: Vec<String>,
     time: Option<String>,
     time_format: Option<String>,
@@ -51,10 +52,14 @@ pub struct DataConfig {
 }
 
 impl DataConfig {
+    pub(crate) fn disturbances(&self) -> &[String] {
+        self.disturbances.as_deref().unwrap_or_default()
+    }
+
     /// The model's inputs: the controls, and then the disturbances.
     pub(crate) fn all_inputs(&self) -> Vec<String> {
-        let controls = self.inputs.iter().filter(|name| !self.disturbances.contains(name));
-        controls.chain(&self.disturbances).cloned().collect()
+        let controls = self.inputs.iter().filter(|name| !self.disturbances().contains(name));
+        controls.chain(self.disturbances()).cloned().collect()
     }
 }
 

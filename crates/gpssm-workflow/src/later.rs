@@ -6,7 +6,7 @@ use gpssm_model::{Learner, Model};
 use crate::failure::Failure;
 use crate::listener::Listener;
 use crate::settings::Settings;
-use crate::stored;
+use crate::{names, stored};
 
 /// A model, and how to read logs as its own were read.
 pub struct Trial<'a> {
@@ -20,7 +20,7 @@ impl<'a> Trial<'a> {
     /// `settings` are [the model's own](Settings::of), with any keys of `[data]` overridden.
     pub fn new(learner: &Learner, model: &'a Model, settings: &Settings) -> Result<Self, Failure> {
         let mut format = settings.as_given()?.format()?;
-        stored::check_columns(&format, learner.setup())?;
+        names::match_columns(&mut format, learner.setup())?;
         let clock = stored::recall(learner, &mut format)?;
         Ok(Self { model, period: stored::period(learner), format, clock })
     }
@@ -34,20 +34,6 @@ impl<'a> Trial<'a> {
 
     /// A message of the model's, with its columns named as the later logs name them.
     pub(crate) fn relabelled(&self, message: &str) -> String {
-        let setup = self.model.setup();
-        let names = || {
-            setup
-                .inputs
-                .iter()
-                .zip(&self.format.inputs)
-                .chain(setup.outputs.iter().zip(&self.format.outputs))
-        };
-        let part = |(at, part): (usize, &str)| {
-            names()
-                .find(|(own, _)| at % 2 == 1 && *own == part)
-                .map_or(part, |(_, name)| name)
-                .to_owned()
-        };
-        message.split('`').enumerate().map(part).collect::<Vec<_>>().join("`")
+        names::relabelled(message, self.model.setup(), &self.format)
     }
 }

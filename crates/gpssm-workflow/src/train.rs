@@ -108,6 +108,7 @@ impl Data {
     ) -> Result<Fit, Failure> {
         let mut learner = Learner::new(config.setup()?, compute)?;
         stored::remember(&mut learner, &config.format()?, &self.clock);
+        stored::remember_disturbances(&mut learner, config.data.disturbances());
         let training = learner
             .train(&self.recordings, &|done| listener.progress(done.fraction))
             .map_err(|error| self.blame(error))?;
@@ -115,6 +116,7 @@ impl Data {
         let (logs, period) = (self.logs.clone(), stored::period(&learner));
         let subject = Subject { logs, period, setup: learner.setup().clone() };
         let mut report = gpssm_report::training(&model, &training, &self.recordings, &subject);
+        report.warnings.splice(0..0, learner.set_aside().1.into_iter().map(|held| held.message));
         report.warnings.iter().for_each(|text| listener.warn(text));
         report.warnings.splice(0..0, self.repairs.clone());
         let (description, recordings) = (model.describe()?, self.recordings.len());

@@ -5,15 +5,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+use gpssm_core::text::counted;
 use gpssm_log::internal::{Fault, Grid, Reader, Repairs, Row};
 use gpssm_log::{Format, Purpose, Source};
-use gpssm_model::{Error as ModelError, Learner, Method, Model};
+use gpssm_model::{Error as ModelError, Harm, Learner, Method, Model};
 use serde_json::{Value, json};
 
 use crate::failure::Failure;
-use crate::listener::Listener;
+use crate::listener::{Listener, Told};
 use crate::settings::Settings;
-use crate::stored;
+use crate::{names, stored};
 
 /// How often a quiet stream looks for a request to stop.
 const POLL: Duration = Duration::from_millis(50);
@@ -24,6 +25,14 @@ const MOST_WARNINGS: usize = 10;
 
 /// The next rows, and what was mended in reading them.
 type Arrival = (Vec<Row>, Repairs);
+
+/// A model that no update has harmed, which the next rows are judged against.
+struct Good {
+    learner: Learner,
+    model: Model,
+    /// The rows of this log that are in it.
+    rows: usize,
+}
 
 /// A model that is taking in one more log.
 pub struct Update<'a> {
@@ -42,8 +51,14 @@ pub struct Update<'a> {
     /// The rows and the time at the last save.
     saved: (usize, Instant),
     failed: usize,
-    /// The readings that the model had set aside before.
-    set_aside: u64,
+    /// There is none if any result will do.
+    good: Option<Good>,
+    /// The rows whose learning was undone, and whether any checkpoint has been written.
+    undone: usize,
+    has_written: bool,
+    /// Whether the model has left its earlier rows behind, to follow new ones.
+    has_changed: bool,
+    told: Told,
 }
 
 impl<'a> Update<'a> {
@@ -60,7 +75,13 @@ impl<'a> Update<'a> {
     ) -> Result<Self, Failure> {
         let (mut setup, config) = (learner.setup().clone(), settings.as_given()?);
         let mut format = config.format()?;
-        stored::check_columns(&format, &setup)?;
+        names::match_columns(&mut format, &setup)?;
+        if let Some(given) = &config.data.disturbances {
+            let own =
+                setup.inputs.iter().zip(&format.inputs).filter(|(_, name)| given.contains(name));
+            let own: Vec<String> = own.map(|(own, _)| own.clone()).collect();
+            stored::remember_disturbances(&mut learner, &own);
+        }
         (setup.model, setup.learn, setup.seed) =
             (config.model, config.learn, settings.given_seed().unwrap_or(setup.seed));
         if setup.learn.method == Method::Batch {
@@ -69,6 +90,8 @@ impl<'a> Update<'a> {
         learner.reconfigure(setup)?;
         let purpose = if is_new_experiment { Purpose::Learn } else { Purpose::Follow };
         let clock = stored::recall(&learner, &mut format)?;
+        learner.forget_set_aside();
+        let good = Good { learner: learner.clone(), model: model.clone(), rows: 0 };
         if is_new_experiment {
             learner.restart()?;
         }
@@ -88,7 +111,11 @@ impl<'a> Update<'a> {
             rows: 0,
             saved: (0, Instant::now()),
             failed: 0,
-            set_aside: model.describe()?.set_aside,
+            good: Some(good),
+            undone: 0,
+            has_written: false,
+            has_changed: false,
+            told: Told::default(),
         })
     }
 
@@ -98,7 +125,13 @@ impl<'a> Update<'a> {
         Self { checkpoints: Some((path, every)), ..self }
     }
 
-    /// The rows that have been learned from.
+    /// With `is_forced`, keeps what is learned even if that makes the model worse.
+    #[must_use]
+    pub fn forced(self, is_forced: bool) -> Self {
+        Self { good: self.good.filter(|_| !is_forced), ..self }
+    }
+
+    /// The rows that have been taken.
     pub fn rows(&self) -> usize {
         self.rows
     }
@@ -189,9 +222,12 @@ impl<'a> Update<'a> {
     fn checkpoint(&mut self) {
         let is_due = |(_, every): &(_, Duration)| self.saved.1.elapsed() >= *every;
         if self.rows > self.saved.0 && self.checkpoints.as_ref().is_some_and(is_due) {
-            if let Err(failure) = self.save() {
+            if let Err(failure) = self.review() {
                 self.listener
                     .warn(&format!("a checkpoint failed, and learning goes on: {failure}"));
+            }
+            if self.total.is_none() {
+                self.tell_news();
             }
             self.saved = (self.rows, Instant::now());
         }
@@ -206,43 +242,119 @@ impl<'a> Update<'a> {
         }
     }
 
-    fn save(&mut self) -> Result<Model, Failure> {
+    /// One for each signal that has had values set aside, and one if the plant has changed.
+    fn warnings(&self) -> Vec<String> {
+        let relabelled = |text: &str| names::relabelled(text, self.learner.setup(), &self.format);
+        let set_aside = self.learner.set_aside().1;
+        let changed = "the plant seems to have changed: the model now follows the new rows, and no longer the earlier ones. If it has not, check the sensors and the log's units";
+        let changed = self.has_changed.then(|| changed.to_owned());
+        set_aside.iter().map(|warning| relabelled(&warning.message)).chain(changed).collect()
+    }
+
+    /// Tells the first warning of each kind.
+    fn tell_news(&mut self) {
+        let news = self.warnings().into_iter().filter(|text| self.told.is_news(text));
+        news.for_each(|text| self.listener.warn(&text));
+    }
+
+    /// The model as it stands, and the harm that this log has done to it.
+    fn judged(&mut self) -> Result<(Model, Option<Harm>), Failure> {
         stored::remember(&mut self.learner, &self.format, &self.grid.clock);
-        Ok(match &self.checkpoints {
-            Some((path, _)) => self.learner.save(path)?,
-            None => self.learner.model()?,
-        })
+        let model = self.learner.model()?;
+        let harm = self
+            .good
+            .as_ref()
+            .and_then(|good| self.learner.harm(&model, (&good.learner, &good.model)));
+        self.has_changed |= harm.is_some_and(|harm| harm.is_change);
+        Ok((model, harm.filter(|harm| !harm.is_change)))
+    }
+
+    fn write(&mut self, model: &Model) -> Result<(), Failure> {
+        if let Some((path, _)) = &self.checkpoints {
+            self.learner.save_with(model, path)?;
+            self.has_written = true;
+        }
+        Ok(())
+    }
+
+    /// Saves the model unless it is worse. One that is still worse after its trial gives way to the last good one.
+    fn review(&mut self) -> Result<(), Failure> {
+        let (model, harm) = self.judged()?;
+        let is_tried =
+            |good: &Good| self.learner.rows() - good.learner.rows() >= Learner::TRIAL_ROWS;
+        match (harm, self.good.as_ref().is_some_and(is_tried)) {
+            (None, is_tried) => {
+                self.write(&model)?;
+                if is_tried {
+                    let learner = self.learner.clone();
+                    self.good = Some(Good { learner, model, rows: self.rows - self.undone });
+                }
+            }
+            (Some(harm), true) => {
+                let message = self.undo(harm)?;
+                self.listener.warn(&message);
+                self.learner.restart()?;
+            }
+            (Some(_), false) => {}
+        }
+        Ok(())
+    }
+
+    /// Goes back to the last good model, in its file too, and says why.
+    fn undo(&mut self, harm: Harm) -> Result<String, Failure> {
+        self.tell_news();
+        let Some(good) = &self.good else { return Ok(String::new()) };
+        let rows = self.rows - self.undone - good.rows;
+        (self.learner, self.has_changed) = (good.learner.clone(), false);
+        self.undone += rows;
+        if self.has_written {
+            self.write(&self.learner.model()?)?;
+        }
+        Ok(format!(
+            "{}: {} made the model worse, so the last good one is kept. Its error on known rows went from {:.0}% to {:.0}% of the outputs' spread. Check the log's columns and units; if the plant has changed, set learn.forgetting_time or train again. A forced update keeps any result",
+            self.source.place(None),
+            counted(rows, "row"),
+            100.0 * harm.before,
+            100.0 * harm.after
+        ))
     }
 
     /// The model as it now stands, and a summary of what was learned, mended and skipped.
+    ///
+    /// It fails if the last rows have made the model worse. The file then holds the last good one.
     pub fn finish(mut self) -> Result<(Learner, Model, Value), Failure> {
-        let model = self.save()?;
-        let (description, repairs) = (model.describe()?, self.grid.repairs.summary(self.source));
+        let (model, harm) = self.judged()?;
+        let repairs = self.grid.repairs.summary(self.source);
         self.grid
             .repairs
             .period_in_words(self.source)
             .iter()
             .for_each(|text| self.listener.note(text));
         repairs.iter().for_each(|text| self.listener.warn(text));
-        let (set_aside, failed) =
-            (description.set_aside.saturating_sub(self.set_aside), self.failed);
-        if set_aside > 0 {
-            self.listener.warn(&format!(
-                "{set_aside} readings were set aside as spikes, sentinel values or those of a frozen sensor"
-            ));
+        let (warnings, failed) = (self.warnings(), self.failed);
+        for text in &warnings {
+            if self.told.is_news(text) || !self.told.has(text) {
+                self.listener.warn(text);
+            }
         }
+        if let Some(harm) = harm {
+            return Err(Failure::Other(self.undo(harm)?));
+        }
+        self.write(&model)?;
         if failed > 0 {
             self.listener
                 .warn(&format!("{failed} updates failed; each time the last good model was kept"));
         }
         let summary = json!({
             "method": self.learner.setup().learn.method,
-            "rows": self.rows,
+            "rows": self.rows - self.undone,
+            "undone": self.undone,
             "skipped": self.grid.repairs.seen(),
             "repairs": repairs,
             "failed_updates": failed,
-            "set_aside": set_aside,
-            "model": description,
+            "set_aside": self.learner.set_aside().0,
+            "warnings": warnings,
+            "model": model.describe()?,
         });
         Ok((self.learner, model, summary))
     }

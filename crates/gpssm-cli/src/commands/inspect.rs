@@ -8,10 +8,13 @@ use crate::device::Chosen;
 use crate::output::{brief, print, print_json};
 
 pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
-    let (_, model) = gpssm_workflow::load(&args.model, &device.compute)?;
+    let (learner, model) = gpssm_workflow::load(&args.model, &device.compute)?;
     let (setup, learned) = (model.setup(), model.describe()?);
+    let disturbances = gpssm_workflow::disturbances(&learner);
     if args.json {
-        return print_json(&json!({ "setup": setup, "model": learned }));
+        return print_json(
+            &json!({ "setup": setup, "model": learned, "disturbances": disturbances }),
+        );
     }
     let list = |items: &mut dyn Iterator<Item = (&String, &f64)>| {
         items.map(|(name, &value)| format!("{name} {}", brief(value))).collect::<Vec<_>>()
@@ -34,6 +37,7 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
                 .map(|(name, &(a, b))| format!("{name} ({} to {})", brief(a), brief(b)))
                 .collect(),
         ),
+        ("disturbances", disturbances),
         ("outputs", setup.outputs.clone()),
         ("states", learned.states.clone()),
         (
@@ -75,7 +79,7 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
         })
         .collect();
     lines.splice(
-        5..5,
+        6..6,
         gpssm_report::structure(&learned).into_iter().map(|(label, text)| (label, vec![text])),
     );
     lines.extend(candidates.first().map(|chosen| ("chosen", vec![chosen.clone()])));

@@ -3,8 +3,9 @@
 use gpssm_workflow::{Failure, linearize, load};
 
 use crate::args::Linearize;
+use crate::console::Console;
 use crate::device::Chosen;
-use crate::output::{Console, print_json};
+use crate::output::print_json;
 
 fn setting(text: &str) -> Result<(&str, f64), Failure> {
     let parts = text

@@ -18,9 +18,6 @@ use crate::device;
 use crate::output::print;
 
 pub(crate) fn execute(args: Args) -> Result<(), Failure> {
-    if matches!(args.command, Command::Run(_) | Command::Update(_)) {
-        crate::stop::respect_nohup();
-    }
     let device = || device::choose(&args.hardware);
     match &args.command {
         Command::Train(train) => train::execute(train, &device()?),

@@ -5,8 +5,9 @@ use gpssm_model::{Prediction, Propagation};
 use gpssm_workflow::{Failure, Forecasts, Settings, Trial, load};
 
 use crate::args::{Predict, Propagate};
+use crate::console::Console;
 use crate::device::Chosen;
-use crate::output::{self, Console};
+use crate::output;
 
 pub(super) fn execute(args: &Predict, device: &Chosen) -> Result<(), Failure> {
     let (learner, model) = load(&args.model, &device.compute)?;

@@ -7,9 +7,10 @@ use gpssm_workflow::{Config, Data, Failure, Settings};
 use serde_json::json;
 
 use crate::args::Train;
+use crate::console::Console;
 use crate::device::Chosen;
 use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
-use crate::output::{self, Console, say};
+use crate::output::{self, say};
 
 pub(super) fn execute(args: &Train, device: &Chosen) -> Result<(), Failure> {
     let mut settings = Settings::read(args.config.as_deref())?;
@@ -31,11 +32,10 @@ fn train(args: &Train, config: &Config, device: &Chosen) -> Result<(), Failure> 
     let written: &[&str] = if files.is_empty() { &[MODEL, REPORT, LOG] } else { &[MODEL, REPORT] };
     let folder = Folder::claim(&args.common.folder(), written, files.iter().chain(&args.config))?;
     let (path, fit) = (folder.file(MODEL), data.fit(config, &device.compute, &console)?);
-    drop(console);
-    // Asked first, since an older folder's log is told by the time of its model.
-    let stale = folder.stale(if written.contains(&LOG) { &[SUMMARY] } else { &[SUMMARY, LOG] });
+    let earlier = folder.earlier(&[MODEL, LOG, SUMMARY, REPORT])?;
     fit.learner.save_with(&fit.model, &path)?;
-    folder.remove(&stale);
+    earlier.move_aside(&console)?;
+    drop(console);
     let (setup, seconds) = (fit.learner.setup(), began.elapsed().as_secs_f64());
     if let Some(log) = data.simulated() {
         let header = [&setup.inputs[..], &setup.outputs].concat();

@@ -6,10 +6,11 @@ use gpssm_log::Source;
 use gpssm_workflow::{Failure, Settings, Update, load, model_at};
 use serde_json::json;
 
+use crate::console::Console;
 use crate::device::Chosen;
 use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
 use crate::lock::Lock;
-use crate::output::{self, Console, say};
+use crate::output::{self, say};
 use crate::{args, stop};
 
 pub(super) fn execute(args: &args::Update, device: &Chosen) -> Result<(), Failure> {
@@ -28,7 +29,8 @@ pub(super) fn execute(args: &args::Update, device: &Chosen) -> Result<(), Failur
         .transpose()?;
     let elsewhere =
         folder.as_ref().filter(|_| path.canonicalize().ok() != source.canonicalize().ok());
-    let stale = elsewhere.map(|folder| (folder, folder.stale(&[LOG, SUMMARY, REPORT])));
+    let earlier =
+        elsewhere.map(|folder| folder.earlier(&[MODEL, LOG, SUMMARY, REPORT])).transpose()?;
 
     let (learner, model) = load(&source, &device.compute)?;
     let mut settings = Settings::of(learner.setup())?;
@@ -37,6 +39,7 @@ pub(super) fn execute(args: &args::Update, device: &Chosen) -> Result<(), Failur
     let (log, console) = (Source::file(&args.data), Console::new("updating"));
     let mut update =
         Update::new((learner, &model), &settings, &log, args.new_experiment, &console)?
+            .forced(args.force)
             .saving_to(path.clone(), Duration::from_secs(args.checkpoint));
     stop::listen();
     let (ended, rows) = (update.follow(&stop::REQUESTED), update.rows());
@@ -44,12 +47,13 @@ pub(super) fn execute(args: &args::Update, device: &Chosen) -> Result<(), Failur
         return ended;
     }
     let (learner, _, mut summary) = update.finish()?;
+    earlier.map(|earlier| earlier.move_aside(&console)).transpose()?;
     drop(console);
-    stale.iter().for_each(|(folder, names)| folder.remove(names));
     let (stopped, method) =
         (if stop::requested() { "stopped; " } else { "" }, learner.setup().learn.method);
     say(format_args!(
-        "{stopped}learned from {rows} more rows by `{method}`; the model is {}",
+        "{stopped}learned from {} more rows by `{method}`; the model is {}",
+        summary["rows"],
         path.display()
     ));
     device.say_what_ran(method);

@@ -7,9 +7,10 @@ use gpssm_workflow::{Failure, Settings, Trial, load, model_at};
 use serde_json::json;
 
 use crate::args::Validate;
+use crate::console::Console;
 use crate::device::Chosen;
 use crate::folder::{Folder, REPORT};
-use crate::output::{self, Console, say, warn};
+use crate::output::{self, say, warn};
 
 pub(super) fn execute(args: &Validate, device: &Chosen) -> Result<(), Failure> {
     let (learner, model) = load(&args.model, &device.compute)?;

@@ -17,6 +17,10 @@ fn requests(desk: &Desk) -> usize {
     std::fs::read_to_string(desk.path("requests")).map_or(0, |text| text.lines().count())
 }
 
+fn has_parted(desk: &Desk) -> bool {
+    desk.read("requests").ends_with("{\"u\":[-0.25]}\n")
+}
+
 /// A run that goes on until it is stopped, once its plant has had 13 requests.
 fn start(desk: &Desk, launcher: &[&str]) -> Child {
     let arguments = "run run.toml --out out --set run.rows=1000000 --set plant.timeout=600 --set control.parting.u=-0.25";
@@ -29,7 +33,11 @@ fn start(desk: &Desk, launcher: &[&str]) -> Child {
 }
 
 fn signal(child: &Child, name: &str) {
-    let kill = format!("kill -{name} {}", child.id());
+    signal_process(&child.id().to_string(), name);
+}
+
+fn signal_process(id: &str, name: &str) {
+    let kill = format!("kill -{name} {id}");
     assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
 }
 
@@ -47,12 +55,83 @@ fn a_kill_leaves_the_log_and_a_model_that_the_next_run_takes() {
 
 #[test]
 fn a_stop_is_obeyed_while_the_plant_is_silent() {
-    let desk = desk(":");
-    let mut child = start(&desk, &[]);
+    for name in ["TERM", "QUIT", "USR1"] {
+        let desk = desk(":");
+        let mut child = start(&desk, &[]);
+        signal(&child, name);
+        assert!(child.wait().unwrap().success());
+        assert!(has_parted(&desk), "{name}");
+        assert_eq!(desk.json("inspect out")["model"]["rows"], 12);
+    }
+}
+
+#[test]
+fn a_second_ctrl_c_waits_for_the_parting_control() {
+    let desk = desk(ANSWER);
+    // The run is held up at its first row, by a log that is a pipe with no reader.
+    std::fs::create_dir(desk.path("out")).unwrap();
+    desk.write("plant.sh", format!("mkfifo out/log.csv; {}", desk.read("plant.sh")));
+    let arguments = "run run.toml --out out --set control.parting.u=-0.25";
+    let mut child = desk.command(arguments).stderr(Stdio::null()).spawn().unwrap();
+    wait_for(|| requests(&desk) >= 2);
+    for _ in 0..3 {
+        signal(&child, "INT");
+        std::thread::sleep(Duration::from_millis(300));
+    }
+    assert!(child.try_wait().unwrap().is_none());
+    // The pipe is opened by its other name, so that the run does not read from it too.
+    std::fs::rename(desk.path("out/log.csv"), desk.path("pipe")).unwrap();
+    let _reader = std::fs::File::open(desk.path("pipe")).unwrap();
+    wait_for(|| has_parted(&desk));
+    child.wait().unwrap();
+}
+
+#[test]
+fn a_log_that_outgrows_its_limit_ends_the_run_with_the_parting_control() {
+    let desk = desk(ANSWER);
+    desk.write("plant.sh", format!("ulimit -S -f unlimited; {}", desk.read("plant.sh")));
+    let mut child = start(&desk, &["sh", "-c", "ulimit -S -f 40; exec \"$0\" \"$@\""]);
+    assert_eq!(child.wait().unwrap().code(), Some(1));
+    assert!(has_parted(&desk));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_hung_plant_is_killed_behind_its_wrapper() {
+    for keys in ["", " --set control.parting.u=0"] {
+        let desk = desk("sh -c 'echo $$ > hung; exec sleep 600 2> /dev/null'");
+        desk.fails(1, &format!("run run.toml --set plant.timeout=1{keys}"), "did not answer");
+        let status = format!("/proc/{}/status", desk.read("hung").trim());
+        wait_for(|| std::fs::read_to_string(&status).map_or(true, |text| text.contains("zombie")));
+    }
+}
+
+#[test]
+fn under_nohup_a_plant_behind_a_shell_outlives_a_hang_up() {
+    let desk = desk(ANSWER);
+    // A shell unblocks every signal for the program that it starts.
+    desk.write("inner.sh", format!("echo $$ > plant; {}", desk.read("plant.sh")));
+    desk.write("plant.sh", "sh inner.sh; :");
+    let mut child = start(&desk, &["nohup"]);
+    signal_process(desk.read("plant").trim(), "HUP");
+    let before = requests(&desk);
+    wait_for(|| requests(&desk) > before + 100);
     signal(&child, "TERM");
-    assert!(child.wait().unwrap().success());
-    assert!(desk.read("requests").ends_with("{\"u\":[-0.25]}\n"));
-    assert_eq!(desk.json("inspect out")["model"]["rows"], 12);
+    assert!(child.wait().unwrap().success() && has_parted(&desk));
+}
+
+#[test]
+fn a_warning_is_told_as_it_arises_and_a_blocked_console_holds_up_no_row() {
+    // The plant fills standard error, and then its sensor goes silent.
+    let fill = "[ $n = 13 ] && { head -c 2000000 /dev/zero >&2 & sleep 0.5; }";
+    let desk = desk(&format!(r#"{fill}; [ $n -lt 60 ] && echo '{{"y": [null]}}' || {ANSWER}"#));
+    let arguments = "run run.toml --out out --set run.episodes=1 --set run.rows=300";
+    let child = desk.command(arguments).stderr(Stdio::piped()).spawn().unwrap();
+    wait_for(|| desk.path("out/summary.json").exists());
+    assert_eq!(requests(&desk), 301);
+    let told = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
+    let told = told.replace('\0', "");
+    assert!(told.find("warning: `y`").unwrap() < told.find("episode 1").unwrap(), "{told}");
 }
 
 #[test]

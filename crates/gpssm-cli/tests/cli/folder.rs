@@ -58,6 +58,31 @@ fn an_earlier_commands_files_go_unless_they_are_read() {
 }
 
 #[test]
+fn an_earlier_model_or_log_is_moved_aside() {
+    let desk = desk();
+    desk.ok("train --data log.csv --inputs u --outputs y --method none");
+    let trained = desk.read("gpssm-out/model.json");
+    desk.fails(0, &format!("{RUN} gpssm-out"), "model.json, report.html to gpssm-out/earlier/1");
+    assert!(desk.read("gpssm-out/earlier/1/model.json") == trained);
+
+    desk.ok("run heater.toml --set run.rows=200 --out x");
+    let files =
+        |folder: &str| ["model.json", "log.csv"].map(|name| desk.read(&format!("{folder}/{name}")));
+    let first = files("x");
+    desk.fails(2, &format!("{RUN} x --set plant.command=./absent"), "cannot start");
+    assert!(files("x") == first && !desk.path("x/earlier").exists());
+    desk.ok(&format!("{RUN} x --model x"));
+    assert!(files("x/earlier/1") == first && desk.json("inspect x")["model"]["rows"] == 220);
+
+    let second = files("x");
+    desk.ok("update gpssm-out/earlier/1 --data log.csv --out x");
+    assert!(files("x/earlier/2") == second && !desk.path("x/log.csv").exists());
+    let updated = desk.read("x/model.json");
+    desk.ok("train toy.toml --out x");
+    assert!(desk.read("x/earlier/3/model.json") == updated);
+}
+
+#[test]
 fn a_save_keeps_the_mode_and_follows_a_link() {
     let desk = Desk::new();
     desk.ok(&format!("{TRAIN} --set learn.iterations=20"));

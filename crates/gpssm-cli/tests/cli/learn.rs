@@ -126,8 +126,7 @@ fn a_save_that_runs_out_of_room_leaves_the_old_model_whole() {
     let desk = Desk::new();
     desk.ok(&format!("{TRAIN} --method recursive"));
     let before = desk.read("fit/model.json");
-    // Past the size limit a write fails if the signal is ignored, and kills the program if it is not.
-    for (trap, code) in [("trap '' XFSZ;", Some(1)), ("", None)] {
+    for trap in ["trap '' XFSZ;", ""] {
         let script =
             format!("{trap} ulimit -c 0; ulimit -f 8; exec \"$0\" update fit --data log.csv");
         let mut shell = std::process::Command::new("sh");
@@ -136,7 +135,7 @@ fn a_save_that_runs_out_of_room_leaves_the_old_model_whole() {
             .current_dir(desk.path(""))
             .output()
             .unwrap();
-        assert_eq!(output.status.code(), code);
+        assert_eq!(output.status.code(), Some(1));
         assert!(desk.read("fit/model.json") == before);
     }
 }

@@ -12,6 +12,7 @@ mod export;
 mod folder;
 mod learn;
 mod logs;
+mod names;
 mod report;
 #[cfg(unix)]
 mod run;

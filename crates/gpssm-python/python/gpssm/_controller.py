@@ -74,7 +74,7 @@ class Controller:
         """Takes a row's readings, and returns the controls to apply now.
 
         Args:
-            y: The outputs. NaN or None is a missing reading.
+            y: The outputs. Here and below, NaN, None or a masked value is missing.
             r: The references. Each is a number, or a list of its present value and those to come.
             d: The measured disturbances, in the same way.
             u: The controls that really acted since the last step, if not those that were sent.
@@ -157,22 +157,20 @@ class Controller:
                 for row in range(rows):
                     y = seen if observe is None else observe(seen)
                     controls, news = self._step(y, r, None, None, False)
+                    for text in news or ():
+                        warnings.warn(text, GpssmWarning, stacklevel=2)
                     readings = [y[name] for name in native.outputs] if isinstance(y, Mapping) else y
                     # An environment may use its observation's memory again.
-                    signals = [*controls, *np.ravel(np.array(readings, dtype=np.float64))]
+                    signals = [*controls, *np.ma.array(readings, dtype=float).filled(np.nan).flat]
                     seen, reward, *ends, _ = env.step(_action(space, controls))
                     last = json.loads(native.last())
                     steps.append(
                         [*signals, episode + 1, float(reward), last["cost"], last["driver"]]
                     )
                     returns[episode] += reward
-                    for text in news or ():
-                        listener.warn(text)
                     listener.progress((episode + row / rows) / episodes)
                     if any(ends):
                         break
-            for text in native.news():
-                listener.warn(text)
         names = [*native.controls, *native.outputs]
         for name in ("episode", "reward", "cost", "controller"):
             names.append(f"run_{name}" if name in names else name)

@@ -2,6 +2,7 @@
 
 import json
 import pathlib
+import threading
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Literal
@@ -95,13 +96,24 @@ class Model:
         summary: dict[str, Any] | None = None,
         report: Report | None = None,
     ) -> None:
+        self._updating = threading.Lock()
+        self._become(native, summary, report)
+
+    def _become(
+        self, native: _native.Model, summary: dict[str, Any] | None, report: Report | None
+    ) -> None:
         self._native, self.summary, self._report = native, summary, report
         self._facts: dict[str, Any] = json.loads(native.describe())
 
     @property
     def inputs(self) -> list[str]:
-        """The inputs' names: the controls, and then any disturbances."""
+        """The inputs' names, any disturbances included."""
         return list(self._facts["setup"]["inputs"])
+
+    @property
+    def disturbances(self) -> list[str]:
+        """The inputs that are only measured, and that a controller will not set."""
+        return list(self._facts["disturbances"])
 
     @property
     def outputs(self) -> list[str]:
@@ -204,6 +216,7 @@ class Model:
         rows: Log,
         *,
         new_experiment: bool = False,
+        force: bool = False,
         inputs: Columns = None,
         outputs: Columns = None,
         time: str | None = None,
@@ -212,18 +225,23 @@ class Model:
     ) -> "Model":
         """Goes on learning, as `gpssm update` does, and returns this same model.
 
-        If it fails or is interrupted, the model stays as it was.
+        If it fails or is interrupted, the model stays as it was. Threads take turns.
 
         Args:
             rows: Those that follow the model's last, or one as a dict of numbers. With times, any
                 that it has seen are skipped.
             new_experiment: Whether they start afresh instead.
+            force: Whether to keep what is learned even if it makes the model worse.
             **tables: Keys that may change, such as `learn={"forgetting_time": 600}`.
+
+        Raises:
+            Error: If the rows make the model worse.
         """
         [log], layers = self._later([rows], tables, _settings.columns(inputs, outputs, time))
-        with Listener("updating" if progress else None) as listener:
-            native, summary = self._native.update(log, bool(new_experiment), layers, listener)
-        vars(self).update(vars(Model(native, json.loads(summary))))
+        wanted = (bool(new_experiment), bool(force))
+        with Listener("updating" if progress else None) as listener, self._updating:
+            native, summary = self._native.update(log, wanted, layers, listener)
+            self._become(native, json.loads(summary), None)
         return self
 
     def linearize(self, at: Mapping[str, float] | None = None) -> LinearModel:
@@ -271,7 +289,10 @@ class Model:
             return [pathlib.Path(path) for path in self._native.export_c(name, folder, listener)]
 
     def save(self, path: Path) -> None:
-        """Writes the model file, atomically. In a folder that exists, it is `model.json`."""
+        """Writes the model file, atomically. In a folder that exists, it is `model.json`.
+
+        It replaces a model that is there, and no other file.
+        """
         with Listener() as listener:
             self._native.save(path, listener)
 

@@ -1,9 +1,11 @@
 //! A plant in another process, spoken to in JSON lines.
 
+use std::fmt::Debug;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use gpssm_expr::ConfigError;
@@ -55,13 +57,17 @@ fn previews(entries: Option<Vec<Preview>>) -> Vec<Vec<f64>> {
 }
 
 /// Runs `plant.command` with no shell. Dropping it closes the program's input, waits for it to exit,
-/// and kills it only if it stays past `plant.farewell` or has stopped answering.
+/// and kills it only if it stays past `plant.farewell` or has stopped answering. What it has started is killed too.
 #[derive(Debug)]
 pub struct ExternalPlant {
     child: Child,
     /// Each pipe has its own thread, so that a plant that stops reading or writing cannot block us.
     requests: Option<Sender<String>>,
+    writer: JoinHandle<std::io::Result<()>>,
     answers: Receiver<Vec<u8>>,
+    guard: Option<Box<dyn Debug + Send>>,
+    /// Whether it leads a process group of its own.
+    is_shielded: bool,
     timeout: Duration,
     next_timeout: Duration,
     farewell: Duration,
@@ -102,6 +108,13 @@ impl ExternalPlant {
         self
     }
 
+    /// Keeps `guard` until the last request has been written and the program's input is closed.
+    #[must_use]
+    pub fn holding(mut self, guard: impl Debug + Send + 'static) -> Self {
+        self.guard = Some(Box::new(guard));
+        self
+    }
+
     fn start(config: &PlantConfig, is_shielded: bool) -> Result<Self, ConfigError> {
         let failed = |message: String| ConfigError::new("plant.command", message);
         let (program, arguments) =
@@ -125,7 +138,7 @@ impl ExternalPlant {
             .ok_or_else(|| failed("it has no pipes".into()))?;
 
         let (requests, outgoing) = mpsc::channel::<String>();
-        std::thread::spawn(move || {
+        let writer = std::thread::spawn(move || {
             outgoing.into_iter().try_for_each(|line| input.write_all(line.as_bytes()))
         });
         let (incoming, answers) = mpsc::sync_channel(16);
@@ -148,7 +161,10 @@ impl ExternalPlant {
         Ok(Self {
             child,
             requests: Some(requests),
+            writer,
             answers,
+            guard: None,
+            is_shielded,
             timeout,
             next_timeout,
             farewell,
@@ -240,6 +256,15 @@ impl ExternalPlant {
         })
     }
 
+    /// Closes the program's input, once all requests are in its pipe or it has stopped taking them.
+    fn close(&mut self) {
+        let (began, was_open) = (Instant::now(), self.requests.take().is_some());
+        while was_open && !self.writer.is_finished() && began.elapsed() < GRACE {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.guard = None;
+    }
+
     /// Waits this long for the program to exit, and reads whatever it still writes.
     fn wait(&mut self, longest: Duration) -> Option<std::process::ExitStatus> {
         let began = Instant::now();
@@ -269,7 +294,9 @@ impl Plant for ExternalPlant {
     fn part(&mut self, control: Option<&[f64]>) {
         control.into_iter().for_each(|control| self.send(&json!({ "u": control })));
         self.has_parted = control.is_some();
-        self.requests.take_if(|_| self.is_for_one_run);
+        if self.is_for_one_run {
+            self.close();
+        }
     }
 
     fn measures_at_once(&self) -> bool {
@@ -283,12 +310,50 @@ impl Plant for ExternalPlant {
 
 impl Drop for ExternalPlant {
     fn drop(&mut self) {
-        self.requests = None;
+        self.close();
         // One that owes an answer may only be between two samples. One that still owes it after that has hung.
         let has_exited = self.wait((2 * self.slowest).max(GRACE).min(self.farewell)).is_some();
         if !has_exited && (self.is_silent || self.wait(self.farewell).is_none()) {
+            kill_offspring(self.child.id(), self.is_shielded);
             // It may have exited by now, which is as good.
             let _ = self.child.kill().and_then(|()| self.child.wait());
         }
     }
+}
+
+/// Kills what a process has started, such as the program behind a shell script: its group if it `leads` one,
+/// and its descendants where `/proc` lists them.
+#[cfg(unix)]
+fn kill_offspring(process: u32, leads: bool) {
+    use nix::sys::signal::{SIGKILL, kill, killpg};
+    use nix::unistd::Pid;
+
+    let with_parent = |entry: std::fs::DirEntry| {
+        let process: i32 = entry.file_name().to_str()?.parse().ok()?;
+        let status = std::fs::read_to_string(entry.path().join("status")).ok()?;
+        let parent = status.lines().find_map(|line| line.strip_prefix("PPid:"))?;
+        Some((process, parent.trim().parse().ok()?))
+    };
+    let mut others: Vec<(i32, i32)> = std::fs::read_dir("/proc")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(with_parent)
+        .collect();
+    let mut family = vec![process.cast_signed()];
+    while let Some(at) = others.iter().position(|(_, parent)| family.contains(parent)) {
+        family.push(others.swap_remove(at).0);
+    }
+    // Any of them may have exited by now, which is as good.
+    if leads {
+        let _ = killpg(Pid::from_raw(family[0]), SIGKILL);
+    }
+    for process in family {
+        let _ = kill(Pid::from_raw(process), SIGKILL);
+    }
+}
+
+#[cfg(not(unix))]
+fn kill_offspring(process: u32, _: bool) {
+    let _ = Command::new("taskkill").args(["/F", "/T", "/PID", &process.to_string()]).output();
 }

@@ -5,7 +5,7 @@ use std::fs::File;
 use gpssm_runner::{Entry, Signals};
 use gpssm_workflow::Failure;
 
-use crate::folder::{Folder, LOG, REPORT, SUMMARY};
+use crate::folder::{Folder, LOG};
 use crate::output;
 
 /// The rows that the log's time skips between two episodes, so that `--time` finds the break.
@@ -73,7 +73,6 @@ impl<'a> Journal<'a> {
         self.append(entry).map_err(|error| output::unwritable(&self.folder.file(LOG), error))?;
         if self.rows == 1 {
             self.folder.seal_log(true);
-            self.folder.remove(&self.folder.stale(&[SUMMARY, REPORT]));
         }
         Ok(())
     }

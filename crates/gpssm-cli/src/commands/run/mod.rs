@@ -4,24 +4,22 @@ mod journal;
 mod summary;
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use gpssm_expr::ConfigError;
-use gpssm_model::{Error as ModelError, Setup};
+use gpssm_model::Error as ModelError;
 use gpssm_report::{Trace, Tracking, Verdict};
 use gpssm_runner::{ExternalPlant, Plant, Runner, Signals, SimulatedPlant};
-use gpssm_workflow::{Config, Failure, Listener, Settings, Told};
+use gpssm_workflow::{Config, Failure, Listener, OutputOrder, Settings, Told};
 use journal::Journal;
 use serde_json::json;
 
 use crate::args::Run;
+use crate::console::Console;
 use crate::device::Chosen;
 use crate::folder::{Folder, LOG, MODEL, REPORT, SUMMARY};
-use crate::output::{self, Console, say, warn};
+use crate::output::{self, say, warn};
 use crate::stop;
-
-/// The time between two looks at the controller's warnings.
-const WATCH_EVERY: Duration = Duration::from_secs(10);
 
 pub(super) fn execute(args: &Run, device: &Chosen) -> Result<(), Failure> {
     let mut settings = Settings::read(Some(&args.config))?;
@@ -43,8 +41,11 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         gpssm_workflow::controller(config, None, &device.compute, &console)?;
     let runner = Runner::with_controller(controller.saving_to(&path), config.run.clone())?;
     let mut runner = runner.without_rows().stopped_by(&stop::REQUESTED);
+    let mut earlier = Some(folder.earlier(&[MODEL, LOG, SUMMARY, REPORT])?);
     stop::listen();
-    let mut plant = plant(config, &setup, &signals)?;
+    let outputs = OutputOrder::new(config, &setup);
+    let plant = plant(config, (&setup.inputs, outputs.names()), &signals)?;
+    let mut plant = outputs.arranging(plant);
 
     let (columns, dt) =
         ([&setup.inputs[..], &setup.outputs].concat(), setup.model.dt.unwrap_or(1.0));
@@ -52,22 +53,20 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         if config.control.advisory { setup.inputs.len() - signals.disturbances.len() } else { 0 };
     let mut journal = Journal::new(&folder, (columns, advised), &signals, plant.state_names(), dt);
     let (mut trace, mut written) = (Trace::default(), Ok(()));
-    let (mut told, mut watched) = (Told::default(), None::<Instant>);
+    let mut told = Told::default();
     let ended = runner.run_logged(plant.as_mut(), &mut |entry| {
-        written = journal.write(entry);
+        // Only now, so that a plant which fails to start leaves the earlier results in place.
+        let moved = earlier.take().map_or(Ok(()), |earlier| earlier.move_aside(&console));
+        written = moved.and_then(|()| journal.write(entry));
         trace.add(entry);
         console.progress(entry.fraction);
-        if watched.is_none_or(|last| last.elapsed() > WATCH_EVERY) {
-            entry
-                .warnings()
-                .iter()
-                .filter(|warning| told.is_news(warning))
-                .for_each(|warning| console.warn(warning));
-            watched = Some(Instant::now());
-        }
+        entry
+            .warnings()
+            .iter()
+            .filter(|text| told.is_news(text))
+            .for_each(|text| console.warn(text));
         written.is_ok()
     });
-    drop(console);
     // Ctrl-C may reach the plant too, whose exit is then no failure.
     let is_stop =
         |error: &_| stop::requested() && matches!(error, gpssm_runner::Error::Plant { .. });
@@ -82,9 +81,10 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
 
     let model = match runner.learner().save(&path) {
         Err(error @ ModelError::TooFewRows { .. }) => {
-            warn(format_args!("there is no model to save yet: {error}"));
+            console.warn(&format!("there is no model to save yet: {error}"));
             if config.run.model.is_none() {
-                folder.remove(&folder.stale(&[MODEL]));
+                // Any that is there is an earlier command's, of which a copy has been moved aside.
+                let _ = std::fs::remove_file(&path);
             }
             None
         }
@@ -108,6 +108,8 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         (json!(rows), json!(config.seed), device.summary());
     summary["model"] = json!(model.map(|model| model.describe()).transpose()?);
     folder.write(SUMMARY, format!("{summary:#}\n"))?;
+    // It waits for a terminal that is paused, so the results are saved first.
+    drop(console);
     device.say_what_ran(setup.learn.method);
     summary::tell(&summary, setup.model.dt.is_some());
     report.warnings.iter().filter(|warning| !told.has(warning)).for_each(warn);
@@ -125,21 +127,21 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     ended
 }
 
-fn plant(config: &Config, setup: &Setup, signals: &Signals) -> Result<Box<dyn Plant>, ConfigError> {
+fn plant(
+    config: &Config,
+    (inputs, outputs): (&[String], &[String]),
+    signals: &Signals,
+) -> Result<Box<dyn Plant>, ConfigError> {
     let missing = || ConfigError::new("plant", "a run needs equations to simulate, or a `command`");
     let plant = config.plant.as_ref().ok_or_else(missing)?;
     if plant.command.is_empty() {
-        return Ok(Box::new(SimulatedPlant::with_signals(
-            plant,
-            &setup.inputs,
-            &setup.outputs,
-            signals,
-        )?));
+        return Ok(Box::new(SimulatedPlant::with_signals(plant, inputs, outputs, signals)?));
     }
-    let start = if config.control.parting.is_empty() {
+    let hold = stop::Hold::new();
+    let start = if config.control.parting.is_empty() && config.control.fallback.is_empty() {
         ExternalPlant::new
     } else {
         ExternalPlant::shielded
     };
-    Ok(Box::new(start(plant)?.stopped_by(&stop::REQUESTED).for_one_run()))
+    Ok(Box::new(start(plant)?.stopped_by(&stop::REQUESTED).for_one_run().holding(hold)))
 }
