@@ -66,6 +66,7 @@ pub use store::write_atomically;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::analysis::parts::{Gp, Parts, Screen, Variable};
+    pub use crate::fitted::gate::is_code;
     pub use crate::fitted::loads::Loads;
     pub use crate::fitted::score::{Score, choose};
 }

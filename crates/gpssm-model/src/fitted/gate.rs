@@ -31,7 +31,7 @@ fn excess(value: f64, (least, most): (f64, f64)) -> f64 {
 }
 
 /// Whether `value` is one of the [`codes`], and nowhere near the `range` of real values.
-pub(crate) fn is_code(value: f64, range: (f64, f64)) -> bool {
+pub fn is_code(value: f64, range: (f64, f64)) -> bool {
     excess(value, range) > 0.5 * value.abs() && codes().any(|code| code == value)
 }
 

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Model};
 
-/// The fewest rows over which a load's effect is measured.
+/// The fewest rows over which a load's effect is measured, and the most.
 const ROWS: usize = 4;
+const LONGEST: usize = 200;
 /// A control has a load unless the outputs show that less than this share as well as they would another.
 const SHOWN: f64 = 0.05;
 /// The weight of the latest row in the errors' mean, in their size, and in their white part.
@@ -83,6 +84,18 @@ fn observable(a: &DMatrix<f64>, c: &DMatrix<f64>, pushes: &DMatrix<f64>) -> Vec<
     chosen
 }
 
+/// Whether the response to steps of the `pushes` changes its sense on the way, as under a zero outside the unit circle.
+/// A filter could then find a load at the input only as slowly as that zero allows, and would first answer it wrongly.
+fn has_inverse_response(a: &DMatrix<f64>, c: &DMatrix<f64>, pushes: &DMatrix<f64>) -> bool {
+    if c.nrows() != pushes.ncols() {
+        return false;
+    }
+    let responses = std::iter::successors(Some(pushes.clone()), |states| Some(a * states + pushes));
+    let senses: Vec<f64> =
+        responses.take(LONGEST).map(|states| (c * states).determinant()).collect();
+    senses[ROWS - 1] * senses[LONGEST - 1] < 0.0
+}
+
 impl Loads {
     /// No loads, for a filter that only keeps account of its errors.
     pub fn none(model: &Model) -> Self {
@@ -111,7 +124,9 @@ impl Loads {
         let c = seen.jacobian.map_with_location(|o, j, slope| slope * sizes[j] / output_sizes[o]);
         gpssm_core::Error::check_finite("the model's slopes", &[slopes.sum(), c.sum()])?;
         let a = slopes.columns(0, states).into_owned();
-        let chosen = observable(&a, &c, &slopes.columns(states, controls).into_owned());
+        let pushes = slopes.columns(states, controls).into_owned();
+        let count = if has_inverse_response(&a, &c, &pushes) { 0 } else { controls };
+        let chosen = observable(&a, &c, &pushes.columns(0, count).into_owned());
         let directions = DMatrix::from_fn(states, chosen.len(), |i, load| chosen[load][i]);
         let (mut moved, mut effects) = (directions.clone(), (&c * &directions).abs());
         for _ in 1..ROWS.max(states) {
@@ -157,6 +172,11 @@ impl Loads {
             surprise: own.surprise
                 + LASTING * ((error * error / variance).min(25.0) - 1.0 - own.surprise),
         };
+    }
+
+    /// Takes note of a row with no reading of an output, over which its errors grow stale.
+    pub fn note_gap(&mut self, output: usize) {
+        self.errors[output].bias *= 1.0 - RECENT / 2.0;
     }
 
     /// An output's mean square error, over what the filter expected.

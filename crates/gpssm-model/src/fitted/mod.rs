@@ -2,9 +2,9 @@
 
 pub(crate) mod bands;
 pub(crate) mod context;
-mod delayed;
 pub(crate) mod description;
 pub(crate) mod dynamics;
+mod embedded;
 pub(crate) mod estimate;
 pub(crate) mod forecast;
 pub(crate) mod gate;

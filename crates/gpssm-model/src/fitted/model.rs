@@ -1,6 +1,7 @@
 //! A learned model: what it predicts, and what it consists of.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use gpssm_control::Filtered;
 use gpssm_core::nalgebra::DMatrix;
@@ -8,8 +9,8 @@ use gpssm_core::{Gaussian, HostLinearization, HostMap, Measurement, Series, Tran
 use gpssm_expr::{Function, Graph, NoisyFunction};
 
 use crate::fitted::context::Context;
-use crate::fitted::delayed::Delayed;
 use crate::fitted::dynamics::ScaledDynamics;
+use crate::fitted::embedded::Embedded;
 use crate::fitted::estimate::Estimate;
 use crate::fitted::forecast::Forecaster;
 use crate::fitted::seen::Seen;
@@ -22,17 +23,17 @@ use crate::{
     Setup, Stationary,
 };
 
-type DelayedMaps = (Delayed<InUserUnits<ScaledDynamics>>, Delayed<InUserUnits<NoisyFunction>>);
+type DelayedMaps = (Embedded<InUserUnits<ScaledDynamics>>, Embedded<InUserUnits<NoisyFunction>>);
 
 /// A model at one moment of its learning. [`Learner::model`](crate::Learner::model) gives one.
 #[derive(Clone, Debug)]
 pub struct Model {
     pub(crate) context: Context,
     pub(crate) estimate: Estimate,
-    transition: InUserUnits<ScaledDynamics>,
-    sensor: InUserUnits<NoisyFunction>,
+    transition: Arc<InUserUnits<ScaledDynamics>>,
+    sensor: Arc<InUserUnits<NoisyFunction>>,
     /// The same two, with the inputs that are on their way, if there is dead time.
-    delayed: Option<Box<DelayedMaps>>,
+    delayed: Option<Arc<DelayedMaps>>,
     /// x′ = x.
     still: NoisyFunction,
     pub(crate) seen: Seen,
@@ -65,15 +66,13 @@ impl Model {
             &scaling.states,
             &layout.state_periods,
         );
-        let mut graph = Graph::new();
+        let (transition, sensor, mut graph) =
+            (Arc::new(transition), Arc::new(sensor), Graph::new());
         let delayed = (states > layout.states.len()).then(|| {
             let rows: Vec<usize> =
                 context.compiled.form.delays.iter().map(|&delay| delay.max(0) as usize).collect();
-            let measurement = Delayed::measurement(sensor.clone(), layout.states.len(), states);
-            Box::new((
-                Delayed::transition(transition.clone(), layout.states.len(), &rows),
-                measurement,
-            ))
+            let step = Embedded::delayed(transition.clone(), layout.states.len(), &rows);
+            Arc::new((step, Embedded::sensor(sensor.clone(), layout.states.len())))
         });
         let same: Vec<_> = (0..states).map(|state| graph.input(state)).collect();
         let still = NoisyFunction::new(
@@ -218,12 +217,30 @@ impl Model {
     /// Under dead time its state is that of [`Learner::states`](crate::Learner::states). Feedthrough
     /// shows in it at the next row, as it does to a controller.
     pub fn transition(&self) -> &dyn Transition {
-        self.delayed.as_ref().map_or(&self.transition, |delayed| &delayed.0)
+        self.delayed.as_ref().map_or(&*self.transition, |delayed| &delayed.0)
     }
 
     /// The measurement, for the filter and the planner.
     pub fn measurement(&self) -> &dyn Measurement {
-        self.delayed.as_ref().map_or(&self.sensor, |delayed| &delayed.1)
+        self.delayed.as_ref().map_or(&*self.sensor, |delayed| &delayed.1)
+    }
+
+    /// The transition and the measurement on the host, without dead time.
+    #[doc(hidden)]
+    pub fn own_maps(&self) -> [&dyn HostMap; 2] {
+        [&*self.transition, &*self.sensor]
+    }
+
+    /// The same two on a longer state. After the model's own come loads, each of which adds a column of `loads` to
+    /// them at every row, and then the last values of the first `remembered` inputs.
+    #[doc(hidden)]
+    pub fn loaded_maps(
+        &self,
+        loads: &DMatrix<f64>,
+        remembered: usize,
+    ) -> (impl Transition + HostMap + use<>, impl Measurement + HostMap + use<>) {
+        let step = Embedded::loaded(self.transition.clone(), loads, remembered);
+        (step, Embedded::sensor(self.sensor.clone(), loads.nrows()))
     }
 
     /// The rows of dead time of each input.

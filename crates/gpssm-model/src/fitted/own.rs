@@ -1,10 +1,12 @@
 //! A module with a kernel or a mean of the user's, in the user's units.
 
+use std::sync::Arc;
+
 use burn::tensor::Tensor;
 use gpssm_control::Filtered;
 use gpssm_core::{Gaussian, Linearization, Measurement, Series, Transition, wrap};
 
-use super::delayed::Delayed;
+use super::embedded::Embedded;
 use crate::spec::delays::delayed;
 use crate::spec::units::InUserUnits;
 use crate::{Error, Forecast, Kernel, MeanFunction, Model, Posterior};
@@ -21,7 +23,7 @@ pub struct OwnModel {
 
 /// The tensor form between the model's units and its dead times. It has no host form.
 struct OnTensors<K: Kernel, M: MeanFunction>(
-    Delayed<InUserUnits<Posterior<K, M>>>,
+    Embedded<InUserUnits<Posterior<K, M>>>,
     Vec<Option<f64>>,
 );
 
@@ -61,7 +63,7 @@ impl OwnModel {
                 periods,
             );
             Box::new(OnTensors(
-                Delayed::transition(units, compiled.states(), &twin.delays()),
+                Embedded::delayed(Arc::new(units), compiled.states(), &twin.delays()),
                 periods.clone(),
             ))
         });

@@ -10,6 +10,7 @@ use crate::fitted::seen::Seen;
 use crate::learn::data::archive::Archive;
 use crate::learn::phase::Phase;
 use crate::learn::recursive::Detail;
+use crate::learn::select::effort;
 use crate::spec::form::Form;
 use crate::spec::scaling::Affine;
 use crate::spec::units::{inward, outward};
@@ -46,6 +47,10 @@ impl Learner {
         (self.context, self.defers) = (self.context.reformed(form)?, true);
         self.archive =
             (!is_held).then(|| self.archive.take().unwrap_or_else(|| Archive::after(self.rows())));
+        // No plant should be probed for a fit that will then be refused.
+        if self.is_warming_up() && self.warm_up() > 0 {
+            effort::check(&self.unstarted()?, &[])?;
+        }
         Ok(())
     }
 

@@ -110,6 +110,9 @@ impl Form {
         if let Some(plain) = &self.plain {
             let remembered = plain.memory.saturating_mul(inputs + outputs);
             sizes.extend([(remembered.saturating_add(outputs), states), (0, self.loads)]);
+            let named =
+                plain.vehicle.iter().flat_map(|it| it.positions.into_iter().chain([it.heading]));
+            sizes.extend(named.map(|output| at_most(outputs - 1, output)));
         }
         let check =
             |(expected, found)| Error::check_size("a part of the structure", expected, found);

@@ -73,6 +73,7 @@ impl NameLayout {
             inputs,
             memory: plain.memory,
             ratios: plain.ratios.clone(),
+            vehicle: plain.vehicle,
         });
         driven.truncate(if lags.is_some() { outputs } else { states.len() - form.loads });
         if let Some(directions) = &form.directions {

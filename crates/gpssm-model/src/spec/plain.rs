@@ -2,6 +2,9 @@
 //!
 //! Only the outputs' changes are learned. They are linear in all that is remembered, and the GP sees the
 //! latest row of it. An angle enters only by its changes, and in the GP by its sine and cosine.
+//!
+//! In a vehicle's form, a heading turns the speeds. Two outputs are positions, on which nothing depends. Each changes by
+//! a constant drift, and by the heading's cosine and sine times what is linear in the other signals.
 
 use gpssm_expr::{Binary, Expr, Graph, Unary};
 use serde::{Deserialize, Serialize};
@@ -16,6 +19,15 @@ pub(crate) struct PlainForm {
     pub(crate) weight_sds: Vec<f64>,
     /// For each input, or for none: how it is taken to a logarithmic scale, if it is.
     pub(crate) ratios: Vec<Option<Ratio>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) vehicle: Option<Vehicle>,
+}
+
+/// Places among the outputs.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Vehicle {
+    pub(crate) heading: usize,
+    pub(crate) positions: [usize; 2],
 }
 
 /// An input that acts by its ratios, as a flow does, is seen as asinh of its user's value over a knee. That is a
@@ -58,6 +70,35 @@ impl Signal {
     }
 }
 
+/// What has a linear weight: a signal, the cosine or the sine of an output, or their product.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Regressor {
+    signal: Option<Signal>,
+    turn: Option<(Unary, usize)>,
+}
+
+impl Regressor {
+    /// How many rows back it reaches.
+    pub(crate) fn age(self) -> usize {
+        self.signal.map_or(0, |signal| signal.age)
+    }
+
+    pub(crate) fn at(self, point: &[f64]) -> f64 {
+        let turn = |(by, angle): (Unary, usize)| match by {
+            Unary::Cos => point[angle].cos(),
+            _ => point[angle].sin(),
+        };
+        self.signal.map_or(1.0, |signal| signal.at(point)) * self.turn.map_or(1.0, turn)
+    }
+
+    fn expression(self, graph: &mut Graph) -> Expr {
+        let value = self.signal.map_or(1.0.into(), |signal| signal.expression(graph));
+        let Some((by, angle)) = self.turn else { return value };
+        let turn = graph.unary(by, graph.input(angle));
+        graph.binary(Binary::Mul, value, turn)
+    }
+}
+
 /// The state is y, then (y, u) of one row ago, then of two rows ago, and so on.
 #[derive(Clone, Debug)]
 pub(crate) struct Lags {
@@ -65,6 +106,7 @@ pub(crate) struct Lags {
     pub(crate) inputs: usize,
     pub(crate) memory: usize,
     pub(crate) ratios: Vec<Option<Ratio>>,
+    pub(crate) vehicle: Option<Vehicle>,
 }
 
 impl Lags {
@@ -81,8 +123,17 @@ impl Lags {
         }
     }
 
-    /// The present outputs and inputs, and then each earlier row's changes and inputs.
+    fn is_position(&self, column: usize) -> bool {
+        self.vehicle.is_some_and(|vehicle| vehicle.positions.contains(&column))
+    }
+
+    /// What the GP may see.
     pub(crate) fn signals(&self) -> impl Iterator<Item = Signal> + Clone {
+        self.all_signals().filter(|signal| !self.is_position(signal.column))
+    }
+
+    /// The present outputs and inputs, and then each earlier row's changes and inputs.
+    fn all_signals(&self) -> impl Iterator<Item = Signal> + Clone {
         let signal = move |column: usize, age: usize| match column < self.outputs && age > 0 {
             true => {
                 let (entry, less) = (self.entry(column, age - 1), Some(self.entry(column, age)));
@@ -98,10 +149,32 @@ impl Lags {
         (0..=self.memory).flat_map(move |age| columns.clone().map(move |at| signal(at, age)))
     }
 
-    /// The signals that have a linear weight, given the outputs' `periods`.
-    pub(crate) fn regressors(&self, periods: &[Option<f64>]) -> Vec<Signal> {
-        let is_angle = |signal: &Signal| periods.get(signal.entry).is_some_and(Option::is_some);
-        self.signals().filter(|signal| signal.age > 0 || !is_angle(signal)).collect()
+    /// All that has a linear weight, given the outputs' `periods`.
+    pub(crate) fn regressors(&self, periods: &[Option<f64>]) -> Vec<Regressor> {
+        let is_angle = |signal: &Signal| periods.get(signal.column).is_some_and(Option::is_some);
+        let straight = self.all_signals().filter(|signal| {
+            signal.age > 0 || !is_angle(signal) && !self.is_position(signal.column)
+        });
+        let mut all: Vec<_> =
+            straight.map(|signal| Regressor { signal: Some(signal), turn: None }).collect();
+        if let Some(Vehicle { heading, .. }) = self.vehicle {
+            let speeds = self.signals().filter(|signal| signal.age == 0 && !is_angle(signal));
+            for signal in speeds.map(Some).chain([None]) {
+                let turned = |by| Regressor { signal, turn: Some((by, heading)) };
+                all.extend([Unary::Cos, Unary::Sin].map(turned));
+            }
+        }
+        all
+    }
+
+    /// Whether a `regressor` bears on an `output`. Its weight is zero otherwise.
+    pub(crate) fn bears_on(&self, regressor: Regressor, output: usize) -> bool {
+        match (regressor.turn, regressor.signal) {
+            (None, Some(Signal { column, .. })) => {
+                column == output || !self.is_position(column) && !self.is_position(output)
+            }
+            _ => self.is_position(output),
+        }
     }
 
     /// m, whose weights follow (x, u) among the graph's inputs.

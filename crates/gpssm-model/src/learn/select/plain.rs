@@ -12,9 +12,9 @@ use crate::fitted::context::Context;
 use crate::fitted::score::{Score, choose};
 use crate::learn::data::folds::HeldOut;
 use crate::learn::data::survey::Rows;
-use crate::learn::variational::plain::{Plain, likeliest_lags};
+use crate::learn::variational::plain::{Plain, likeliest_lags, vehicles};
 use crate::spec::delays::{Delays, least};
-use crate::spec::plain::Lags;
+use crate::spec::plain::{Lags, Vehicle};
 
 /// The most earlier rows that a state holds.
 const MOST_MEMORY: usize = 3;
@@ -24,11 +24,24 @@ pub(super) fn candidates<'a>(base: &Context, search: &Search<'a>) -> Vec<Candida
     let mut delays = vec![least(&search.limits), base.compiled.form.start.delays.clone()];
     delays.dedup();
     delays.retain(|own| search.has_plain && own.len() == search.survey.inputs());
-    delays.par_iter().flat_map(|delays| under(base, search, delays)).collect()
+    // Held-out rows cannot show that a vehicle's form goes on to hold at other headings. So it is taken on its likelihood.
+    // Without a row of memory, a position's own level would earn a weight by cancelling its noise.
+    let all = [vec![None], vehicles(&base.compiled.periods)].concat();
+    let likeliest = |delays: &Delays| {
+        let ground = Ground::new(search.survey, delays).filter(|_| all.len() > 1)?;
+        likeliest_lags(&ground.kept, &base.compiled, (&[1], &all))?.vehicle
+    };
+    let vehicle = delays.first().and_then(likeliest);
+    delays.par_iter().flat_map(|delays| under(base, search, delays, vehicle)).collect()
 }
 
 /// One with no GP and one with, each of which remembers as many rows as it has use for.
-fn under<'a>(base: &Context, search: &Search<'a>, delays: &Delays) -> Vec<Candidate<'a>> {
+fn under<'a>(
+    base: &Context,
+    search: &Search<'a>,
+    delays: &Delays,
+    vehicle: Option<Vehicle>,
+) -> Vec<Candidate<'a>> {
     let survey = search.survey;
     let Some(ground) = Ground::new(survey, delays) else { return Vec::new() };
     let states =
@@ -37,7 +50,8 @@ fn under<'a>(base: &Context, search: &Search<'a>, delays: &Delays) -> Vec<Candid
     memories.retain(|&memory| search.states.contains(&states(memory)));
     let Some(&least) = memories.first() else { return Vec::new() };
     memories.retain(|&memory| memory > least && states(memory) <= budget::PLAIN_STATES);
-    let likeliest = |memories: &[usize]| likeliest_lags(&ground.kept, &base.compiled, memories);
+    let likeliest =
+        |memories: &[usize]| likeliest_lags(&ground.kept, &base.compiled, (memories, &[vehicle]));
     let (short, long) = (likeliest(&[least]), likeliest(&memories));
     let fit = |lags: Option<&Lags>, has_gp: bool| {
         let plain =

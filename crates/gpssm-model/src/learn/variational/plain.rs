@@ -21,7 +21,7 @@ use crate::learn::{Training, calibrate};
 use crate::spec::compiled::CompiledSetup;
 use crate::spec::delays::{self, Delays};
 use crate::spec::form::{Form, Head};
-use crate::spec::plain::{Lags, PlainForm, Ratio, Signal};
+use crate::spec::plain::{Lags, PlainForm, Ratio, Regressor, Vehicle};
 use crate::spec::scaling::{Affine, moments};
 
 /// The GP's weights over all outputs, and its fewest and its most points. `recursive` pays for the square of
@@ -48,7 +48,7 @@ pub(crate) struct Plain {
     /// It has all but the weights.
     estimate: Estimate,
     gp: Option<SparseGp>,
-    regressors: Vec<Signal>,
+    regressors: Vec<Regressor>,
     /// Each feature's standard deviation.
     spreads: DVector<f64>,
     /// A case for each of these rows.
@@ -91,11 +91,28 @@ impl Steps {
     }
 
     /// The `signals` of each step, above a row of ones.
-    fn regressors(&self, signals: &[Signal]) -> DMatrix<f64> {
+    fn regressors(&self, signals: &[Regressor]) -> DMatrix<f64> {
         DMatrix::from_fn(signals.len() + 1, self.rows.len(), |k, step| {
             signals.get(k).map_or(1.0, |signal| signal.at(self.points.column(step).as_slice()))
         })
     }
+}
+
+/// The places of the `regressors` and the outputs that have nothing to do with each other.
+fn absent(lags: &Lags, regressors: &[Regressor]) -> Vec<(usize, usize)> {
+    let pairs = (0..regressors.len()).flat_map(|k| (0..lags.outputs).map(move |o| (k, o)));
+    pairs.filter(|&(k, output)| !lags.bears_on(regressors[k], output)).collect()
+}
+
+/// Every way to take an angle for a heading, and two other outputs for positions.
+pub(crate) fn vehicles(periods: &[Option<f64>]) -> Vec<Option<Vehicle>> {
+    let (angles, others): (Vec<usize>, Vec<usize>) =
+        (0..periods.len()).partition(|&output| periods[output].is_some());
+    let pairs =
+        others.iter().flat_map(|&a| others.iter().filter(move |&&b| a < b).map(move |&b| [a, b]));
+    let headed =
+        |positions| angles.iter().map(move |&heading| Some(Vehicle { heading, positions }));
+    pairs.flat_map(headed).collect()
 }
 
 fn spread_of(values: &DMatrix<f64>, row: usize) -> f64 {
@@ -116,31 +133,35 @@ fn ratios(record: &Record, units: &[Affine]) -> Vec<Option<Ratio>> {
     units.iter().enumerate().map(ratio).collect()
 }
 
-/// The memory among `memories`, and the scale of the inputs, that Schwarz's criterion picks for the linear part.
+/// The memory among `memories`, the form among `vehicles`, and the scale of the inputs, that Schwarz's criterion picks for the linear part.
 pub(crate) fn likeliest_lags(
     record: &Record,
     compiled: &CompiledSetup,
-    memories: &[usize],
+    (memories, vehicles): (&[usize], &[Option<Vehicle>]),
 ) -> Option<Lags> {
     let (outputs, inputs) = (compiled.outputs(), compiled.inputs());
-    let lags = |memory: usize, ratios| Lags { outputs, inputs, memory, ratios };
-    let longest = lags(*memories.last()?, Vec::new());
+    let lags = |memory: usize, ratios, vehicle| Lags { outputs, inputs, memory, ratios, vehicle };
+    let longest = lags(*memories.last()?, Vec::new(), None);
     let steps = Steps::new(record, &longest, &compiled.periods);
     let criterion = |own: &Lags| {
         let mut signals =
             Lags { memory: longest.memory, ..own.clone() }.regressors(&compiled.periods);
-        signals.retain(|signal| signal.age <= own.memory);
+        signals.retain(|signal| signal.age() <= own.memory);
         let (regressors, count) = (steps.regressors(&signals), steps.rows.len() as f64);
         (steps.rows.len() >= 2 * CASES_PER_WEIGHT * regressors.nrows()).then_some(())?;
-        let values = regressors.nrows() * outputs + own.ratios.iter().flatten().count();
+        let absent = absent(own, &signals);
+        let values =
+            regressors.nrows() * outputs - absent.len() + own.ratios.iter().flatten().count();
         let (features, targets) = (DMatrix::zeros(0, steps.rows.len()), steps.changes.clone());
-        let variances = Cases { features, regressors, targets }.linear().ok()?.1;
+        let variances = Cases { features, regressors, targets, absent }.linear().ok()?.1;
         let misfit: f64 = variances.iter().map(|variance| variance.ln()).sum();
         // Those variances are unbiased, and so have paid one for each value.
         Some(count * misfit + values as f64 * (count.ln() - 1.0))
     };
     let scales = [Vec::new(), ratios(record, &compiled.scaling.inputs)];
-    let all = memories.iter().flat_map(|&memory| scales.clone().map(|own| lags(memory, own)));
+    let forms = memories.iter().flat_map(|&memory| vehicles.iter().map(move |&own| (memory, own)));
+    let all =
+        forms.flat_map(|(memory, vehicle)| scales.clone().map(|own| lags(memory, own, vehicle)));
     all.map(|own| (criterion(&own).unwrap_or(f64::INFINITY), own))
         .min_by(|a, b| a.0.total_cmp(&b.0))
         .map(|it| it.1)
@@ -163,9 +184,11 @@ impl Plain {
         // Any one regressor might account for all of an output's change.
         let regressors = own.regressors(&signals);
         let size = |k: usize| if k < signals.len() { spread_of(&regressors, k) } else { 1.0 };
-        let weight_sds = DMatrix::from_fn(regressors.nrows(), lags.outputs, |k, output| {
+        let mut weight_sds = DMatrix::from_fn(regressors.nrows(), lags.outputs, |k, output| {
             spread_of(&own.changes, output) / size(k)
         });
+        let absent = absent(lags, &signals);
+        absent.iter().for_each(|&place| weight_sds[place] = 0.0);
         let points =
             model.given_points().unwrap_or((WEIGHTS / lags.outputs).clamp(POINTS.0, POINTS.1));
         let context = base.reformed(Form {
@@ -179,6 +202,7 @@ impl Plain {
                 memory: lags.memory,
                 weight_sds: weight_sds.data.into(),
                 ratios: lags.ratios.clone(),
+                vehicle: lags.vehicle,
             }),
             points: has_gp.then_some(points),
             ..Form::default()
@@ -194,8 +218,12 @@ impl Plain {
         let (looks, mut features) = (seen(&own), seen(&steps));
         let spreads = DVector::from_fn(looks.nrows(), |f, _| spread_of(&looks, f));
         features.column_iter_mut().for_each(|mut at| at.component_div_assign(&spreads));
-        let cases =
-            Cases { regressors: steps.regressors(&signals), targets: steps.changes, features };
+        let cases = Cases {
+            regressors: steps.regressors(&signals),
+            targets: steps.changes,
+            features,
+            absent,
+        };
         let mut plain = Self {
             estimate: rough_estimate(&context.compiled, &kept.recordings())?,
             gp: None,
@@ -229,7 +257,14 @@ impl Plain {
         let (states, gp) = (self.context.compiled.states(), gp.unwrap_or("no GP".into()));
         let delays = delays::in_words(&self.context.compiled.form.delays);
         let delays = delays.map_or(String::new(), |words| format!("{words}, "));
-        format!("order {states}, {delays}{gp}, fitted one row ahead on the readings")
+        let CompiledSetup { layout, setup, .. } = &*self.context.compiled;
+        let turns = |Vehicle { heading, positions }| {
+            let [heading, first, second] =
+                [heading, positions[0], positions[1]].map(|o| &setup.outputs[o]);
+            format!("`{heading}` steers `{first}` and `{second}`, ")
+        };
+        let turns = layout.lags.as_ref().and_then(|lags| lags.vehicle).map_or(String::new(), turns);
+        format!("order {states}, {turns}{delays}{gp}, fitted one row ahead on the readings")
     }
 
     /// The last fit's, in this one's units, if it had all of this one's features.

@@ -31,6 +31,8 @@ pub(crate) struct Cases {
     pub(crate) features: DMatrix<f64>,
     pub(crate) regressors: DMatrix<f64>,
     pub(crate) targets: DMatrix<f64>,
+    /// The regressors and targets whose weight is zero.
+    pub(crate) absent: Vec<(usize, usize)>,
 }
 
 impl Cases {
@@ -41,22 +43,28 @@ impl Cases {
     pub(crate) fn select(&self, columns: &[usize]) -> Self {
         let [features, regressors, targets] = [&self.features, &self.regressors, &self.targets]
             .map(|all| all.select_columns(columns));
-        Self { features, regressors, targets }
+        Self { features, regressors, targets, absent: self.absent.clone() }
+    }
+
+    /// The prior precision of a `target`'s weight on a `regressor`, over that of the noise.
+    fn ridge(&self, regressor: usize, target: usize) -> f64 {
+        if self.absent.contains(&(regressor, target)) { 1.0 / (RIDGE * RIDGE) } else { RIDGE }
     }
 
     /// With no GP: each target's posterior, and the variance of its noise.
     pub(crate) fn linear(&self) -> Result<(Vec<Weights>, Vec<f64>), Error> {
-        let size = self.regressors.nrows();
-        let inverse =
-            dense::invert(&(self.regressors.squared() + DMatrix::identity(size, size) * RIDGE))?;
-        let means = inverse.times(&self.regressors.times(self.targets.flipped()));
-        let errors = &self.targets - means.flipped().times(&self.regressors);
-        let count = self.len().saturating_sub(size).max(1) as f64;
+        let (gram, pulls) =
+            (self.regressors.squared(), self.regressors.times(self.targets.flipped()));
         let one = |o: usize| {
-            let variance = errors.row(o).norm_squared() / count + LEAST_NOISE.powi(2);
-            (Weights { mean: means.column(o).into(), covariance: &inverse * variance }, variance)
+            let ridges = DVector::from_fn(gram.nrows(), |k, _| self.ridge(k, o));
+            let inverse = dense::invert(&(&gram + DMatrix::from_diagonal(&ridges)))?;
+            let (mean, size) = (&inverse * pulls.column(o), ridges.iter().filter(|&&it| it < 1.0));
+            let errors = self.targets.row(o) - mean.tr_mul(&self.regressors);
+            let count = self.len().saturating_sub(size.count()).max(1) as f64;
+            let variance = errors.norm_squared() / count + LEAST_NOISE.powi(2);
+            Ok((Weights { mean, covariance: inverse * variance }, variance))
         };
-        Ok((0..errors.nrows()).map(one).unzip())
+        (0..self.targets.nrows()).map(one).collect()
     }
 }
 
@@ -242,12 +250,12 @@ impl SparseGp {
         design.rows_mut(0, linear).copy_from(&cases.regressors);
         let (gram, pulls) = (design.squared(), design.times(cases.targets.flipped()));
         let weights = |(o, signal): (usize, f64)| {
-            let each = |first: f64, rest: f64| {
-                DVector::from_fn(gram.nrows(), |k, _| if k < linear { first } else { rest })
+            let each = |first: &dyn Fn(usize) -> f64, rest: f64| {
+                DVector::from_fn(gram.nrows(), |k, _| if k < linear { first(k) } else { rest })
             };
-            let inverse =
-                dense::invert(&(&gram + DMatrix::from_diagonal(&each(RIDGE, self.ratios[o]))))?;
-            let units = each(1.0, 1.0 / signal);
+            let ridges = each(&|k| cases.ridge(k, o), self.ratios[o]);
+            let inverse = dense::invert(&(&gram + DMatrix::from_diagonal(&ridges)))?;
+            let units = each(&|_| 1.0, 1.0 / signal);
             Ok(Weights {
                 mean: (&inverse * pulls.column(o)).component_mul(&units),
                 covariance: inverse.component_mul(&(&units * units.transpose()))
@@ -277,7 +285,12 @@ mod tests {
             let (first, second) = (features[(0, k)], features[(1, k)]);
             [(2.0 * first).sin(), first * first][o] + second + 0.03 * wave(k * k + o, 0.37)
         });
-        Cases { regressors: features.clone().insert_row(2, 1.0), features, targets }
+        Cases {
+            regressors: features.clone().insert_row(2, 1.0),
+            features,
+            targets,
+            absent: Vec::new(),
+        }
     }
 
     #[test]
