@@ -2,107 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use gpssm_model::{Learner, Method, Setup};
-use gpssm_runner::{
-    Action, Controller, Driver, Error, Observation, Plant, PlantError, Runner, Signals,
-};
+use gpssm_model::{Learner, Setup};
+use gpssm_runner::{Controller, Driver, Error, Observation, Plant, PlantError, Runner, Signals};
 
+use crate::lag::{Lag, TRACKING, assert_warns, build, controller};
 use crate::support::*;
-
-/// Follows `goal` with a fallback of 0.5.
-pub(crate) const TRACKING: &str = r#"
-[cost]
-state = "(y - goal)^2"
-move_weight = 0.3
-
-[control]
-horizon = 15
-execute = 2
-min = -3
-max = 3
-max_step = 0.5
-fallback.u = 0.5
-excitation = 0.4
-"#;
-
-pub(crate) fn build(
-    config: &str,
-    mut setup: Setup,
-    signals: Signals,
-) -> Result<Controller<'static>, Error> {
-    setup.learn.method = Method::Recursive;
-    let learner = Learner::new(setup, &cpu())?;
-    Controller::new(learner, &section(config, "cost"), section(config, "control"), signals)
-}
-
-pub(crate) fn controller(config: &str) -> Controller<'static> {
-    build(config, setup(config), Signals::new(&[], &["goal"])).unwrap()
-}
-
-/// y′ = pole·y + gain·(u + load), behind a dead time.
-struct Lag {
-    pole: f64,
-    gain: f64,
-    load: f64,
-    kicks: f64,
-    level: f64,
-    pipe: Vec<f64>,
-    draw: Box<dyn FnMut() -> f64>,
-    /// Each row's true output and action.
-    rows: Vec<(f64, Action)>,
-}
-
-impl Lag {
-    fn new(pole: f64, gain: f64, delay: usize) -> Self {
-        let (pipe, draw) = (vec![0.0; delay], Box::new(normals(4)));
-        Self { pole, gain, load: 0.0, kicks: 0.0, level: 0.0, pipe, draw, rows: Vec::new() }
-    }
-
-    /// Runs up to the row `end`, with each reading passed through `sensor`.
-    fn run_with(
-        &mut self,
-        controller: &mut Controller,
-        end: usize,
-        goal: f64,
-        sensor: impl Fn(f64) -> Option<f64>,
-    ) {
-        while self.rows.len() < end {
-            let reading = sensor(self.level + 0.01 * (self.draw)());
-            let action =
-                controller.step(&Observation::new(vec![reading]).with_reference(&[goal])).unwrap();
-            self.pipe.push(action.control[0]);
-            self.rows.push((self.level, action));
-            self.level = self.pole * self.level
-                + self.gain * (self.pipe.remove(0) + self.load)
-                + self.kicks * (self.draw)();
-        }
-    }
-
-    fn run(&mut self, controller: &mut Controller, end: usize, goal: f64) {
-        self.run_with(controller, end, goal, Some);
-    }
-
-    /// The RMS distance of the last 30 rows from `goal`.
-    fn miss(&self, goal: f64) -> f64 {
-        rms(self.rows.iter().rev().take(30).map(|row| row.0 - goal))
-    }
-
-    fn driver(&self) -> Driver {
-        self.rows.last().unwrap().1.driver
-    }
-
-    fn largest_move(&self, from: usize) -> f64 {
-        let moves =
-            self.rows[from..].windows(2).map(|pair| pair[1].1.control[0] - pair[0].1.control[0]);
-        moves.map(f64::abs).fold(0.0, f64::max)
-    }
-}
-
-#[track_caller]
-pub(crate) fn assert_warns(controller: &Controller, words: &str) {
-    let warnings = controller.warnings();
-    assert!(warnings.iter().any(|warning| warning.contains(words)), "{warnings:?}");
-}
 
 #[test]
 fn the_fallback_probes_until_the_model_is_trusted_and_a_load_leaves_no_offset() {
@@ -168,35 +72,6 @@ fn a_set_point_beyond_a_limit_is_approached_as_closely_as_the_risk_allows() {
     plant.level = 2.5;
     plant.run(&mut controller, 1260, 2.0);
     assert!(plant.level < 1.05, "{}", plant.level);
-}
-
-#[test]
-fn a_wild_reading_moves_nothing_and_a_lost_sensor_brings_the_fallback() {
-    let (mut controller, mut plant) = (controller(TRACKING), Lag::new(0.9, 0.1, 0));
-    plant.run(&mut controller, 300, 1.0);
-    plant.run_with(&mut controller, 301, 1.0, |y| Some(y + 3.0));
-    plant.run(&mut controller, 310, 1.0);
-    plant.run_with(&mut controller, 318, 1.0, |_| Some(-999.0));
-    plant.run(&mut controller, 330, 1.0);
-    assert!(plant.largest_move(290) < 0.05, "{}", plant.largest_move(290));
-    assert_warns(&controller, "9 wild readings");
-    plant.run_with(&mut controller, 360, 1.0, |_| None);
-    assert_eq!((plant.driver(), plant.rows[359].1.control[0]), (Driver::Fallback, 0.5));
-    assert_warns(&controller, "`y` stayed missing");
-    plant.run(&mut controller, 430, 1.0);
-    assert!(plant.driver() == Driver::Plan && plant.miss(1.0) < 0.03);
-}
-
-#[test]
-fn a_plant_that_reverses_goes_back_to_the_fallback_and_is_learned_again() {
-    let (mut controller, mut plant) = (controller(TRACKING), Lag::new(0.9, 0.1, 0));
-    plant.run(&mut controller, 300, 1.0);
-    plant.gain = -0.1;
-    plant.run(&mut controller, 325, 1.0);
-    assert_eq!(plant.driver(), Driver::Fallback);
-    assert_warns(&controller, "predictions went wrong");
-    plant.run(&mut controller, 750, 1.0);
-    assert!(plant.driver() == Driver::Plan && plant.miss(1.0) < 0.03, "{}", plant.miss(1.0));
 }
 
 #[test]
@@ -304,7 +179,7 @@ fn curiosity_finds_a_goal_that_no_plan_can_see() {
             model = {{ next.y = "y", gp_inputs = ["y", "u"], lengthscale = [1, 3], signal_sd = 0.1, inducing_points = 40 }}
             learn.warm_up = 30
             cost = {{ state = "1 - exp(-(abs(y) - goal)^2 / 0.1)", control_weight = 1e-3 }}
-            control = {{ horizon = 10, min = -1, max = 1{exploration} }}
+            control = {{ horizon = 10, min = -1, max = 1, random_start = true{exploration} }}
             "#
         );
         let mut setup = setup(&config);

@@ -2,7 +2,7 @@
 
 use gpssm_runner::{Action, ControlConfig, Controller, Driver, Observation};
 
-use crate::controller::{TRACKING, assert_warns, controller};
+use crate::lag::{TRACKING, assert_warns, controller};
 use crate::support::*;
 
 /// y′ = 0.9 y + 0.1 u, whose actuator says what acted.
@@ -109,6 +109,13 @@ fn advice_never_reaches_the_plant_and_points_towards_the_goal() {
 }
 
 #[test]
+fn advisory_mode_probes_only_if_it_is_asked_to() {
+    let mut rig = Rig::new(&TRACKING.replace("excitation = 0.4", "advisory = true"));
+    rig.run(200, 1.0);
+    assert!(rig.rows.iter().all(|row| row.2 == 0.5));
+}
+
+#[test]
 fn a_staged_actuator_gets_only_its_levels_and_holds_a_goal_between_them() {
     let config = TRACKING.replace(
         "fallback.u = 0.5",
@@ -132,9 +139,37 @@ fn a_ramp_with_no_preview_is_followed_without_lag() {
 }
 
 #[test]
+fn a_ramp_with_no_preview_is_not_carried_far_past_its_end() {
+    let mut rig = Rig::new(TRACKING);
+    rig.run(300, 0.0);
+    (1..=10).for_each(|row| rig.run(1, 0.1 * f64::from(row)));
+    rig.run(60, 1.0);
+    let peak = rig.rows[300..].iter().map(|row| row.0).fold(0.0, f64::max);
+    assert!(peak < 1.2 && rig.miss(1.0) < 0.03, "{peak}");
+}
+
+#[test]
+fn a_bad_report_of_the_control_is_set_aside_and_a_jam_is_seen_in_good_ones() {
+    let mut rig = Rig::new(TRACKING);
+    rig.run(300, 1.0);
+    for code in [f64::NAN, -9999.0] {
+        rig.rows.last_mut().unwrap().2 = code;
+        rig.run(30, 1.0);
+        assert!(rig.miss(1.0) < 0.02, "{}", rig.miss(1.0));
+    }
+    assert_warns(&rig.controller, "1 wild reading of `u`");
+    (0..30).for_each(|_| rig.step(0.0, false, |_| 1.0));
+    assert_warns(&rig.controller, "`u` seemed jammed");
+    rig.run(100, 0.0);
+    assert!(rig.miss(0.0) < 0.03 && (rig.gain() - 1.0).abs() < 0.1, "{}", rig.miss(0.0));
+}
+
+#[test]
 fn a_report_of_the_wrong_size_is_refused() {
     let seen = Observation::new(vec![Some(0.0)]).with_reference(&[0.0]);
-    for (applied, words) in [(&[0.0, 0.0][..], "2 entries in `u`"), (&[f64::NAN], "not a finite")] {
+    for (applied, words) in
+        [(&[0.0, 0.0][..], "2 entries in `u`"), (&[f64::INFINITY], "not a finite")]
+    {
         let error = controller(TRACKING).step(&seen.clone().with_applied(applied)).unwrap_err();
         assert!(error.to_string().contains(words), "{error}");
     }

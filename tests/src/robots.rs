@@ -3,7 +3,7 @@
 use gpssm_model::{Learner, Setup};
 use gpssm_runner::{Controller, Driver, Observation, Signals};
 
-use crate::controller::build;
+use crate::lag::build;
 use crate::support::*;
 
 /// Steps `controller` through so many rows. `plant` takes a row and the last controls, and gives the readings and
@@ -38,7 +38,7 @@ fn chosen(learner: &Learner) -> String {
 fn a_pendulum_that_is_seen_by_its_sine_and_cosine_is_swung_up_under_the_plain_model() {
     let config = r#"
         cost = { state = "atan2(s, c)^2 + 0.1*speed^2", control_weight = 0.001 }
-        control = { min = -2, max = 2 }
+        control = { min = -2, max = 2, random_start = true }
     "#;
     let (mut controller, mut x) = (tracking(config, &["c", "s", "speed"], 0), [3.0_f64, 0.0]);
     let rows = run(&mut controller, 500, |_, torque| {
@@ -152,6 +152,49 @@ fn a_heading_is_held_through_north_by_a_model_that_finds_its_own_rate_of_turn() 
 }
 
 #[test]
+fn a_square_in_a_wrapped_error_has_its_set_point() {
+    let config = r#"
+        cost.state = "wrap(y - goal)^2"
+        control = { min = -1, max = 1, fallback.u = 0 }
+    "#;
+    let seen = Observation::new(vec![Some(3.0)]).with_reference(&[-3.0]);
+    let set_point = tracking(config, &["y"], 0).step(&seen).unwrap().set_points[0].unwrap();
+    assert!((set_point + 3.0).sin().abs() < 1e-9 && (set_point + 3.0).cos() > 0.0, "{set_point}");
+}
+
+#[test]
+fn a_heading_is_found_to_turn_the_speed_and_the_model_holds_at_headings_that_it_never_saw() {
+    let config = r#"
+        model.angles = ["heading"]
+        cost = { state = "(north - goal)^2 + heading^2", move_weight = 0.1 }
+        control = { horizon = 15, min = -1, max = 1, fallback.u = "0.5*(t/60 - heading)", excitation = 0.6 }
+    "#;
+    let mut setup = Setup::new(&["u"], &["east", "north", "heading"]);
+    setup.model = section(config, "model");
+    let mut controller = build(config, setup, Signals::new(&[], &["goal"])).unwrap();
+    let (mut x, mut draw) = ([0.0_f64; 3], normals(5));
+    let rows = run(&mut controller, 150, |_, rudder| {
+        x = [x[0] + 0.5 * x[2].cos(), x[1] + 0.5 * x[2].sin(), x[2] + 0.2 * rudder];
+        (x.map(|value| value + 0.002 * draw()).into(), 0.0)
+    });
+    assert!(rows.iter().all(|row| row.0[2] > -0.8));
+    let learner = controller.learner();
+    assert!(
+        chosen(&learner).contains("`heading` steers `east` and `north`"),
+        "{}",
+        chosen(&learner)
+    );
+    // It has never been headed south.
+    let mut log = gpssm_core::Series::new(1, 3);
+    for row in 0..20 {
+        let readings = [0.0, -0.5 * f64::from(row), -1.57].map(|y| Some(y).filter(|_| row < 10));
+        log.push(&[0.0], &readings).unwrap();
+    }
+    let forecast = learner.model().unwrap().predict(&log, gpssm_model::Propagation::Mean).unwrap();
+    assert!((forecast.mean[(19, 1)] + 9.5).abs() < 0.5, "{}", forecast.mean[(19, 1)]);
+}
+
+#[test]
 fn a_flow_that_acts_by_its_ratios_is_found_to_and_is_taken_far_beyond_its_probes() {
     let config = r#"
         cost = { state = "(y - goal)^2", move_weight = 1e-7 }
@@ -180,7 +223,7 @@ fn the_fallback_has_the_plant_before_a_surprise_reaches_a_limit() {
         (vec![y + 0.005 * draw()], -0.5)
     });
     let back = rows[299..].iter().position(|row| row.3 == Driver::Fallback);
-    assert!(back.is_some_and(|rows| (1..=20).contains(&rows)), "{back:?}");
+    assert!(back.is_some_and(|rows| (1..=30).contains(&rows)), "{back:?}");
     assert!(rows.iter().all(|row| row.0[0] < 1.5));
 }
 

@@ -113,6 +113,10 @@ impl<F: FnMut(usize, Observation) -> Result<Observation, PlantError>> Plant for 
         self.1 += 1;
         self.2(self.1, self.0.step(control)?)
     }
+
+    fn is_simulated(&self) -> bool {
+        true
+    }
 }
 
 #[test]
@@ -178,6 +182,20 @@ fn in_real_time_a_late_plan_never_stalls_the_loop() {
     result.unwrap();
     assert!(record.late_plans >= 8, "{}", record.late_plans);
     assert_eq!((record.episodes[0].log.len(), learner.rows()), (200, 200));
+}
+
+#[test]
+fn a_worker_that_panics_ends_the_run_with_the_parting_control() {
+    for keys in ["", "real_time = true"] {
+        let config = format!("{TANK}{keys}").replace("max = 1", "max = 1\nparting.u = -0.25");
+        let (learner, cost) = parts(&config, setup(&config));
+        let cost = Hooked(cost, |row| assert!(row < 25, "out of order"));
+        let config = config.replace("rows = 200", "rows = 100000");
+        let (result, record, _) = run_with(&config, learner, &cost, &mut tank(&config));
+        assert!(matches!(&result, Err(Error::Worker(why)) if why == "out of order"), "{result:?}");
+        let log = &record.episodes[0].log;
+        assert_eq!(log.input(log.len() - 1), [-0.25]);
+    }
 }
 
 #[test]

@@ -248,6 +248,14 @@ impl Controller {
         })
     }
 
+    /// Says whether the plant is a simulation, which random controls cannot harm.
+    fn set_simulated(&self, py: Python<'_>, is_simulated: bool) -> PyResult<()> {
+        self.with(py, |state| {
+            state.runner.set_simulated(is_simulated);
+            Ok(())
+        })
+    }
+
     fn warnings(&self, py: Python<'_>) -> PyResult<Vec<String>> {
         self.with(py, |state| Ok(state.warnings()))
     }
@@ -256,9 +264,9 @@ impl Controller {
         self.with(py, |state| Ok(state.runner.controller().parting()))
     }
 
-    /// The last step's driver, cost and advice, as JSON.
+    /// The last step's driver, reason, cost and advice, as JSON.
     fn last(&self, py: Python<'_>) -> PyResult<String> {
-        let told = |action: &Action| json!({ "driver": action.driver.to_string(), "cost": action.cost, "advice": action.advice });
+        let told = |action: &Action| json!({ "driver": action.driver.to_string(), "reason": action.reason.to_string(), "cost": action.cost, "advice": action.advice });
         self.with(py, |state| Ok(state.last.as_ref().map_or(json!({}), told).to_string()))
     }
 

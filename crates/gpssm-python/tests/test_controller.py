@@ -21,11 +21,13 @@ def test_its_controls_are_the_commands(tmp_path):
     config = ROOT / "configs/heater.toml"
     settings = ["--set", "run.rows=260", "--set", "plant.preview=0", "--out", tmp_path]
     subprocess.run([sys.executable, "-m", "gpssm", "run", config, *settings], check=True)
-    log = pd.read_csv(tmp_path / "log.csv", dtype=str).set_index("controller").astype(float)
+    log = pd.read_csv(tmp_path / "log.csv", dtype=str).set_index(["controller", "reason"])
+    log = log.astype(float)
     controller = gpssm.Controller(config)
-    for driver, row in log.iterrows():
+    for (driver, reason), row in log.iterrows():
         control = controller.step(row, r=[row["goal"]], d={"room": row["room"]})
         assert (control.item(), controller.driver) == (row["power"], driver)
+        assert controller.reason == reason
     assert controller.driver == "plan" and controller.model.inputs == ["power", "room"]
 
 
@@ -157,6 +159,8 @@ def test_an_environment_is_seeded_logged_and_held_to_its_action_space():
             gymnasium.make("Pendulum-v1"), episodes=2, rows=20
         )
 
+    with pytest.raises(gpssm.InputError, match="control.random_start"):
+        gpssm.Controller(config).step([1, 0, 0])
     with pytest.warns(gpssm.GpssmWarning, match="random"):
         first, second = run(), run()
     pd.testing.assert_frame_equal(first.log, second.log)

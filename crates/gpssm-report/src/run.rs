@@ -63,6 +63,14 @@ pub fn run(
         record.episodes.iter().enumerate().take(200).map(line),
     );
 
+    if !record.handovers.is_empty() {
+        report.section("Changes of driver", "Who took the plant, why, and how often.");
+        let lines = record.handovers.iter().map(|((driver, reason), count)| {
+            vec![driver.to_string(), reason.to_string(), count.to_string()]
+        });
+        report.table(&["to", "reason", "times"], lines);
+    }
+
     report.section(
         "Trajectory",
         &caption(&[

@@ -32,10 +32,20 @@ pub struct ControlConfig {
     pub fallback: IndexMap<String, Formula>,
     /// Whether the fallback always drives, and plans only give advice.
     pub advisory: bool,
-    /// The most that probing may add to the fallback. By default a twentieth of each control's range.
+    /// The most that probing may add to the fallback. By default a twentieth of each control's range, and none
+    /// for advice.
     pub excitation: Option<Numbers>,
-    /// The last value to send each control, however a run ends.
+    /// The last value to send each control, however a run ends. By default it is the fallback's.
+    #[serde(skip)]
     pub parting: IndexMap<String, f64>,
+    /// The controls that are left where they were instead. In a config each is `parting.NAME = "hold"`.
+    #[serde(skip)]
+    pub held_at_parting: Vec<String>,
+    /// Both, as a config has them.
+    #[serde(rename = "parting")]
+    parting_key: IndexMap<String, Parting>,
+    /// Whether a run with no fallback may start with random controls, on a plant that is not simulated.
+    pub random_start: bool,
     /// Whether the filter tracks unmeasured loads, so that they leave no offset. By default it does if the
     /// cost gives some output a set-point.
     pub integral: Option<bool>,
@@ -71,6 +81,9 @@ impl Default for ControlConfig {
             fallback: IndexMap::new(),
             excitation: None,
             parting: IndexMap::new(),
+            held_at_parting: Vec::new(),
+            parting_key: IndexMap::new(),
+            random_start: false,
             integral: None,
             exploration: None,
             iterations: 50,
@@ -85,6 +98,20 @@ impl Default for ControlConfig {
     }
 }
 
+/// What a control is left at.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(untagged, expecting = "expected a number or \"hold\"")]
+pub(crate) enum Parting {
+    Value(f64),
+    Held(Hold),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Hold {
+    Hold,
+}
+
 fn usual_starts() -> usize {
     2
 }
@@ -93,6 +120,12 @@ impl<'de> Deserialize<'de> for ControlConfig {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut config = Self::deserialize(deserializer)?;
         config.set_starts(config.starts_key);
+        for (name, parting) in std::mem::take(&mut config.parting_key) {
+            match parting {
+                Parting::Value(value) => drop(config.parting.insert(name, value)),
+                Parting::Held(_) => config.held_at_parting.push(name),
+            }
+        }
         Ok(config)
     }
 }
@@ -164,14 +197,17 @@ impl ControlConfig {
         &self,
         controls: &[String],
         limits: &[(f64, f64)],
-    ) -> Result<Vec<Option<f64>>, ConfigError> {
+    ) -> Result<Vec<Option<Parting>>, ConfigError> {
         let mut values = vec![None; controls.len()];
-        for (name, &value) in &self.parting {
+        let held = self.held_at_parting.iter().map(|name| (name, Parting::Held(Hold::Hold)));
+        let given = self.parting.iter().map(|(name, &value)| (name, Parting::Value(value)));
+        for (name, parting) in held.chain(given) {
             let key = format!("control.parting.{name}");
             let control = ConfigError::position(&key, name, "control", controls)?;
-            let (least, most) = limits[control];
-            ConfigError::check_range(&key, value, least.max(f64::MIN)..=most.min(f64::MAX))?;
-            values[control] = Some(value);
+            if let (Parting::Value(value), (least, most)) = (parting, limits[control]) {
+                ConfigError::check_range(&key, value, least.max(f64::MIN)..=most.min(f64::MAX))?;
+            }
+            values[control] = Some(parting);
         }
         Ok(values)
     }

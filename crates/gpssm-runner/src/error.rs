@@ -17,7 +17,7 @@ pub enum Error {
     /// A numerical routine failed.
     #[error(transparent)]
     Core(#[from] gpssm_core::Error),
-    /// An observation has the wrong size, or a number that is not finite.
+    /// An observation has the wrong size, or an infinite number.
     #[error("the plant's observation cannot be used: {0}")]
     Observation(String),
     /// A measurement left the range of `run.trip`.
@@ -30,6 +30,23 @@ pub enum Error {
         /// The row in its episode, from 1.
         row: usize,
     },
+    /// A sensor is lost, and no estimate of its output is sure to keep the limits and the trips.
+    #[error(
+        "the run stopped at row {row}: `{output}` has had no good reading for {}, and {why}", gpssm_core::text::counted(*rows, "row")
+    )]
+    Blind {
+        /// The output's name.
+        output: String,
+        /// The row in its episode, from 1.
+        row: usize,
+        /// The rows since its last good reading.
+        rows: usize,
+        /// Why no estimate will do.
+        why: &'static str,
+    },
+    /// Learning or planning panicked, with this message.
+    #[error("learning or planning broke down: {0}")]
+    Worker(String),
     /// The first plan of an episode failed and there was no fallback, or no plan ever worked.
     #[error("cannot plan: {0}")]
     Plan(#[from] gpssm_control::Error),

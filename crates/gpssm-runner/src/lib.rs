@@ -40,7 +40,7 @@ mod runner;
 mod signals;
 
 pub use config::{ControlConfig, RunConfig, Trip};
-pub use controller::{Action, Controller, Driver};
+pub use controller::{Action, Controller, Driver, Reason, Status};
 pub use cost::{CostConfig, Formula, Formulas, SoftLimit};
 pub use error::Error;
 pub use plant::{ExternalPlant, Observation, Plant, PlantConfig, PlantError, SimulatedPlant};

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use gpssm_control::Stop;
 use gpssm_core::Series;
+use indexmap::IndexMap;
 
-use crate::{Action, Driver, Observation};
+use crate::{Action, Driver, Observation, Reason};
 
 /// The most cycles in a sample of them.
 const MOST_CYCLES: usize = 4096;
@@ -36,7 +37,12 @@ pub struct Record {
     pub failed_updates: usize,
     /// The causes of the first few failures.
     pub failures: Vec<String>,
+    /// The times that each driver took the plant from another, by its reason.
+    pub handovers: IndexMap<(Driver, Reason), usize>,
+    /// The rows at which a reading was clearly past a limit that has a risk, and those that the risks allow.
+    pub breaches: (usize, f64),
     pub(crate) keeps_all: bool,
+    driver: Option<Driver>,
     /// The times that the sample of cycles has been halved.
     halvings: u32,
 }
@@ -54,6 +60,13 @@ impl Record {
         if !self.keeps_all && self.cycles.len() > MOST_CYCLES {
             self.cycles = self.cycles.iter().copied().step_by(2).collect();
             self.halvings += 1;
+        }
+    }
+
+    /// Takes note of who drove a row.
+    pub(crate) fn add_driver(&mut self, action: &Action) {
+        if self.driver.replace(action.driver).is_some_and(|last| last != action.driver) {
+            *self.handovers.entry((action.driver, action.reason)).or_default() += 1;
         }
     }
 
@@ -88,36 +101,23 @@ pub struct Episode {
     pub planned_rows: usize,
     /// The time that its first plan took.
     pub first_plan: Option<Duration>,
-    controls: usize,
     /// The sum and the number of the costs that are known.
     cost: (f64, usize),
     reward: Option<f64>,
 }
 
 impl Episode {
-    pub(crate) fn new([controls, disturbances, outputs]: [usize; 3]) -> Self {
-        let log = Series::new(controls + disturbances, outputs);
+    pub(crate) fn new([inputs, outputs]: [usize; 2]) -> Self {
+        let log = Series::new(inputs, outputs);
         let (states, rewards, costs, drivers, rows, planned_rows, first_plan, cost, reward) =
             Default::default();
-        Self {
-            log,
-            states,
-            rewards,
-            costs,
-            drivers,
-            rows,
-            planned_rows,
-            first_plan,
-            controls,
-            cost,
-            reward,
-        }
+        Self { log, states, rewards, costs, drivers, rows, planned_rows, first_plan, cost, reward }
     }
 
     pub(crate) fn add(
         &mut self,
         observation: &Observation,
-        (action, applied): (&Action, &[f64]),
+        (action, input): (&Action, &[f64]),
         reward: Option<f64>,
         is_kept: bool,
     ) -> Result<(), gpssm_core::Error> {
@@ -126,11 +126,7 @@ impl Episode {
         self.cost = action.cost.map_or(self.cost, |cost| (self.cost.0 + cost, self.cost.1 + 1));
         self.reward = self.reward.into_iter().chain(reward).reduce(|a, b| a + b);
         if is_kept {
-            let disturbances =
-                observation.disturbances.iter().take(self.log.input_count() - self.controls);
-            let input: Vec<f64> =
-                applied.iter().copied().chain(disturbances.map(|values| values[0])).collect();
-            self.log.push(&input, &observation.outputs)?;
+            self.log.push(input, &observation.outputs)?;
             self.states.push(observation.state.clone());
             self.rewards.push(reward);
             self.costs.push(action.cost);
@@ -151,7 +147,7 @@ impl Episode {
 }
 
 /// One round of learning and planning.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Cycle {
     /// The time spent learning.

@@ -31,6 +31,8 @@ pub struct Entry<'a> {
     pub action: &'a Action,
     /// The controls that really acted: those that the plant reported next, or else those that it was sent.
     pub applied: &'a [f64],
+    /// The same, and then the disturbances as they were believed.
+    pub inputs: &'a [f64],
     /// Its reward for that, if it gave one.
     pub reward: Option<f64>,
     warnings: &'a dyn Fn() -> Vec<String>,
@@ -57,8 +59,6 @@ pub struct Runner<'a> {
 struct Rules {
     run: RunConfig,
     period: Option<Duration>,
-    /// The range of each output, outside which the run ends.
-    trips: Vec<(f64, f64)>,
     stop: Option<&'static AtomicBool>,
 }
 
@@ -97,7 +97,8 @@ impl<'a> Runner<'a> {
             controller = controller.with_startup(rows);
         }
         controller.record_mut().keeps_all = true;
-        let rules = Rules { trips: run.trips(controller.outputs())?, run, period, stop: None };
+        controller.trips = run.trips(controller.outputs())?;
+        let rules = Rules { run, period, stop: None };
         Ok(Self { controller, rules, learner })
     }
 
@@ -140,6 +141,7 @@ impl<'a> Runner<'a> {
     }
 
     fn run_with(&mut self, plant: &mut dyn Plant, mut hooks: Hooks) -> Result<(), Error> {
+        self.controller.may_start_at_random |= plant.is_simulated();
         let rules = &self.rules;
         let is_stale =
             rules.run.real_time && !rules.run.plant_keeps_time && plant.measures_at_once();
@@ -175,8 +177,14 @@ impl<'a> Runner<'a> {
     #[doc(hidden)]
     pub fn step(&mut self, observation: &Observation, row: usize) -> Result<Action, Error> {
         self.controller.check(observation).map_err(Error::Observation)?;
-        let tripped = self.rules.tripped(&self.controller, observation, row);
+        let tripped = self.controller.tripped(observation, row);
         tripped.map_or_else(|| self.controller.step(observation), Err)
+    }
+
+    /// For the same: says whether the plant is a simulation, which random controls cannot harm.
+    #[doc(hidden)]
+    pub fn set_simulated(&mut self, is_simulated: bool) {
+        self.controller.may_start_at_random = is_simulated;
     }
 
     /// For the same: starts an episode, and returns the seed that its plant would be given.
@@ -252,16 +260,29 @@ impl Rules {
         let mut observation = checked(controller, plant.reset(controller.episode_seed()), 0)?;
         let mut is_slow = false;
         for row in 0..=self.run.rows {
-            let (read_at, tripped) = (Instant::now(), self.tripped(controller, &observation, row));
+            let (read_at, tripped) = (Instant::now(), controller.tripped(&observation, row));
             let fraction =
                 (index as f64 + row as f64 / self.run.rows as f64) / self.run.episodes as f64;
-            let action = match tripped {
-                Some(_) => controller.parting_action(),
+            let is_last = index + 1 == self.run.episodes;
+            controller.rows_left = self.run.rows.checked_sub(row + 1).filter(|_| is_last);
+            let stepped = match tripped {
+                Some(error) => Err(error),
                 None if observation.done || row == self.run.rows => break,
                 None if self.is_stopped() || !(hooks.before)(fraction) => return Ok(false),
-                None => controller.step(&observation)?,
+                None => controller.step(&observation),
+            };
+            let (action, ending) = match stepped {
+                Ok(action) => (action, None),
+                Err(error @ (Error::Tripped { .. } | Error::Blind { .. } | Error::Worker(_))) => {
+                    let action = controller.parting_action();
+                    controller.record_mut().add_driver(&action);
+                    (action, Some(error))
+                }
+                Err(error) => return Err(error),
             };
             let mut tell = |controller: &Controller, applied: &[f64], reward: Option<f64>| {
+                let inputs =
+                    &Vec::from_iter(applied.iter().copied().chain(controller.disturbances()));
                 let (observation, action, warnings) =
                     (&observation, &action, &|| controller.warnings());
                 (hooks.after)(&Entry {
@@ -271,6 +292,7 @@ impl Rules {
                     observation,
                     action,
                     applied,
+                    inputs,
                     reward,
                     warnings,
                 })
@@ -279,7 +301,7 @@ impl Rules {
             let told =
                 (is_slow && episode.total_reward().is_none() && observation.applied.is_none())
                     .then(|| tell(controller, &action.control, None));
-            let next = tripped.map_or_else(
+            let next = ending.map_or_else(
                 || {
                     controller.record_mut().overruns +=
                         usize::from(clock.wait(read_at, &|| self.is_stopped()) && row > 0);
@@ -289,12 +311,14 @@ impl Rules {
             );
             is_slow = read_at.elapsed() > SLOW;
             let reward = next.as_ref().ok().and_then(|next| next.reward);
-            let applied = next
-                .as_ref()
-                .ok()
-                .and_then(|next| next.applied.as_ref())
-                .unwrap_or(&action.control);
-            episode.add(&observation, (&action, applied), reward, controller.record().keeps_all)?;
+            let reported = next.as_ref().ok().and_then(|next| next.applied.as_deref());
+            let mut input = action.control.clone();
+            for (control, &report) in input.iter_mut().zip(reported.unwrap_or_default()) {
+                *control = if report.is_nan() { *control } else { report };
+            }
+            input.extend(controller.disturbances());
+            episode.add(&observation, (&action, &input), reward, controller.record().keeps_all)?;
+            let applied = &input[..action.control.len()];
             let goes_on = told.unwrap_or_else(|| tell(controller, applied, reward));
             observation = next?;
             if !goes_on {
@@ -302,18 +326,5 @@ impl Rules {
             }
         }
         Ok(true)
-    }
-
-    fn tripped(
-        &self,
-        controller: &Controller,
-        observation: &Observation,
-        row: usize,
-    ) -> Option<Error> {
-        let mut readings = observation.outputs.iter().zip(&self.trips).zip(controller.outputs());
-        readings.find_map(|((reading, &(least, most)), name)| {
-            let value = reading.filter(|value| !(least..=most).contains(value))?;
-            Some(Error::Tripped { output: name.clone(), value, row: row + 1 })
-        })
     }
 }

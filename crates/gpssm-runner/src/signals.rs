@@ -44,7 +44,7 @@ impl Signals {
                 ));
             }
             let is_bad =
-                |values: &&Vec<f64>| values.is_empty() || values.iter().any(|v| !v.is_finite());
+                |values: &&Vec<f64>| values.is_empty() || values.iter().any(|v| v.is_infinite());
             if let Some((name, _)) = names.iter().zip(entries).find(|(_, values)| is_bad(values)) {
                 return Err(format!("it sent no finite value for `{name}`"));
             }
@@ -57,67 +57,73 @@ impl Signals {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Outlook {
     row: usize,
-    disturbances: Vec<Vec<f64>>,
-    references: Vec<Vec<f64>>,
-    /// What each reference is taken to go on changing by in a row.
-    slopes: Vec<f64>,
+    /// The values of each disturbance, of which there are so many, and then of each reference.
+    lists: Vec<Vec<f64>>,
+    disturbances: usize,
+    /// What each reference is taken to go on changing by in a row, and for how many.
+    ramps: Vec<(f64, usize)>,
 }
 
 impl Outlook {
-    /// From an observation that [`Signals::check`] has passed.
-    pub(crate) fn new(signals: &Signals, observation: &Observation, row: usize) -> Self {
-        Self {
-            row,
-            slopes: vec![0.0; signals.references.len()],
-            disturbances: observation.disturbances[..signals.disturbances.len()].to_vec(),
-            references: observation.references[..signals.references.len()].to_vec(),
-        }
+    /// No list may be empty.
+    pub(crate) fn new(row: usize, lists: Vec<Vec<f64>>, ramps: Vec<(f64, usize)>) -> Self {
+        Self { row, disturbances: lists.len() - ramps.len(), lists, ramps }
     }
 
-    fn at(&self, values: &[f64], row: usize) -> f64 {
-        values[row.saturating_sub(self.row).min(values.len() - 1)]
+    /// What is known of a list from `row` on, if there is such a list.
+    pub(crate) fn rest(&self, list: usize, row: usize) -> &[f64] {
+        let ahead = row.saturating_sub(self.row);
+        self.lists.get(list).map_or(&[], |values| &values[ahead.min(values.len() - 1)..])
     }
 
     pub(crate) fn disturbance(&self, index: usize, row: usize) -> f64 {
-        self.at(&self.disturbances[index], row)
+        self.rest(index, row)[0]
     }
 
     pub(crate) fn disturbances(&self, row: usize) -> impl Iterator<Item = f64> {
-        self.disturbances.iter().map(move |values| self.at(values, row))
+        (0..self.disturbances).map(move |index| self.disturbance(index, row))
     }
 
     pub(crate) fn references(&self, row: usize) -> impl Iterator<Item = f64> {
-        let ahead = row.saturating_sub(self.row) as f64;
-        self.references
-            .iter()
-            .zip(&self.slopes)
-            .map(move |(values, slope)| self.at(values, row) + ahead * slope)
+        let ahead = row.saturating_sub(self.row);
+        (self.disturbances..).zip(&self.ramps).map(move |(list, &(slope, rows))| {
+            self.rest(list, row)[0] + ahead.min(rows) as f64 * slope
+        })
     }
 }
 
 /// The changes in a row that make a ramp. A step has one, and noise seldom has so many with one sign.
 const RAMP: usize = 4;
 
-/// Each reference's latest values, the newest last.
-#[derive(Debug, Default)]
-pub(crate) struct Ramps(Vec<[f64; RAMP + 1]>);
+/// What a reference with no preview has been doing.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Ramp {
+    /// Its latest values, the newest last, and the rows for which they have made a ramp.
+    past: Vec<f64>,
+    rows: usize,
+    /// The rows that its last two ramps took.
+    lengths: [usize; 2],
+}
 
-impl Ramps {
-    /// `outlook`, in which a reference with no preview goes on as it has been going. Its slope is the least of
-    /// its latest changes if they all have one sign, as under a minmod limiter.
-    pub(crate) fn continued(&mut self, mut outlook: Outlook) -> Outlook {
-        if self.0.is_empty() {
-            self.0 = outlook.references.iter().map(|values| [values[0]; RAMP + 1]).collect();
+impl Ramp {
+    /// Takes its `value`, and returns the slope that it is taken to keep, and for how many rows. The slope is the least
+    /// of its latest changes if they all have one sign, as under a minmod limiter.
+    ///
+    /// A ramp is expected to last as long as the shorter of the last two. Beyond that it may end at any row, so it is
+    /// carried on only a little at first, and for the whole `horizon` once it has lasted that much longer.
+    pub(crate) fn follow(&mut self, value: f64, horizon: usize) -> (f64, usize) {
+        self.past.resize(RAMP + 1, value);
+        self.past.rotate_left(1);
+        self.past[RAMP] = value;
+        let changes = self.past.windows(2).map(|pair| pair[1] - pair[0]);
+        let slope = changes.reduce(|a, b| a.clamp(b.min(0.0), b.max(0.0))).unwrap_or(0.0);
+        if slope == 0.0 && self.rows > 0 {
+            self.lengths =
+                [self.rows, if self.lengths[0] > 0 { self.lengths[0] } else { self.rows }];
         }
-        for ((past, values), slope) in
-            self.0.iter_mut().zip(&outlook.references).zip(&mut outlook.slopes)
-        {
-            past.rotate_left(1);
-            past[RAMP] = values[0];
-            let changes = past.windows(2).map(|pair| pair[1] - pair[0]);
-            let least = changes.reduce(|a, b| a.clamp(b.min(0.0), b.max(0.0)));
-            *slope = least.filter(|_| values.len() == 1).unwrap_or(0.0);
-        }
-        outlook
+        self.rows = if slope == 0.0 { 0 } else { self.rows.max(RAMP - 1) + 1 };
+        let expected = self.lengths[0].min(self.lengths[1]);
+        let overdue = || (self.rows - expected).saturating_pow(2) / horizon;
+        (slope, expected.checked_sub(self.rows).unwrap_or_else(overdue))
     }
 }

@@ -71,6 +71,10 @@ impl Plant for Arranged {
         self.plant.part(control);
     }
 
+    fn is_simulated(&self) -> bool {
+        self.plant.is_simulated()
+    }
+
     fn measures_at_once(&self) -> bool {
         self.plant.measures_at_once()
     }

@@ -122,16 +122,20 @@ fn under_nohup_a_plant_behind_a_shell_outlives_a_hang_up() {
 
 #[test]
 fn a_warning_is_told_as_it_arises_and_a_blocked_console_holds_up_no_row() {
-    // The plant fills standard error, and then its sensor goes silent.
+    // The plant fills standard error, and then its sensor sends a code.
     let fill = "[ $n = 13 ] && { head -c 2000000 /dev/zero >&2 & sleep 0.5; }";
-    let desk = desk(&format!(r#"{fill}; [ $n -lt 60 ] && echo '{{"y": [null]}}' || {ANSWER}"#));
+    let desk = desk(&format!(r#"{fill}; [ $n = 14 ] && echo '{{"y": [-9999]}}' || {ANSWER}"#));
     let arguments = "run run.toml --out out --set run.episodes=1 --set run.rows=300";
     let child = desk.command(arguments).stderr(Stdio::piped()).spawn().unwrap();
     wait_for(|| desk.path("out/summary.json").exists());
     assert_eq!(requests(&desk), 301);
     let told = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
     let told = told.replace('\0', "");
-    assert!(told.find("warning: `y`").unwrap() < told.find("episode 1").unwrap(), "{told}");
+    assert!(
+        told.find("warning: set aside 1 wild reading of `y`").unwrap()
+            < told.find("episode 1").unwrap(),
+        "{told}"
+    );
 }
 
 #[test]
@@ -157,7 +161,18 @@ fn a_trip_sends_the_parting_control_and_the_plant_has_time_to_make_itself_safe()
     let keys = "--set run.trip.y.max=8 --set control.parting.u=-1 --set control.max_step=0.1";
     desk.fails(1, &format!("run run.toml --out out {keys}"), "tripped at row 13: `y` read 9");
     assert!(desk.read("requests").ends_with("{\"u\":[-1.0]}\n") && desk.read("state") == "safe\n");
-    assert!(desk.read("out/log.csv").ends_with(",parting\n"));
+    assert!(desk.read("out/log.csv").ends_with(",parting,ending\n"));
+}
+
+#[test]
+fn a_dead_sensor_ends_the_run_with_the_fallbacks_control_and_a_poor_verdict() {
+    let desk = desk(r#"echo '{"y": [null]}'"#);
+    let run = "run run.toml --out out --set control.fallback.u=0.25-y";
+    desk.fails(1, run, "`y` has had no good reading");
+    assert!(desk.read("requests").ends_with("{\"u\":[-0.25]}\n"));
+    let summary: serde_json::Value = serde_json::from_str(&desk.read("out/summary.json")).unwrap();
+    assert_eq!(summary["verdict"]["grade"], "poor");
+    assert_eq!(summary["handovers"][0]["reason"], "ending");
 }
 
 #[test]
@@ -182,5 +197,5 @@ fn a_run_in_which_no_plan_works_fails_with_or_without_a_fallback() {
     desk.fails(1, "run run.toml --out out", "cannot plan");
     assert!(numbers(&desk.read("out/log.csv")).len() < 200);
     desk.fails(1, "run run.toml --out out --set control.fallback.u=0", "cannot plan");
-    assert_eq!(desk.read("out/log.csv").matches("fallback").count(), 300);
+    assert_eq!(desk.read("out/log.csv").matches(",fallback,").count(), 300);
 }

@@ -58,7 +58,10 @@ fn the_log_holds_what_acted_who_drove_and_any_advice() {
     desk.ok("run run.toml --out out --set run.episodes=1 --set run.rows=15 --set control.advisory=true --set control.fallback.u=0 --set control.excitation=0");
     let log = desk.read("out/log.csv");
     let (lines, rows): (Vec<&str>, _) = (log.lines().collect(), numbers(&log));
-    assert!(lines[0].ends_with("controller,advised_u") && lines[15].contains("manual"), "{log}");
+    assert!(
+        lines[0].ends_with("controller,reason,advised_u") && lines[15].contains("manual"),
+        "{log}"
+    );
     assert_eq!([rows[10][0], rows[11][0], *rows[10].last().unwrap()], [0.0, 0.25, 1.0]);
 }
 

@@ -3,7 +3,8 @@
 import json
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -81,8 +82,10 @@ class Controller:
             manual: Whether an operator has the plant.
 
         Raises:
-            InputError: If a value is of the wrong size, or infinite. The step is then not taken.
-            Error: If a reading is outside `run.trip`. Send `parting()` then.
+            InputError: If a value is of the wrong size or infinite, or if the control would be
+                random without `control.random_start`. The step is then not taken.
+            Error: If a reading is outside `run.trip`, or if a sensor is lost and no estimate of it
+                is safe. Send `parting()` then.
         """
         controls, news = self._step(y, r, d, u, bool(manual))
         if news:
@@ -95,7 +98,7 @@ class Controller:
         self._native.restart()
 
     def parting(self) -> Array | None:
-        """The controls to leave the plant with, if `control.parting` gives any."""
+        """The controls to leave the plant with: `control.parting`, or else the fallback's."""
         controls = self._native.parting()
         return None if controls is None else np.array(controls)
 
@@ -104,6 +107,12 @@ class Controller:
         """Who chose the last controls: `plan`, `fallback`, `random` or `manual`."""
         driver: str | None = json.loads(self._native.last()).get("driver")
         return driver
+
+    @property
+    def reason(self) -> str | None:
+        """Why they did, such as `start-up`, `trusted` or `jam`."""
+        reason: str | None = json.loads(self._native.last()).get("reason")
+        return reason
 
     @property
     def advice(self) -> Array | None:
@@ -134,6 +143,8 @@ class Controller:
     ) -> Run:
         """Controls a Gymnasium environment with continuous actions. Rewards are only recorded.
 
+        With no fallback it starts with random controls, and needs no `control.random_start`.
+
         Args:
             env: The environment. Its action space must hold `control.min` and `control.max`.
             episodes: By default `run.episodes`.
@@ -151,7 +162,7 @@ class Controller:
         if not hasattr(space, "low") or space.low.size != len(native.controls):
             raise InputError(f"the controls are {native.controls}, but the actions are {space}")
         returns, steps = np.zeros(episodes), []
-        with Listener("running" if progress else None) as listener:
+        with Listener("running" if progress else None) as listener, _simulated(native):
             for episode in range(episodes):
                 seen, _ = env.reset(seed=native.restart())
                 for row in range(rows):
@@ -176,6 +187,15 @@ class Controller:
             names.append(f"run_{name}" if name in names else name)
         columns = zip(names, zip(*steps, strict=True), strict=True)
         return Run(returns, _logs.table({name: _column(cells) for name, cells in columns}))
+
+
+@contextmanager
+def _simulated(native: _native.Controller) -> Iterator[None]:
+    native.set_simulated(True)
+    try:
+        yield
+    finally:
+        native.set_simulated(False)
 
 
 def _column(cells: tuple[Any, ...]) -> Any:

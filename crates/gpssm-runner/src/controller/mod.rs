@@ -1,16 +1,19 @@
 //! Measurements in, a control out, with learning and planning behind it.
 //!
-//! [`Controller::step`] screens the readings, filters, and applies the current plan or the fallback.
-//! The worker does all that is slower.
+//! [`Controller::step`] takes a row through the stages, each of which has a module: `signals`, `estimator`, `monitor`,
+//! `supervisor`, `mpc` and `actuators`. The worker does all that is slower.
 
 mod action;
+mod actuators;
 mod adaptation;
 mod diagnostics;
+mod ending;
 mod estimator;
 mod executor;
-mod levels;
+mod monitor;
 mod mpc;
 mod settings;
+mod signals;
 mod step;
 mod supervisor;
 mod threads;
@@ -20,22 +23,22 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
-use gpssm_core::{Cost, HostLinearization};
+use gpssm_core::Cost;
 use gpssm_model::Learner;
 
-pub use self::action::{Action, Driver};
+pub use self::action::{Action, Driver, Reason, Status};
+use self::actuators::Actuators;
 use self::diagnostics::Diagnostics;
+use self::estimator::augmented::Local;
 use self::estimator::history::History;
-use self::estimator::sensors::Sensors;
 use self::executor::Executor;
 use self::executor::worker::Worker;
+use self::monitor::Monitor;
 use self::settings::Settings;
-use self::supervisor::Supervisor;
-use self::supervisor::allowance::Allowance;
+use self::signals::SignalChecks;
 use self::supervisor::fallback::Probe;
-use self::supervisor::trust::Trust;
+use self::supervisor::trust_region::TrustRegion;
 use crate::cost::Goal;
-use crate::signals::Ramps;
 use crate::{ControlConfig, CostConfig, Error, Record, Signals};
 
 /// The default of `control.exploration`, for a model that starts from random controls.
@@ -50,17 +53,20 @@ pub struct Controller<'a> {
     settings: Arc<Settings<'a>>,
     executor: Executor<'a>,
     history: History,
-    sensors: Sensors,
-    supervisor: Supervisor,
-    trust: Trust,
-    allowance: Allowance,
+    /// The fallback's controls at the last row.
+    safe: Option<Vec<f64>>,
+    signals: SignalChecks,
+    monitor: Monitor,
+    trust_region: TrustRegion,
     probe: Probe,
+    actuators: Actuators,
     diagnostics: Diagnostics,
-    ramps: Ramps,
-    /// What rounding to levels has held back of each planned control.
-    owed: Vec<f64>,
-    /// The rows between a reading and the first at which the control that answers it can act.
-    latency: usize,
+    /// The range of each output, outside which a runner ends the run.
+    pub(crate) trips: Vec<(f64, f64)>,
+    /// The rows after this one, if the run is known to end with them.
+    pub(crate) rows_left: Option<usize>,
+    /// Whether random controls are harmless, whatever the config says.
+    pub(crate) may_start_at_random: bool,
     /// The learner's seed, and the episodes that have begun.
     seed: u64,
     episodes: u64,
@@ -112,7 +118,7 @@ impl<'a> Controller<'a> {
         signals: Signals,
     ) -> Result<Self, Error> {
         learner.enter_control(goal.variables.states > 0)?;
-        let settings = Arc::new(Settings::new(&learner, goal, control, signals)?);
+        let mut settings = Settings::new(&learner, goal, control, signals)?;
         let (setup, controls) = (learner.setup(), settings.controls.len());
         let period = |name| {
             let turns = [
@@ -121,33 +127,35 @@ impl<'a> Controller<'a> {
             ];
             turns.into_iter().find_map(|(names, turn)| names.contains(name).then_some(turn))
         };
+        let periods = setup.outputs.iter().map(period).collect();
         let mut before = vec![0.0; controls];
         settings.saturate(&mut before, None);
         let startup =
             if settings.fallback.is_some() { None } else { blind_rows(&learner, &settings)? };
         let is_random = settings.fallback.is_none() && (startup.is_some() || learner.warm_up() > 0);
-        let exploration =
+        settings.exploration =
             settings.control.exploration.unwrap_or(if is_random { EXPLORATION } else { 0.0 });
+        let settings = Arc::new(settings);
         let controller = Self {
             history: History::new(before),
-            sensors: Sensors::new(setup.outputs.iter().map(period).collect(), setup.learn.screen),
+            signals: SignalChecks::new(&settings, periods, setup.learn.screen),
+            trips: vec![(f64::NEG_INFINITY, f64::INFINITY); setup.outputs.len()],
             probe: Probe::new(controls, settings.control.horizon, setup.seed),
             diagnostics: Diagnostics::new(&settings),
             seed: setup.seed,
             is_inherited: learner.rows() > 0,
             executor: Executor::new(settings.clone(), Worker::new(settings.clone(), learner)),
-            supervisor: Supervisor::default(),
-            trust: Trust::default(),
-            allowance: Allowance::new(&settings),
-            ramps: Ramps::default(),
-            owed: Vec::new(),
-            latency: 0,
+            safe: None,
+            monitor: Monitor::default(),
+            trust_region: TrustRegion::new(&settings),
+            actuators: Actuators::default(),
+            rows_left: None,
+            may_start_at_random: false,
             episodes: 0,
             has_sent: false,
             settings,
         };
         controller.worker().startup = startup;
-        controller.worker().exploration = exploration;
         Ok(controller)
     }
 
@@ -166,8 +174,8 @@ impl<'a> Controller<'a> {
     }
 
     pub(crate) fn set_latency(&mut self, rows: usize) {
-        self.latency = rows;
-        self.worker().latency = rows;
+        self.history.latency = rows;
+        self.worker().history.latency = rows;
     }
 
     /// Waits for no revision once `stop` is set.
@@ -178,13 +186,13 @@ impl<'a> Controller<'a> {
     /// Whether it finds the dead times, and with them any latency.
     pub(crate) fn finds_delays(&self) -> bool {
         self.settings.goal.variables.states == 0
-            && self.worker().adaptation.learner.setup().model.delay.is_none()
+            && self.worker().adaptation.current.learner.setup().model.delay.is_none()
     }
 
     /// Saves the learner to `path` as soon as it has a model, and then every few seconds.
     #[must_use]
     pub fn saving_to(self, path: impl Into<PathBuf>) -> Self {
-        self.worker().adaptation.save_to(path.into());
+        self.worker().adaptation.checkpoints.path = Some(path.into());
         self
     }
 
@@ -192,10 +200,10 @@ impl<'a> Controller<'a> {
     pub fn restart(&mut self) {
         self.executor.settle();
         self.episodes += 1;
-        self.history = History::new(self.history.held().to_vec());
-        (self.supervisor, self.ramps, self.owed) = Default::default();
-        self.sensors.restart();
-        self.trust.restart();
+        self.history.restart();
+        self.actuators = Actuators::default();
+        self.signals.restart();
+        self.monitor.restart();
         self.executor.restart(self.history.clone(), self.episode_seed());
     }
 
@@ -207,30 +215,14 @@ impl<'a> Controller<'a> {
     /// A copy of the learner, with every row so far. It waits for work that is under way.
     pub fn learner(&mut self) -> Learner {
         self.executor.settle();
-        self.worker().adaptation.learner.clone()
+        self.worker().adaptation.current.learner.clone()
     }
 
-    /// The control to leave the plant with, if `control.parting` gives one. Other controls are held.
-    pub fn parting(&self) -> Option<Vec<f64>> {
-        let (given, last) = (&self.settings.parting, self.history.held());
-        let mut last = last.to_vec();
-        self.settings.saturate(&mut last, None);
-        given
-            .iter()
-            .any(Option::is_some)
-            .then(|| given.iter().zip(last).map(|(value, last)| value.unwrap_or(last)).collect())
-    }
-
-    /// What is wrong with the control so far, each with what to do about it.
+    /// What is wrong with the control so far, each with what to do about it. It is quick enough for every row.
     pub fn warnings(&self) -> Vec<String> {
-        let (observer, failed_save) = (self.executor.observer.as_ref(), &self.executor.failed_save);
-        let mut all =
-            self.diagnostics.warnings(&self.settings, &self.sensors, &self.trust, observer);
-        all.extend(
-            failed_save
-                .iter()
-                .map(|cause| format!("the model could not be saved on the way: {cause}")),
-        );
+        let mut all = self.diagnostics.warnings(&self.settings, &self.signals, self.record());
+        let unsaved = |cause| format!("the model could not be saved on the way: {cause}");
+        all.extend(self.executor.failed_save.iter().map(unsaved));
         all
     }
 
@@ -258,13 +250,16 @@ impl<'a> Controller<'a> {
         self.executor.take_hopeless()
     }
 
-    /// The numbers of controls, disturbances and outputs.
-    pub(crate) fn columns(&self) -> [usize; 3] {
-        [
-            self.settings.controls.len(),
-            self.settings.signals.disturbances.len(),
-            self.settings.outputs.len(),
-        ]
+    /// The numbers of inputs and of outputs.
+    pub(crate) fn columns(&self) -> [usize; 2] {
+        let Settings { controls, signals, outputs, .. } = &*self.settings;
+        [controls.len() + signals.disturbances.len(), outputs.len()]
+    }
+
+    /// The last row's disturbances, as they were believed. Before any row they are zero.
+    pub(crate) fn disturbances(&self) -> impl Iterator<Item = f64> {
+        let believed = self.signals.given.iter().map(|channel| channel.last.unwrap_or(0.0));
+        believed.take(self.settings.signals.disturbances.len())
     }
 
     pub(crate) fn outputs(&self) -> &[String] {
@@ -294,17 +289,10 @@ fn blind_rows(learner: &Learner, settings: &Settings) -> Result<Option<usize>, E
         return Ok(None);
     }
     let model = learner.undelayed_model()?;
-    let (states, inputs) = (model.transition().states(), model.transition().inputs());
-    let mut step = HostLinearization::new(states + inputs, states);
     // Away from zero, where a product with a control has no slope either.
-    let point: Vec<f64> = model
-        .initial_belief()?
-        .mean
-        .iter()
-        .chain(&vec![0.0; inputs])
-        .map(|value| value + 0.01)
-        .collect();
-    model.transition().host().into_iter().for_each(|host| host.linearize_into(&point, &mut step));
-    let is_blind = step.jacobian.columns(states, settings.controls.len()).amax() == 0.0;
+    let state = model.initial_belief()?.mean.add_scalar(0.01);
+    let input = vec![0.01; model.transition().inputs()];
+    let local = Local::new(model.own_maps(), state.as_slice(), &input, settings.outputs.len());
+    let is_blind = local.pushes(settings.controls.len()).amax() == 0.0;
     Ok(is_blind.then_some(2 * settings.control.execute))
 }

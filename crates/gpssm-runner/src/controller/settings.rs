@@ -4,8 +4,9 @@ use gpssm_core::Compute;
 use gpssm_expr::ConfigError;
 use gpssm_model::{Learner, Method};
 
-use super::levels::Levels;
+use super::actuators::Levels;
 use super::supervisor::fallback::Fallback;
+use crate::config::Parting;
 use crate::cost::Goal;
 use crate::{ControlConfig, Signals};
 
@@ -24,9 +25,11 @@ pub(crate) struct Settings<'a> {
     /// Each control's largest move, which may be infinite.
     pub(crate) steps: Vec<f64>,
     pub(crate) fallback: Option<Fallback>,
-    pub(crate) parting: Vec<Option<f64>>,
+    pub(crate) parting: Vec<Option<Parting>>,
     /// Whether the filter tracks loads.
     pub(crate) integrates: bool,
+    /// The share of a plateau's cost that exploring is worth.
+    pub(crate) exploration: f64,
     pub(crate) compute: Compute,
 }
 
@@ -46,6 +49,7 @@ impl<'a> Settings<'a> {
             parting: control.parting(&controls, &limits)?,
             fallback: Fallback::new(&control, setup, &signals, &limits)?,
             integrates: control.feedback && control.integral.unwrap_or(integrates),
+            exploration: 0.0,
             outputs: setup.outputs.clone(),
             compute: learner.compute().clone().with_autodiff(false),
             goal,
@@ -56,6 +60,12 @@ impl<'a> Settings<'a> {
             levels,
             steps,
         })
+    }
+
+    /// The outputs, the disturbances, the references and the controls.
+    pub(crate) fn names(&self) -> impl Iterator<Item = &String> {
+        let Signals { disturbances, references } = &self.signals;
+        self.outputs.iter().chain(disturbances).chain(references).chain(&self.controls)
     }
 
     /// The fallback, if plans are held near it. Advice is of a plan that has earned its freedom.
@@ -122,19 +132,6 @@ impl<'a> Settings<'a> {
     pub(crate) fn confine(&self, wanted: &mut [f64], last: Option<&[f64]>) {
         for (i, control) in wanted.iter_mut().enumerate() {
             *control = self.confined(i, *control, last.map(|last| last[i]));
-        }
-    }
-
-    /// As [`saturate`](Self::saturate), for a plan's controls. What rounding has `owed` so far is added first.
-    pub(crate) fn realize(&self, wanted: &mut [f64], last: Option<&[f64]>, owed: &mut Vec<f64>) {
-        owed.resize(wanted.len(), 0.0);
-        for (control, owed) in wanted.iter_mut().zip(&mut *owed) {
-            *control += *owed;
-            *owed = *control;
-        }
-        self.saturate(wanted, last);
-        for (i, (control, owed)) in wanted.iter().zip(owed).enumerate() {
-            *owed = (*owed - control).clamp(-self.levels.slack(i), self.levels.slack(i));
         }
     }
 }

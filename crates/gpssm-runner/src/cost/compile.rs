@@ -157,16 +157,22 @@ impl<'a> Scope<'a> {
         Some(self.places[self.names.iter().position(|known| known == name)?])
     }
 
-    /// Where `cost` is least in an output, if it is a parabola in it.
+    /// Where `cost` is least in an output, if it is a parabola in it: y − ℓ′/ℓ″. For a parabola that repeats with each
+    /// turn of an angle, that is the least which is nearest.
     fn set_point(&mut self, cost: Expr, output: usize) -> Option<Expr> {
-        let variable = self.variable_of(output)?;
+        let (variable, count) = (self.variable_of(output)?, self.variables.len() + 1);
         let slope = self.graph.derivatives(&[cost], variable);
-        let bend =
-            self.graph.derivatives(&slope, variable)[0].as_number().filter(|bend| *bend > 0.0)?;
-        let zeroed = |k: usize| if k == variable { 0.0.into() } else { self.graph.input(k) };
-        let zeroed: Vec<Expr> = (0..=variable).map(zeroed).collect();
-        let slope = self.graph.substitute(&slope, &zeroed)[0];
-        Some(self.graph.binary(Binary::Div, slope, -bend))
+        let bend = self.graph.derivatives(&slope, variable);
+        // The curvature of a wrapped angle's square is constant, though not as an expression.
+        let function = Function::new(&mut self.graph, count, &bend);
+        let at = |size: f64| {
+            let point: Vec<f64> = (0..count).map(|k| size * (k as f64 + 1.0).sqrt()).collect();
+            function.call(&point)[0]
+        };
+        let bends = [0.3, -0.7, 2.9, -11.0, 170.0, -2300.0, 4.1e4].map(at);
+        let is_constant = bends.iter().all(|bend| (bend / bends[0] - 1.0).abs() < 1e-9);
+        (is_constant && bends[0] > 0.0).then_some(())?;
+        Some(self.graph.mul_add(-1.0 / bends[0], slope[0], self.graph.input(variable)))
     }
 
     /// What the limits with a weight cost, and every side with its bound.

@@ -18,7 +18,8 @@ pub type PlantError = Box<dyn std::error::Error + Send + Sync>;
 pub struct Observation {
     /// The measurements; `None` where one is missing.
     pub outputs: Vec<Option<f64>>,
-    /// For each measured disturbance, its present value and any that are known to come. The last is held.
+    /// For each measured disturbance, its present value and any that are known to come. The last is held. NaN is
+    /// a missing value, here and in the next two.
     pub disturbances: Vec<Vec<f64>>,
     /// The same for each reference.
     pub references: Vec<Vec<f64>>,
@@ -84,6 +85,11 @@ pub trait Plant {
     /// failed, so no answer is expected.
     fn part(&mut self, control: Option<&[f64]>) {
         control.into_iter().for_each(|control| drop(self.step(control)));
+    }
+
+    /// Whether it is only a simulation, which random controls cannot harm.
+    fn is_simulated(&self) -> bool {
+        false
     }
 
     /// Whether it measures as soon as it has applied a control, as a real plant does when another keeps

@@ -214,6 +214,10 @@ fn disturb(
 }
 
 impl Plant for SimulatedPlant {
+    fn is_simulated(&self) -> bool {
+        true
+    }
+
     fn reset(&mut self, seed: u64) -> Result<Observation, PlantError> {
         (self.state, self.row) = (self.initial.clone(), 0);
         self.coming.clear();

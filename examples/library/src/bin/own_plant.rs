@@ -34,6 +34,8 @@ fn main() -> Result<()> {
     let cost = cost.compile(&learner)?;
     let (mut control, mut run) = (ControlConfig::default(), RunConfig::default());
     (control.min, control.max) = (Some(Numbers::All(0.0)), Some(Numbers::All(1.0)));
+    // This oven is only a simulation. Give a real one a `control.fallback` instead.
+    control.random_start = true;
     run.rows = 400;
 
     let mut oven = Oven::default();

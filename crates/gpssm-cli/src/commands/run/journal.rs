@@ -45,7 +45,9 @@ impl<'a> Journal<'a> {
             header.push(name);
         };
         let own = ["time", "episode", "cost", "reward"].map(String::from).into_iter();
-        own.chain(states).chain(["controller".into()]).for_each(|name| add(&mut header, name));
+        own.chain(states)
+            .chain(["controller", "reason"].map(String::from))
+            .for_each(|name| add(&mut header, name));
         header.extend_from_slice(references);
         for control in 0..advised {
             let name = format!("advised_{}", header[control]);
@@ -95,7 +97,8 @@ impl<'a> Journal<'a> {
         let time: Option<f64> = format!("{:.14e}", self.clock as f64 * self.dt).parse().ok();
         let (seen, action) = (entry.observation, entry.action);
         let now = |lists: &[Vec<f64>], count: usize| {
-            lists.iter().take(count).map(|values| values[0]).collect::<Vec<_>>()
+            let known = |values: &Vec<f64>| Some(values[0]).filter(|value| !value.is_nan());
+            lists.iter().take(count).map(known).collect::<Vec<_>>()
         };
         let states: Vec<_> = (0..self.states).map(|state| seen.state.get(state)).collect();
         let advice = |control: usize| action.advice.as_ref().map(|advice| advice[control]);
@@ -103,7 +106,12 @@ impl<'a> Journal<'a> {
         writer.serialize((
             (entry.applied, now(&seen.disturbances, self.signals[0]), &seen.outputs),
             (time, entry.episode + 1, action.cost, entry.reward, states),
-            (action.driver.to_string(), now(&seen.references, self.signals[1]), advice),
+            (
+                action.driver.to_string(),
+                action.reason.to_string(),
+                now(&seen.references, self.signals[1]),
+                advice,
+            ),
         ))?;
         (self.rows, self.clock) = (self.rows + 1, self.clock + 1);
         Ok(writer.flush()?)

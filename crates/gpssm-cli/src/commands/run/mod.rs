@@ -9,7 +9,7 @@ use std::time::Instant;
 use gpssm_expr::ConfigError;
 use gpssm_model::Error as ModelError;
 use gpssm_report::{Trace, Tracking, Verdict};
-use gpssm_runner::{ExternalPlant, Plant, Runner, Signals, SimulatedPlant};
+use gpssm_runner::{ControlConfig, ExternalPlant, Plant, Runner, Signals, SimulatedPlant};
 use gpssm_workflow::{Config, Failure, Listener, OutputOrder, Settings, Told};
 use journal::Journal;
 use serde_json::json;
@@ -64,7 +64,7 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
             .warnings()
             .iter()
             .filter(|text| told.is_news(text))
-            .for_each(|text| console.warn(text));
+            .for_each(|text| console.warn(&format!("{text} (row {})", journal.rows())));
         written.is_ok()
     });
     // Ctrl-C may reach the plant too, whose exit is then no failure.
@@ -79,16 +79,18 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
     }
     folder.seal_log(false);
 
-    let model = match runner.learner().save(&path) {
+    // A model that cannot be saved is a failure, but the other results are kept.
+    let (model, ended) = match runner.learner().save(&path) {
         Err(error @ ModelError::TooFewRows { .. }) => {
             console.warn(&format!("there is no model to save yet: {error}"));
             if config.run.model.is_none() {
                 // Any that is there is an earlier command's, of which a copy has been moved aside.
                 let _ = std::fs::remove_file(&path);
             }
-            None
+            (None, ended)
         }
-        saved => Some(saved?),
+        Err(error) => (None, ended.and(Err(error.into()))),
+        Ok(saved) => (Some(saved), ended),
     };
     let origin = format!("{}, as logged in {}", args.config.display(), folder.file(LOG).display());
     let mut report =
@@ -98,7 +100,8 @@ fn run(args: &Run, config: &Config, device: &Chosen) -> Result<(), Failure> {
         .extend(runner.controller().warnings().into_iter().chain(record.failures.clone()));
     let mut summary = summary::summary(record, config.control.execute as f64 * dt);
     let tracking = Tracking::of(&trace, &setup.outputs);
-    let verdict = Verdict::of_run(record, &tracking, !report.warnings.is_empty(), ended.is_err());
+    let verdict =
+        Verdict::of_run((record, &trace), &tracking, !report.warnings.is_empty(), ended.is_err());
     (summary["verdict"], summary["tracking"]) = (json!(verdict), json!(tracking));
     summary["seconds"] = json!(began.elapsed().as_secs_f64());
     summary["error"] = json!(ended.as_ref().err().map(ToString::to_string));
@@ -138,10 +141,8 @@ fn plant(
         return Ok(Box::new(SimulatedPlant::with_signals(plant, inputs, outputs, signals)?));
     }
     let hold = stop::Hold::new();
-    let start = if config.control.parting.is_empty() && config.control.fallback.is_empty() {
-        ExternalPlant::new
-    } else {
-        ExternalPlant::shielded
-    };
+    let ControlConfig { parting, held_at_parting, fallback, .. } = &config.control;
+    let has_parting = !(parting.is_empty() && held_at_parting.is_empty() && fallback.is_empty());
+    let start = if has_parting { ExternalPlant::shielded } else { ExternalPlant::new };
     Ok(Box::new(start(plant)?.stopped_by(&stop::REQUESTED).for_one_run().holding(hold)))
 }

@@ -26,7 +26,12 @@ pub(super) fn summary(record: &Record, period: f64) -> Value {
             (seconds.get(seconds.len() / 2).copied().unwrap_or(0.0), longest.as_secs_f64());
         json!({ "median_seconds": median, "max_seconds": max, "median_share": median / period, "max_share": max / period })
     };
+    let handovers = record.handovers.iter().map(|((driver, reason), count)| {
+        json!({ "to": driver.to_string(), "reason": reason.to_string(), "count": count })
+    });
     json!({
+        "handovers": handovers.collect::<Vec<_>>(),
+        "rows_past_a_limit": record.breaches.0,
         "episodes": record.episodes.iter().map(episode).collect::<Vec<_>>(),
         "cycles": record.cycle_count,
         "control_period": period,

@@ -1,17 +1,19 @@
-//! Whether a revised model should replace the one in use.
+//! Whether a revised or an earlier model should replace the one in use.
 //!
 //! A search knows nothing of the controller's loads, and a change of load in its rows can lead it to a
 //! worse model. So both forecast the latest rows, each through the controller's own filter.
 
 use std::collections::VecDeque;
 
-use gpssm_core::{Compute, HostLinearization, wrap};
+use gpssm_core::{Compute, HostLinearization, HostMap, wrap};
+use gpssm_model::Learner;
 use gpssm_model::internal::{Score, choose};
 
 use crate::Error;
-use crate::controller::estimator::history::History;
+use crate::controller::estimator::augmented::advance;
+use crate::controller::estimator::history::{History, Sample};
 use crate::controller::estimator::observer::Observer;
-use crate::signals::Outlook;
+use crate::controller::settings::Settings;
 
 /// The most rows that are forecast, the most at an episode's start that only settle the filter, and the
 /// rows of a forecast.
@@ -21,7 +23,7 @@ const REACH: usize = 12;
 
 /// The rows that models are compared on, beside those of the present episode.
 #[derive(Default)]
-pub(crate) struct Validation {
+pub(super) struct Validation {
     /// Earlier episodes, the latest first, each with its first row that counts.
     past: VecDeque<(History, usize)>,
     /// That row of the present one.
@@ -29,7 +31,7 @@ pub(crate) struct Validation {
 }
 
 impl Validation {
-    pub(crate) fn end_episode(&mut self, history: History) {
+    pub(super) fn end_episode(&mut self, history: History) {
         self.past.push_front((history, std::mem::take(&mut self.from)));
         let rows = self.past.iter().scan(0, |rows, (history, _)| {
             Some(std::mem::replace(rows, *rows + history.rows().len().max(1)))
@@ -38,34 +40,30 @@ impl Validation {
     }
 
     /// The plant was another before this row of the present episode.
-    pub(crate) fn start_over(&mut self, from: usize) {
+    pub(super) fn start_over(&mut self, from: usize) {
         *self = Self { past: VecDeque::new(), from };
     }
 
-    /// Whether the second filter's model should replace the first's. With too few rows to tell, it should.
-    pub(crate) fn is_passed(
+    /// Whether the second learner's model should replace the first's, by the rows that count or by those `since` one.
+    pub(super) fn prefers(
         &self,
-        observers: [Result<Observer, Error>; 2],
-        history: &History,
-        outlook: &Outlook,
-        compute: &Compute,
+        learners: [&Learner; 2],
+        (settings, history): (&Settings, &History),
+        since: Option<usize>,
     ) -> bool {
+        let past = self.past.iter().filter(|_| since.is_none());
         let (mut stretches, mut left) = (Vec::new(), ROWS);
-        for (history, from) in [(history, self.from)]
-            .into_iter()
-            .chain(self.past.iter().map(|(history, from)| (history, *from)))
-        {
+        let present = std::iter::once((history, since.unwrap_or(self.from)));
+        for (history, from) in present.chain(past.map(|(history, from)| (history, *from))) {
             let from = from.max(history.rows().end.saturating_sub(left));
             left -= history.rows().end - from;
             stretches.push((history, from));
         }
-        if ROWS - left < 3 * SETTLING {
-            return true;
-        }
-        let errors = observers.map(|observer| {
+        let errors = learners.map(|learner| {
+            let observer = Observer::fresh(settings, learner.planning_model().ok()?, history, 0);
             let (observer, mut errors) = (observer.ok()?, Vec::new());
             for &stretch in &stretches {
-                add_errors(&mut errors, observer.clone(), stretch, outlook, compute).ok()?;
+                add_errors(&mut errors, observer.clone(), stretch, &settings.compute).ok()?;
             }
             Some(errors)
         });
@@ -93,35 +91,36 @@ fn add_errors(
     errors: &mut Vec<Vec<f64>>,
     mut observer: Observer,
     (history, from): (&History, usize),
-    outlook: &Outlook,
     compute: &Compute,
 ) -> Result<(), Error> {
     let (augmented, rows) = (observer.augmented.clone(), from..history.rows().end);
-    let (step, sensor) = augmented.maps(0)?;
+    let (step, sensor) = augmented.maps(0);
     let mut next =
         HostLinearization::new(augmented.size() + augmented.delays.len(), augmented.size());
     let mut seen = HostLinearization::new(augmented.size(), augmented.outputs());
-    let (mut forecasts, first) = (Vec::<Vec<f64>>::new(), from + SETTLING.min(rows.len() / 4));
+    let (mut forecasts, mut first) = (Vec::<Vec<f64>>::new(), from + SETTLING.min(rows.len() / 4));
     for row in rows {
-        let (input, output) =
-            (history.all_acting(outlook, row, &augmented.delays), history.output(row));
+        let input = history.all_acting(row, &augmented.delays);
+        let Sample { output, teaches, .. } = history.sample(row);
+        if !teaches {
+            (forecasts, first) = (Vec::new(), row + REACH);
+        }
         let mut sums = vec![0.0; output.len()];
         for state in &forecasts {
-            sensor.whole().slope_into(state, &mut seen);
+            sensor.slope_into(state, &mut seen);
             for (o, (sum, reading)) in sums.iter_mut().zip(output).enumerate() {
                 let period = augmented.model.measurement().period(o);
                 *sum += reading.map_or(0.0, |reading| wrap(reading - seen.mean[o], period).abs());
             }
         }
         errors.push(sums);
-        observer.follow(input.clone(), output, compute)?;
+        observer.catch_up(history, row..row + 1, compute)?;
         if row >= first && row.is_multiple_of(REACH / 4) {
             forecasts.insert(0, observer.belief.mean.as_slice().to_vec());
             forecasts.truncate(4);
         }
         for state in &mut forecasts {
-            step.whole().slope_into(&[&state[..], &input].concat(), &mut next);
-            state.copy_from_slice(next.mean.as_slice());
+            advance(&step, state, &input, &mut next);
         }
     }
     Ok(())

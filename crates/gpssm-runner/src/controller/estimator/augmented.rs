@@ -1,11 +1,10 @@
 //! A model as the controller uses it: with its dead times apart, and with loads that it does not know.
 
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{HostLinearization, HostMap};
+use gpssm_core::{HostLinearization, HostMap, Measurement, Transition};
 use gpssm_model::Model;
 
-use super::maps::{Extended, Sensor};
-use crate::Error;
+use super::history::History;
 
 /// Its state is the model's, then the loads. Each load adds a fixed direction to the model's step.
 #[derive(Clone, Debug)]
@@ -29,8 +28,7 @@ pub(crate) struct Local {
 
 impl Local {
     pub(crate) fn new(
-        step: &dyn HostMap,
-        sensor: &dyn HostMap,
+        [step, sensor]: [&dyn HostMap; 2],
         state: &[f64],
         input: &[f64],
         outputs: usize,
@@ -62,14 +60,6 @@ impl Local {
         })
     }
 
-    /// The largest size that each output reaches within this many rows of each push.
-    pub(crate) fn effects(&self, pushes: DMatrix<f64>, rows: usize) -> DMatrix<f64> {
-        let none = DMatrix::zeros(self.sensor.mean.len(), pushes.ncols());
-        let outputs =
-            self.responses(pushes).take(rows).map(|states| &self.sensor.jacobian * states);
-        outputs.fold(none, |largest, now| largest.sup(&now.abs()))
-    }
-
     /// The factor by which its fastest-growing mode grows in a row.
     pub(crate) fn growth(&self) -> f64 {
         let far = self.dynamics().pow(32);
@@ -78,18 +68,17 @@ impl Local {
 }
 
 impl AugmentedModel {
-    /// One with no loads. Every input acts `latency` rows later than the model says.
-    pub(crate) fn new(model: Model, controls: usize, latency: usize, edition: u64) -> Self {
-        let states = model.transition().states();
-        let late =
-            |(input, delay): (usize, usize)| delay + if input < controls { latency } else { 0 };
-        Self {
-            delays: model.delays().into_iter().enumerate().map(late).collect(),
-            loads: DMatrix::zeros(states, 0),
-            model,
-            controls,
-            edition,
-        }
+    /// One with no loads, whose inputs act as late as the `history` says.
+    pub(crate) fn new(model: Model, history: &History, edition: u64) -> Self {
+        let late = |(input, delay): (usize, usize)| delay + history.lag(input);
+        let delays = model.delays().into_iter().enumerate().map(late).collect();
+        let loads = DMatrix::zeros(model.transition().states(), 0);
+        Self { model, delays, controls: history.held().len(), edition, loads }
+    }
+
+    /// Whether a belief under `other` means the same under this one.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        self.edition == other.edition && self.loads == other.loads
     }
 
     /// The model's own states.
@@ -113,31 +102,40 @@ impl AugmentedModel {
     }
 
     /// The transition and the sensor, with the last value of this many controls as further states.
-    pub(crate) fn maps(&self, remembered: usize) -> Result<(Extended<'_>, Sensor<'_>), Error> {
-        let step = Extended::new(self.model.transition(), &self.loads, remembered)?;
-        Ok((step, Sensor::new(self.model.measurement(), self.states())?))
+    pub(crate) fn maps(
+        &self,
+        remembered: usize,
+    ) -> (impl Transition + HostMap + use<>, impl Measurement + HostMap + use<>) {
+        self.model.loaded_maps(&self.loads, remembered)
     }
 
-    /// What the sensors would read at a state, without their noise.
-    pub(crate) fn outputs_at(&self, state: &[f64]) -> Result<Vec<f64>, Error> {
-        let (sensor, states) =
-            (Sensor::new(self.model.measurement(), self.states())?, self.states());
-        let mut seen = HostLinearization::new(states, self.outputs());
-        sensor.own().slope_into(&state[..states], &mut seen);
-        Ok(seen.mean.data.into())
-    }
-
-    /// Each sensor's variance there.
-    pub(crate) fn sensor_noise(&self, state: &[f64]) -> Vec<f64> {
+    /// The sensors near a state.
+    pub(crate) fn read(&self, state: &[f64]) -> HostLinearization {
         let mut seen = HostLinearization::new(self.states(), self.outputs());
-        let sensor = self.model.measurement().host();
-        sensor.into_iter().for_each(|host| host.linearize_into(&state[..self.states()], &mut seen));
-        seen.noise.diagonal().data.into()
+        self.model.own_maps()[1].linearize_into(&state[..self.states()], &mut seen);
+        seen
+    }
+
+    /// What they would read there, without their noise.
+    pub(crate) fn outputs_at(&self, state: &[f64]) -> Vec<f64> {
+        self.read(state).mean.data.into()
     }
 
     /// The model's own maps near a state, with no loads.
-    pub(crate) fn local(&self, state: &[f64], input: &[f64]) -> Result<Local, Error> {
-        let (step, sensor) = self.maps(0)?;
-        Ok(Local::new(step.own(), sensor.own(), &state[..self.states()], input, self.outputs()))
+    pub(crate) fn local(&self, state: &[f64], input: &[f64]) -> Local {
+        Local::new(self.model.own_maps(), &state[..self.states()], input, self.outputs())
     }
+}
+
+/// Moves a `state` on by one row under these `inputs`. `work` is room for the `step` there.
+pub(crate) fn advance(
+    step: &dyn HostMap,
+    state: &mut Vec<f64>,
+    inputs: &[f64],
+    work: &mut HostLinearization,
+) {
+    state.extend(inputs);
+    step.slope_into(state, work);
+    state.clear();
+    state.extend(&work.mean);
 }

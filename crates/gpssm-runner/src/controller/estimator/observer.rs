@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use gpssm_control::Ekf;
+use gpssm_core::nalgebra::DVector;
 use gpssm_core::{Compute, Gaussian, Series, wrap};
 use gpssm_model::Model;
 use gpssm_model::internal::Loads;
@@ -10,7 +11,7 @@ use gpssm_model::internal::Loads;
 use super::augmented::AugmentedModel;
 use super::history::History;
 use crate::Error;
-use crate::signals::Outlook;
+use crate::controller::settings::Settings;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Observer {
@@ -22,7 +23,7 @@ pub(crate) struct Observer {
     /// Whether its first belief came from another filter of the loads.
     is_placed: bool,
     /// Each sensor's variance.
-    sensor_noise: Vec<f64>,
+    pub(crate) sensor_noise: DVector<f64>,
 }
 
 /// The filter at one row.
@@ -32,31 +33,45 @@ pub(crate) struct Correction {
     pub(crate) updated: Gaussian,
 }
 
+/// A belief about its first entries, or with further ones that are zero.
+pub(crate) fn resized(mut belief: Gaussian, size: usize) -> Gaussian {
+    belief.mean.resize_vertically_mut(size, 0.0);
+    belief.covariance.resize_mut(size, size, 0.0);
+    belief
+}
+
 impl Observer {
     /// From a belief at the next row. The loads that it leaves out are zero.
-    pub(crate) fn new(augmented: AugmentedModel, loads: Loads, mut belief: Gaussian) -> Self {
+    pub(crate) fn new(augmented: AugmentedModel, loads: Loads, belief: Gaussian) -> Self {
         let augmented = AugmentedModel { loads: loads.directions().clone(), ..augmented };
-        let (size, is_placed) = (augmented.size(), belief.mean.len() > augmented.states());
-        belief.mean.resize_vertically_mut(size, 0.0);
-        belief.covariance.resize_mut(size, size, 0.0);
-        let sensor_noise = augmented.sensor_noise(belief.mean.as_slice());
-        Self {
-            augmented: Arc::new(augmented),
-            belief,
-            loads,
-            pending: None,
-            is_placed,
-            sensor_noise,
-        }
+        let is_placed = belief.mean.len() > augmented.states();
+        let sensor_noise = augmented.read(belief.mean.as_slice()).noise.diagonal();
+        let (belief, augmented) = (resized(belief, augmented.size()), Arc::new(augmented));
+        Self { augmented, belief, loads, pending: None, is_placed, sensor_noise }
+    }
+
+    /// One that has taken no row.
+    pub(crate) fn fresh(
+        settings: &Settings,
+        model: Model,
+        history: &History,
+        edition: u64,
+    ) -> Result<Self, Error> {
+        let augmented = AugmentedModel::new(model, history, edition);
+        let input = history.all_acting(history.rows().end, &augmented.delays);
+        let loads = match settings.integrates {
+            true => Loads::of(&augmented.model, &input, augmented.controls)?,
+            false => Loads::none(&augmented.model),
+        };
+        let belief = augmented.model.initial_belief()?;
+        Ok(Self::new(augmented, loads, belief))
     }
 
     /// Goes on under a later model of the same states.
     pub(crate) fn change_model(&mut self, model: Model) {
-        let AugmentedModel { delays, loads, controls, edition, .. } = &*self.augmented;
-        let (delays, loads, controls, edition) =
-            (delays.clone(), loads.clone(), *controls, *edition);
-        self.augmented = Arc::new(AugmentedModel { model, delays, controls, edition, loads });
-        self.sensor_noise = self.augmented.sensor_noise(self.belief.mean.as_slice());
+        let (delays, loads) = (self.augmented.delays.clone(), self.augmented.loads.clone());
+        self.augmented = Arc::new(AugmentedModel { model, delays, loads, ..*self.augmented });
+        self.sensor_noise = self.augmented.read(self.belief.mean.as_slice()).noise.diagonal();
     }
 
     /// What it would make of the next row's readings.
@@ -67,61 +82,34 @@ impl Observer {
     ) -> Result<Correction, Error> {
         let (augmented, mut prior) = (&self.augmented, self.belief.clone());
         let mut rows = Series::new(augmented.delays.len(), output.len());
-        let idle = vec![0.0; augmented.delays.len()];
-        match &self.pending {
-            Some(input) => {
-                rows.push(input, &vec![None; output.len()])?;
-                for (load, variance) in (augmented.states()..).zip(&self.loads.steps(false)) {
-                    prior.covariance[(load, load)] += variance;
-                }
-            }
-            None if self.is_placed => {}
-            None => {
-                // The model's own update can find a state that a nonlinear sensor hides.
-                let own = augmented.states();
-                let (mean, covariance) =
-                    (prior.mean.rows(0, own), prior.covariance.view((0, 0), (own, own)));
-                let found = augmented
-                    .model
-                    .update(&Gaussian::new(mean.into(), covariance.into())?, output)?;
-                let expected = self
-                    .correct_plainly(&prior, rows, &idle, &vec![None; output.len()], compute)?
-                    .expected;
-                let size = augmented.size();
-                let (mean, covariance) = (
-                    found.mean.resize_vertically(size, 0.0),
-                    found.covariance.resize(size, size, 0.0),
-                );
-                return Ok(Correction { expected, updated: Gaussian::new(mean, covariance)? });
+        let (idle, unread) = (vec![0.0; augmented.delays.len()], vec![None; output.len()]);
+        if let Some(input) = &self.pending {
+            rows.push(input, &unread)?;
+            for (load, variance) in (augmented.states()..).zip(&self.loads.steps(false)) {
+                prior.covariance[(load, load)] += variance;
             }
         }
-        self.correct_plainly(&prior, rows, self.pending.as_ref().unwrap_or(&idle), output, compute)
-    }
-
-    /// Its belief at the next row, before that row's readings.
-    pub(crate) fn predicted(&self, compute: &Compute) -> Result<Gaussian, Error> {
-        Ok(self.correct(&vec![None; self.augmented.outputs()], compute)?.updated)
-    }
-
-    fn correct_plainly(
-        &self,
-        prior: &Gaussian,
-        mut rows: Series,
-        input: &[f64],
-        output: &[Option<f64>],
-        compute: &Compute,
-    ) -> Result<Correction, Error> {
-        let (step, sensor) = self.augmented.maps(0)?;
-        rows.push(input, output)?;
-        let (expected, updated) = Ekf::new(&step, &sensor, compute).last(prior, &rows)?;
+        let is_first = self.pending.is_none() && !self.is_placed;
+        rows.push(self.pending.as_ref().unwrap_or(&idle), if is_first { &unread } else { output })?;
+        let (step, sensor) = augmented.maps(0);
+        let (expected, mut updated) = Ekf::new(&step, &sensor, compute).last(&prior, &rows)?;
+        if is_first {
+            // The model's own update can find a state that a nonlinear sensor hides.
+            let found = augmented.model.update(&resized(prior, augmented.states()), output)?;
+            updated = resized(found, augmented.size());
+        }
         Ok(Correction { expected, updated })
     }
 
-    /// Takes the row that `correction` is of. Its inputs must follow, by [`drive`](Self::drive).
-    pub(crate) fn accept(&mut self, correction: Correction, output: &[Option<f64>]) {
+    /// Takes the row that `correction` is of. Its inputs must follow, by [`drive`](Self::drive). Returns
+    /// the outputs that were expected.
+    pub(crate) fn accept(&mut self, correction: Correction, output: &[Option<f64>]) -> Gaussian {
         for (o, reading) in output.iter().enumerate() {
             let variance = correction.expected.covariance[(o, o)];
-            let Some(reading) = reading else { continue };
+            let Some(reading) = reading else {
+                self.loads.note_gap(o);
+                continue;
+            };
             let error = wrap(
                 reading - correction.expected.mean[o],
                 self.augmented.model.measurement().period(o),
@@ -132,6 +120,7 @@ impl Observer {
             }
         }
         self.belief = correction.updated;
+        correction.expected
     }
 
     /// Sets the inputs that act at the row which it has just taken.
@@ -148,25 +137,14 @@ impl Observer {
     pub(crate) fn catch_up(
         &mut self,
         history: &History,
-        outlook: &Outlook,
         mut rows: std::ops::Range<usize>,
         compute: &Compute,
     ) -> Result<(), Error> {
         rows.try_for_each(|row| {
-            let input = history.all_acting(outlook, row, &self.augmented.delays);
-            self.follow(input, history.output(row), compute)
+            let output = &history.sample(row).output;
+            self.accept(self.correct(output, compute)?, output);
+            self.drive(history.all_acting(row, &self.augmented.delays));
+            Ok(())
         })
-    }
-
-    /// Takes a whole row.
-    pub(crate) fn follow(
-        &mut self,
-        input: Vec<f64>,
-        output: &[Option<f64>],
-        compute: &Compute,
-    ) -> Result<(), Error> {
-        self.accept(self.correct(output, compute)?, output);
-        self.drive(input);
-        Ok(())
     }
 }

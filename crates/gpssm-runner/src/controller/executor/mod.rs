@@ -7,13 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::dispatch::Dispatcher;
-use self::worker::{Job, Reported, Retired, Worker};
-use super::estimator::history::History;
+use self::worker::{Job, Reported, Request, Retired, Worker};
+use super::estimator::history::{History, Retraction};
 use super::estimator::observer::Observer;
 use super::mpc::active::ActivePlan;
 use super::settings::Settings;
-use super::supervisor::allowance::Allowance;
-use super::supervisor::trust::Trust;
 use crate::signals::Outlook;
 use crate::{Error, Record};
 
@@ -21,9 +19,6 @@ use crate::{Error, Record};
 const FAILURES: usize = 2;
 /// With no fallback, a run ends when this many plans have failed and none has worked.
 const HOPELESS: usize = 10;
-/// The rows of lost trust after which the model is fitted to those rows alone. It is again each time
-/// that they double.
-const CHANGED: usize = 150;
 /// The most rows that a late reply's filter takes in one step, which bounds the time of a step.
 const CATCH_UP: usize = 4;
 
@@ -33,26 +28,6 @@ struct Awaited {
     row: usize,
     due: usize,
     is_answered: bool,
-}
-
-/// The rows so far, the readings of the next, what is known to come, and how far a plan may go.
-#[derive(Clone, Copy)]
-pub(crate) struct Present<'p> {
-    pub(crate) history: &'p History,
-    pub(crate) output: &'p [Option<f64>],
-    pub(crate) outlook: &'p Outlook,
-    pub(crate) allowance: &'p Allowance,
-    pub(crate) trust: &'p Trust,
-}
-
-/// What the supervisor needs of the worker.
-#[derive(Clone, Copy)]
-pub(crate) struct Demand {
-    pub(crate) wants_plan: bool,
-    /// Whether the latest plan, or else the random start, is in control.
-    pub(crate) is_executing: bool,
-    /// Whether a model that once held, or that came with rows, is not trusted.
-    pub(crate) is_doubted: bool,
 }
 
 #[derive(Default)]
@@ -65,8 +40,6 @@ struct Schedule {
     lead: usize,
     /// The plans that have failed since one worked.
     failures: usize,
-    /// The rows for which trust has been lost, and that number when the learner last started over.
-    doubted: (usize, usize),
     retired: Retired,
 }
 
@@ -74,8 +47,9 @@ pub(crate) struct Executor<'a> {
     settings: Arc<Settings<'a>>,
     pub(crate) dispatcher: Dispatcher<'a>,
     schedule: Schedule,
-    /// The rows that the worker has not been given.
+    /// The rows that the worker has not been given, and what it has not been told of earlier ones.
     pub(crate) unsent: Vec<Reported>,
+    pub(crate) retractions: Vec<Retraction>,
     pub(crate) observer: Option<Observer>,
     pub(crate) active: Option<Arc<ActivePlan>>,
     /// The time that this episode's first plan took.
@@ -88,20 +62,19 @@ pub(crate) struct Executor<'a> {
 
 impl<'a> Executor<'a> {
     pub(crate) fn new(settings: Arc<Settings<'a>>, worker: Worker<'a>) -> Self {
-        let (schedule, unsent, observer, active, first_plan, last_failure, failed_save, record) =
-            Default::default();
         Self {
             settings,
             dispatcher: Dispatcher::new(worker),
+            schedule: Schedule::default(),
+            unsent: Vec::new(),
+            retractions: Vec::new(),
+            observer: None,
+            active: None,
+            first_plan: None,
             has_planned: false,
-            schedule,
-            unsent,
-            observer,
-            active,
-            first_plan,
-            last_failure,
-            failed_save,
-            record,
+            last_failure: None,
+            failed_save: None,
+            record: Record::default(),
         }
     }
 
@@ -124,25 +97,22 @@ impl<'a> Executor<'a> {
     }
 
     /// Takes up the reply that is due, if it has come.
-    pub(crate) fn collect(
-        &mut self,
-        history: &History,
-        outlook: &Outlook,
-        wait: bool,
-    ) -> Result<(), Error> {
+    pub(crate) fn collect(&mut self, history: &History, wait: bool) -> Result<(), Error> {
         let (row, execute) = (history.rows().end, self.settings.control.execute);
         let Some(awaited) = &mut self.schedule.awaited else { return Ok(()) };
         let is_current = self.dispatcher.reply(wait).is_some_and(|reply| {
             let Some(Ok(observer)) = &mut reply.observer else { return true };
             let from = reply.row.max(history.rows().start);
             reply.row = if wait { row } else { row.min(from + CATCH_UP) };
-            if let Err(error) =
-                observer.catch_up(history, outlook, from..reply.row, &self.settings.compute)
+            if let Err(error) = observer.catch_up(history, from..reply.row, &self.settings.compute)
             {
                 reply.observer = Some(Err(error));
             }
             reply.row == row
         });
+        if let Some(message) = &self.dispatcher.breakdown {
+            return Err(Error::Worker(message.clone()));
+        }
         if !is_current {
             let is_late = row > awaited.row && (row - awaited.row).is_multiple_of(execute);
             self.record.late_plans += usize::from(is_late && self.active.is_some());
@@ -158,8 +128,7 @@ impl<'a> Executor<'a> {
         let Some(reply) = self.dispatcher.take() else { return Ok(()) };
         self.record.add_cycle(reply.cycle);
         self.record.add_failed_updates(reply.failed_updates);
-        self.failed_save =
-            reply.failed_saves.first().map(ToString::to_string).or(self.failed_save.take());
+        self.failed_save = reply.failed_save;
         let is_wanted = reply.active.is_some();
         match reply.active {
             Some(Ok(active)) => {
@@ -171,14 +140,9 @@ impl<'a> Executor<'a> {
             None => self.active = None,
         }
         // A plan that goes on needs the filter that it was made for.
-        let fits = |edition| {
-            !is_wanted
-                || self.active.as_ref().is_none_or(|active| active.augmented.edition == edition)
-        };
-        if let Some(observer) = reply
-            .observer
-            .filter(|new| new.as_ref().map_or(true, |new| fits(new.augmented.edition)))
-        {
+        let kept = self.active.as_ref().filter(|_| is_wanted).map(|it| it.augmented.edition);
+        let fits = |new: &Observer| kept.is_none_or(|edition| edition == new.augmented.edition);
+        if let Some(observer) = reply.observer.filter(|new| new.iter().all(fits)) {
             self.schedule.retired.0 = std::mem::replace(&mut self.observer, observer.ok());
         }
         Ok(())
@@ -200,64 +164,50 @@ impl<'a> Executor<'a> {
     ///
     /// With feedback, a plan that is waited for starts at this very row, and any other as many rows on
     /// as the last one took. In open loop it starts a whole cycle on, as in the paper.
-    pub(crate) fn request(&mut self, now: Present, demand: Demand) -> Result<bool, Error> {
-        let Present { history, outlook, .. } = now;
+    pub(crate) fn request(
+        &mut self,
+        history: &History,
+        request: &dyn Fn() -> Request,
+    ) -> Result<bool, Error> {
         let (row, control) = (history.rows().end, &self.settings.control);
         let (execute, feedback, is_guarded) =
             (control.execute, control.feedback, self.settings.fallback.is_some());
-        self.schedule.doubted = if demand.is_doubted {
-            (self.schedule.doubted.0 + 1, self.schedule.doubted.1)
-        } else {
-            (0, 0)
-        };
+        let has_changed = |old: &Outlook| old.references(row).ne(history.outlook.references(row));
         let is_news = feedback
-            && self
-                .schedule
-                .outlook
-                .as_ref()
-                .is_some_and(|old| old.references(row).ne(outlook.references(row)));
+            && (!self.retractions.is_empty() || self.schedule.outlook.iter().any(has_changed));
         if self.schedule.awaited.is_some() || row < self.schedule.next && !is_news {
             return Ok(false);
         }
         // With nothing else to drive the plant, an episode's first plan is waited for even in real time.
         let waits = row == 0 && !is_guarded || feedback && !self.dispatcher.is_detached();
         let lead = if feedback { self.schedule.lead.clamp(1, execute) } else { execute };
-        self.send(now, demand, if waits { row } else { row + lead });
+        self.send(history, request(), if waits { row } else { row + lead });
         if waits {
-            self.collect(history, outlook, true)?;
+            self.collect(history, true)?;
         }
         if waits && !feedback {
-            self.send(now, demand, row + execute);
+            self.send(history, request(), row + execute);
         }
         Ok(waits)
     }
 
-    fn send(&mut self, now: Present, demand: Demand, due: usize) {
-        let Present { history, output, outlook, allowance, trust } = now;
-        let (row, (doubted, told)) = (history.rows().end, &mut self.schedule.doubted);
-        let changed = (*doubted >= CHANGED.max(2 * *told)).then_some(*doubted);
-        *told = changed.unwrap_or(*told);
+    fn send(&mut self, history: &History, request: Request, due: usize) {
+        let (row, schedule) = (history.rows().end, &mut self.schedule);
         self.dispatcher.send(Job {
             rows: std::mem::take(&mut self.unsent),
-            output: output.to_vec(),
-            outlook: outlook.clone(),
+            retractions: std::mem::take(&mut self.retractions),
+            outlook: schedule.outlook.insert(history.outlook.clone()).clone(),
             active: self.active.clone(),
-            is_executing: demand.is_executing,
-            has_held: trust.holds(),
-            misjudged: trust.misjudged(),
-            allowance: allowance.clone(),
-            due: demand.wants_plan.then_some(due),
-            changed,
-            retired: std::mem::take(&mut self.schedule.retired),
+            retired: std::mem::take(&mut schedule.retired),
+            request,
+            due,
         });
-        self.schedule.awaited = Some(Awaited { row, due, is_answered: false });
-        (self.schedule.next, self.schedule.outlook) =
-            (row + self.settings.control.execute, Some(outlook.clone()));
+        schedule.awaited = Some(Awaited { row, due, is_answered: false });
+        schedule.next = row + self.settings.control.execute;
     }
 
     /// Waits for the worker, and gives it the rows that it has not seen.
     pub(crate) fn settle(&mut self) {
-        let outlook = self.schedule.outlook.clone().unwrap_or_default();
         // A plan for after the end is of no use, and so is its failure.
         if self.schedule.awaited.take().is_some()
             && self.dispatcher.reply(true).is_some()
@@ -267,8 +217,14 @@ impl<'a> Executor<'a> {
             self.record.add_failed_updates(reply.failed_updates);
         }
         let mut worker = self.dispatcher.worker();
-        worker.learn(std::mem::take(&mut self.unsent), &outlook);
-        worker.adaptation.finish_saving();
+        let (rows, retractions) =
+            (std::mem::take(&mut self.unsent), std::mem::take(&mut self.retractions));
+        match self.dispatcher.breakdown {
+            // The learner may have been left half way through a row.
+            Some(_) => worker.adaptation.roll_back(None),
+            None => worker.learn(rows, &retractions),
+        }
+        worker.adaptation.checkpoints.finish();
         self.record.add_failed_updates(std::mem::take(&mut worker.adaptation.failed_updates));
     }
 }

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use gpssm_control::Plan;
 use gpssm_core::HostLinearization;
 
-use crate::controller::estimator::augmented::AugmentedModel;
+use crate::controller::estimator::augmented::{AugmentedModel, advance};
 use crate::controller::estimator::history::History;
-use crate::signals::Outlook;
 
 /// A plan's steps are the rows at which its inputs act.
 #[derive(Debug)]
@@ -28,36 +27,27 @@ impl ActivePlan {
 
     /// The controls to send at the row after `history`. With the filter's `state` they come by the
     /// plan's gains, at the state that each control will meet when it acts.
-    pub(crate) fn steer(
-        &self,
-        state: Option<&[f64]>,
-        history: &History,
-        outlook: &Outlook,
-    ) -> Vec<f64> {
+    pub(crate) fn steer(&self, state: Option<&[f64]>, history: &History) -> Vec<f64> {
         let (augmented, row) = (&*self.augmented, history.rows().end);
         let nominal = |i: usize| self.plan.act(row + augmented.delays[i], None)[i];
         let mut controls: Vec<f64> = (0..augmented.controls).map(nominal).collect();
         let (size, longest) = (self.plan.mean(0).len(), augmented.control_delays().1);
-        let (Some(state), Ok((step, _))) = (state, augmented.maps(size - augmented.size())) else {
-            return controls;
-        };
-        let before = history.all_acting(outlook, row.saturating_sub(1), &augmented.delays);
+        let Some(state) = state else { return controls };
+        let step = augmented.maps(size - augmented.size()).0;
+        let before = history.all_acting(row.saturating_sub(1), &augmented.delays);
         let mut state = [state, &before[..size - augmented.size()]].concat();
         let mut next = HostLinearization::new(size + before.len(), size);
         for ahead in 0..=longest {
             let mut inputs = self.plan.act(row + ahead, Some(&state));
             for (i, &delay) in augmented.delays.iter().enumerate() {
-                match history.acting(outlook, row + ahead, i, delay) {
+                match history.acting(row + ahead, i, delay) {
                     Some(known) => inputs[i] = known,
                     None if delay == ahead => controls[i] = inputs[i],
                     None => {}
                 }
             }
             if ahead < longest {
-                state.extend(inputs);
-                step.whole().linearize_into(&state, &mut next);
-                state.clear();
-                state.extend(&next.mean);
+                advance(&step, &mut state, &inputs, &mut next);
             }
         }
         controls

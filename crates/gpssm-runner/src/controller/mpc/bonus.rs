@@ -19,9 +19,10 @@ impl Progress {
             Some(self.0.map_or((cost, cost), |(least, most)| (least.min(cost), most.max(cost))));
     }
 
-    /// The cost that plans have been stuck at, if they have.
-    pub(crate) fn plateau(self) -> Option<f64> {
-        self.0.filter(|(least, most)| most - least < FOUND * most.abs()).map(|(_, most)| most.abs())
+    /// The reward's weight: this `share` of the cost that plans have been stuck at, if they have.
+    pub(crate) fn bonus(self, share: f64) -> Option<f64> {
+        let (least, most) = self.0.filter(|_| share > 0.0)?;
+        (most - least < FOUND * most.abs()).then_some(share * most.abs())
     }
 }
 

@@ -11,7 +11,6 @@ use gpssm_core::{HostMap, HostQuadratic, Stage, dense, normal_quantile};
 use super::objective::{Barrier, Reader};
 use crate::Error;
 use crate::controller::estimator::augmented::Local;
-use crate::controller::estimator::extent::Extent;
 use crate::controller::estimator::observer::Observer;
 use crate::controller::settings::Settings;
 
@@ -21,9 +20,12 @@ const RESPONSE_ROWS: usize = 10;
 /// The spread is followed for this many steps after those that are executed, and then held. Later
 /// steps will be planned again.
 const FOLLOWED: usize = 8;
+/// Beyond where an output has been, a plan may close on its limit by this many time constants in a horizon, as under
+/// a control barrier function. The model then meets new ground a little at a time.
+const PACE: f64 = 1.5;
 
-/// The filter, the plan's step with its noise, and the extent beyond which there may be curves.
-type Sources<'a> = (&'a Observer, &'a dyn HostMap, Option<&'a Extent>);
+/// The filter, and the plan's step with its noise.
+type Sources<'a> = (&'a Observer, &'a dyn HostMap);
 
 /// One side of a limit that has a risk.
 #[derive(Clone, Debug, Default)]
@@ -36,19 +38,19 @@ struct Guard {
     bounds: Vec<f64>,
     margins: Vec<f64>,
     shifts: Vec<f64>,
-    /// Its variable now, times the sign, and the share of the way from there to a bound that is kept in hand.
-    reserve: (f64, f64),
+    /// The furthest that its output has been, times the sign, and the share of the way on that is still barred a step later.
+    frontier: (f64, f64),
 }
 
 impl Guard {
     fn threshold(&self, step: usize) -> f64 {
         // Nothing can change the first state.
         if step == 0 {
-            f64::INFINITY
-        } else {
-            let (bound, (now, share)) = (self.bounds[step], self.reserve);
-            bound - self.margins[step].hypot(share * (bound - now).max(0.0)) - self.shifts[step]
+            return f64::INFINITY;
         }
+        let (tightened, (furthest, barred)) =
+            (self.bounds[step] - self.margins[step], self.frontier);
+        tightened - barred.powi(step as i32) * (tightened - furthest).max(0.0) - self.shifts[step]
     }
 }
 
@@ -79,13 +81,13 @@ impl Chances {
         let (mut reading, steps) = (reader.blank(), rows.clone().count());
         let passed =
             rows.start().saturating_sub(std::mem::replace(&mut self.first_row, *rows.start()));
-        self.guards.iter_mut().for_each(|guard| guard.bounds.clear());
+        self.guards.iter_mut().for_each(|guard| guard.bounds.resize(steps, 0.0));
         for row in rows.rev() {
             reader.read(row, point, &mut reading);
             let bounds = goal.bounds(&reading.values, row);
-            self.guards.iter_mut().for_each(|guard| {
-                guard.bounds.push(goal.sides[guard.side].sign * bounds[guard.side])
-            });
+            for Guard { side, bounds: own, .. } in &mut self.guards {
+                own[row - self.first_row] = goal.sides[*side].sign * bounds[*side];
+            }
         }
 
         // Each variable's largest answer to a large move of any control.
@@ -93,28 +95,17 @@ impl Chances {
         let pushes = local.pushes(spans.len()) * DMatrix::from_diagonal(&spans);
         let mut reaches = vec![0.0_f64; goal.variables.len()];
         for states in local.responses(pushes).take(RESPONSE_ROWS) {
-            for (variable, reach) in
-                reaches.iter_mut().enumerate().take(goal.variables.first_control())
-            {
-                let answer = |i: usize| {
-                    reader
-                        .slopes(&reading, variable)
-                        .map(|(j, slope)| slope * states[(j, i)])
-                        .sum::<f64>()
-                };
+            for (variable, reach) in (0..goal.variables.first_control()).zip(&mut reaches) {
+                let slopes = reader.slopes(&reading, variable);
+                let answer = |i| slopes.clone().map(|(j, by)| by * states[(j, i)]).sum::<f64>();
                 *reach = (0..spans.len()).fold(*reach, |reach, i| reach.max(answer(i).abs()));
             }
         }
         reaches[goal.variables.first_control()..].copy_from_slice(spans.as_slice());
         let mut cost = HostQuadratic::new(reaches.len());
         if let Some(host) = goal.cost().host() {
-            host.evaluate(
-                Stage::Running,
-                self.first_row,
-                &reading.values,
-                Some(&mut cost),
-                &mut Vec::new(),
-            );
+            let (row, values) = (self.first_row, &reading.values);
+            host.evaluate(Stage::Running, row, values, Some(&mut cost), &mut Vec::new());
         }
         let price = |(k, reach): (usize, &f64)| match cost.hessian[(k, k)].abs() {
             0.0 => cost.gradient[k].abs() * reach,
@@ -125,36 +116,26 @@ impl Chances {
         let price =
             reaches.iter().enumerate().map(price).sum::<f64>() + moves / RESPONSE_ROWS as f64;
         for guard in &mut self.guards {
-            guard.bounds.reverse();
             guard.reach = reaches[goal.sides[guard.side].variable]
                 .max(1e-9 * guard.bounds[0].abs())
                 .max(1e-50);
             let stiffness = STIFFNESS * if price > 0.0 { price } else { 1.0 } / guard.reach.powi(2);
             let ratio = std::mem::replace(&mut guard.stiffness, stiffness) / stiffness;
-            let shift = |step: usize| {
-                guard
-                    .shifts
-                    .get(step + passed)
-                    .or(guard.shifts.last())
-                    .map_or(0.0, |shift| shift * ratio)
-            };
-            guard.shifts = (0..steps).map(shift).map(|shift| shift.min(guard.reach)).collect();
+            let old = |step: usize| guard.shifts.get(step + passed).or(guard.shifts.last());
+            let shift = |step| old(step).map_or(0.0, |shift| (shift * ratio).min(guard.reach));
+            guard.shifts = (0..steps).map(shift).collect();
             guard.margins.resize(steps, guard.margins.last().copied().unwrap_or(0.0));
         }
     }
 
-    /// Keeps enough in hand for each of the `outputs` to move further than planned, by a quantile of the share that
-    /// forecasts have `misjudged`. A limit is then neared by degrees.
-    pub(crate) fn allow_for(&mut self, settings: &Settings, outputs: &[f64], misjudged: &[f64]) {
+    /// Sets the frontiers, from the `outputs` at the plan's start and the `ranges` of their readings.
+    pub(crate) fn explore(&mut self, settings: &Settings, outputs: &[f64], ranges: &[(f64, f64)]) {
         for guard in &mut self.guards {
             let side = &settings.goal.sides[guard.side];
-            let Some((now, share)) =
-                side.output.and_then(|o| Some((outputs[o], misjudged.get(o)?)))
-            else {
-                continue;
-            };
-            let excess = normal_quantile(side.risk.unwrap_or(0.5)).max(0.0) * share;
-            guard.reserve = (side.sign * now, excess / (1.0 + excess));
+            let Some(o) = side.output.filter(|_| settings.guarding().is_some()) else { continue };
+            let seen = if side.sign > 0.0 { ranges[o].1 } else { -ranges[o].0 };
+            let barred = (-PACE / settings.control.horizon as f64).exp();
+            guard.frontier = (seen.max(side.sign * outputs[o]), barred);
         }
     }
 
@@ -210,10 +191,10 @@ impl Chances {
         settings: &Settings,
         reader: &Reader,
         plan: &Plan,
-        (observer, step_map, extent): Sources,
+        (observer, step_map): Sources,
     ) -> Result<(), Error> {
         let (augmented, size) = (&observer.augmented, reader.states);
-        let sensor = augmented.maps(size - augmented.size())?.1;
+        let sensor = augmented.maps(size - augmented.size()).1;
         let mut loads = DMatrix::zeros(size, size);
         (augmented.states()..)
             .zip(&observer.loads.steps(true))
@@ -223,23 +204,10 @@ impl Chances {
         let (mut reading, followed) =
             (reader.blank(), (settings.control.execute + FOLLOWED).min(plan.horizon()));
         for step in 0..followed {
-            let local = Local::new(
-                step_map,
-                sensor.whole(),
-                plan.mean(step),
-                plan.control(step),
-                augmented.outputs(),
-            );
-            let (a, h, mut noise) =
+            let (state, control) = (plan.mean(step), plan.control(step));
+            let local = Local::new([step_map, &sensor], state, control, augmented.outputs());
+            let (a, h, noise) =
                 (local.dynamics(), &local.sensor.jacobian, &local.step.noise + &loads);
-            if let Some(extent) = extent {
-                noise += extent.unseen(
-                    augmented,
-                    plan.mean(step),
-                    plan.control(step),
-                    &local.step.noise,
-                );
-            }
             let (ahead, gathered) = &*delay.get_or_insert_with(|| {
                 let start = (DMatrix::identity(size, size), DMatrix::zeros(size, size));
                 (0..augmented.control_delays().0)
@@ -258,18 +226,13 @@ impl Chances {
             for guard in &mut self.guards {
                 let side = &settings.goal.sides[guard.side];
                 let slopes = reader.slopes(&reading, side.variable);
-                let variance: f64 = slopes
-                    .clone()
-                    .map(|(i, a)| slopes.clone().map(|(j, b)| a * b * spread[(i, j)]).sum::<f64>())
-                    .sum();
+                let along = |i| slopes.clone().map(|(j, by)| by * spread[(i, j)]).sum::<f64>();
+                let variance: f64 = slopes.clone().map(|(i, by)| by * along(i)).sum();
                 let surprise = side.output.map_or(1.0, |output| observer.loads.surprise(output));
-                let margin = normal_quantile(side.risk.unwrap_or(0.5))
-                    * (variance * surprise).max(0.0).sqrt();
-                guard.margins[step + 1..].fill(if margin.is_finite() {
-                    margin
-                } else {
-                    guard.reach
-                });
+                let sd = (variance * surprise).max(0.0).sqrt();
+                let margin = normal_quantile(side.risk.unwrap_or(0.5)) * sd;
+                let margin = if margin.is_finite() { margin } else { guard.reach };
+                guard.margins[step + 1..].fill(margin);
             }
         }
         // Where the two sides of a limit cross, the middle is safest.

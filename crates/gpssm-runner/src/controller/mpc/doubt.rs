@@ -7,38 +7,21 @@ use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Compute, HostLinearization, HostMap, Linearization, Transition, to_values};
 
-use crate::controller::estimator::maps::Extended;
-
 /// A step with that noise.
-pub(super) struct Doubted<'a> {
-    step: &'a Extended<'a>,
-    /// With no loads there is none, and the model's own noise stands.
-    host: Option<HostDoubted<'a>>,
-}
-
-struct HostDoubted<'a> {
-    step: &'a dyn HostMap,
+pub(super) struct Doubted<'a, S> {
+    step: &'a S,
     /// The step's noise where the plant is.
     here: DMatrix<f64>,
 }
 
-impl<'a> Doubted<'a> {
-    /// The plant is at `point`.
-    pub(super) fn new(step: &'a Extended<'a>, point: &[f64], has_loads: bool) -> Self {
-        let host = has_loads.then(|| {
-            let mut here = HostLinearization::new(point.len(), step.states());
-            step.whole().linearize_into(point, &mut here);
-            HostDoubted { step: step.whole(), here: here.noise }
-        });
-        Self { step, host }
+impl<'a, S: HostMap> Doubted<'a, S> {
+    /// For a step of so many `states`, where the plant is at `point`.
+    pub(super) fn new(step: &'a S, states: usize, point: &[f64]) -> Self {
+        let mut here = HostLinearization::new(point.len(), states);
+        step.linearize_into(point, &mut here);
+        Self { step, here: here.noise }
     }
 
-    pub(super) fn whole(&self) -> &dyn HostMap {
-        self.host.as_ref().map_or(self.step.whole(), |host| host)
-    }
-}
-
-impl HostDoubted<'_> {
     /// Turns the model's own noise Q into the plan's. With Q₀ here, that is Q₀ + s² Q, where s is the [`novelty`].
     fn amend(&self, noise: &mut DMatrix<f64>) {
         let share = novelty(noise, &self.here).0;
@@ -57,7 +40,7 @@ fn novelty(noise: &DMatrix<f64>, here: &DMatrix<f64>) -> (f64, usize) {
     (1.0 - least.sqrt(), state)
 }
 
-impl HostMap for HostDoubted<'_> {
+impl<S: HostMap> HostMap for Doubted<'_, S> {
     fn linearize_into(&self, point: &[f64], out: &mut HostLinearization) {
         self.step.linearize_into(point, out);
         self.amend(&mut out.noise);
@@ -85,7 +68,7 @@ impl HostMap for HostDoubted<'_> {
     }
 }
 
-impl Transition for Doubted<'_> {
+impl<S: Transition + HostMap> Transition for Doubted<'_, S> {
     fn states(&self) -> usize {
         self.step.states()
     }
@@ -97,11 +80,10 @@ impl Transition for Doubted<'_> {
     fn linearize(&self, points: Tensor<2>) -> Linearization {
         let (compute, batch, size) = (Compute::of(&points), points.dims()[0], self.states());
         let step = self.step.linearize(points);
-        let Some(host) = &self.host else { return step };
         let amended = to_values(step.noise).map(|noises| {
             let amended = |own: &[f64]| -> Vec<f64> {
                 let mut noise = DMatrix::from_column_slice(size, size, own);
-                host.amend(&mut noise);
+                self.amend(&mut noise);
                 noise.data.into()
             };
             noises.chunks_exact(size * size).flat_map(amended).collect()
@@ -116,7 +98,7 @@ impl Transition for Doubted<'_> {
     }
 
     fn host(&self) -> Option<&dyn HostMap> {
-        Some(self.whole())
+        Some(self)
     }
 }
 
@@ -150,15 +132,11 @@ mod tests {
     #[test]
     fn the_noise_has_no_slope_where_the_plant_is_and_its_slope_elsewhere_equals_differences() {
         // The plant is at (0.3, 0.2), on the side of the bowl.
-        let doubted = HostDoubted { step: &Bowl, here: dmatrix![0.31] };
+        let doubted = Doubted::new(&Bowl, 1, &[0.3, 0.2]);
         let slope = |point: [f64; 2]| {
             let (mut work, mut total) = (HostLinearization::new(2, 1), [0.0; 2]);
-            assert!(doubted.price_into(
-                &point,
-                &[DMatrix::zeros(1, 2), dmatrix![1.0]],
-                &mut work,
-                &mut total
-            ));
+            let prices = [DMatrix::zeros(1, 2), dmatrix![1.0]];
+            assert!(doubted.price_into(&point, &prices, &mut work, &mut total));
             total
         };
         assert!(slope([0.3, 0.2]).iter().all(|slope| slope.abs() < 1e-12));

@@ -3,13 +3,16 @@
 use std::sync::{Mutex, PoisonError};
 
 use burn::tensor::Tensor;
-use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::copy;
 use gpssm_core::{
     Compute, Cost, HostCost, HostLinearization, HostMap, HostQuadratic, Quadratic, Stage, to_values,
 };
 
 use super::bonus::ExplorationBonus;
+use crate::controller::estimator::augmented::AugmentedModel;
+use crate::controller::estimator::history::History;
+use crate::controller::settings::Settings;
 use crate::cost::Goal;
 use crate::signals::Outlook;
 
@@ -43,7 +46,23 @@ pub(crate) struct Reading {
 /// How a variable depends on an entry of the point: the variable, the entry and the slope.
 type Link = (usize, usize, f64);
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    /// For points that have so many `states`.
+    pub(crate) fn new(
+        goal: &'a Goal<'a>,
+        augmented: &'a AugmentedModel,
+        outlook: &'a Outlook,
+        states: usize,
+    ) -> Self {
+        Self {
+            goal,
+            outlook,
+            sensor: augmented.model.own_maps()[1],
+            own: augmented.states(),
+            states,
+        }
+    }
+
     pub(crate) fn blank(&self) -> Reading {
         Reading {
             values: Vec::new(),
@@ -69,10 +88,7 @@ impl Reader<'_> {
             copy(rest, reading.sensor.mean.as_slice());
         }
         let (references, rest) = rest[variables.outputs..].split_at_mut(variables.references);
-        references
-            .iter_mut()
-            .zip(self.outlook.references(row))
-            .for_each(|(slot, value)| *slot = value);
+        references.iter_mut().zip(self.outlook.references(row)).for_each(|(to, it)| *to = it);
         rest.iter_mut().zip(self.outlook.disturbances(row)).for_each(|(slot, value)| *slot = value);
         copy(&mut rest[variables.disturbances..], controls);
     }
@@ -108,13 +124,8 @@ impl<'a> Objective<'a> {
     pub(crate) fn new(reader: Reader<'a>, remembers: bool) -> Self {
         let variables = reader.goal.variables;
         let inner = [variables.len(), variables.first_control()].map(HostQuadratic::new);
-        Self {
-            work: Mutex::new((reader.blank(), inner, Vec::new())),
-            barriers: Vec::new(),
-            bonus: None,
-            reader,
-            remembers,
-        }
+        let work = Mutex::new((reader.blank(), inner, Vec::new()));
+        Self { work, barriers: Vec::new(), bonus: None, reader, remembers }
     }
 
     /// Adds the barriers, the moves and curiosity to the goal's `value` and its derivatives `inner`, and writes
@@ -141,9 +152,8 @@ impl<'a> Objective<'a> {
             if links.is_empty() || self.reader.goal.needs_outputs {
                 links.clear();
                 for variable in 0..self.reader.goal.variables.len() {
-                    self.reader
-                        .slopes(reading, variable)
-                        .for_each(|(at, slope)| links.push((variable, at, slope)));
+                    let slopes = self.reader.slopes(reading, variable);
+                    links.extend(slopes.map(|(at, slope)| (variable, at, slope)));
                 }
             }
             let (count, size) = (inner.gradient.len(), out.gradient.len());
@@ -174,10 +184,8 @@ impl<'a> Objective<'a> {
             }
         }
         let bonus = self.bonus.as_ref().filter(|_| point.len() > states);
-        value
-            - bonus.map_or(0.0, |bonus| {
-                bonus.reward(point, states, out.map(|out| out.gradient.as_mut_slice()))
-            })
+        let gradient = out.map(|out| out.gradient.as_mut_slice());
+        value - bonus.map_or(0.0, |bonus| bonus.reward(point, states, gradient))
     }
 
     /// The goal's cost on the device, and the rest on the host.
@@ -206,18 +214,10 @@ impl<'a> Objective<'a> {
         let (mut inner, mut out) = (HostQuadratic::new(width), HostQuadratic::new(size));
         let (mut gradients, mut hessians) = (Vec::new(), Vec::new());
         for (k, (value, reading)) in values.iter_mut().zip(&readings).enumerate() {
-            inner.gradient = DVector::from_column_slice(&slopes[k * width..][..width]);
-            inner.hessian = DMatrix::from_column_slice(
-                width,
-                width,
-                &bends[k * width * width..][..width * width],
-            );
-            *value = self.complete(
-                (rows[k], &points[k * size..][..size]),
-                (reading, &mut Vec::new()),
-                (*value, &mut inner),
-                Some(&mut out),
-            );
+            inner.gradient.copy_from_slice(&slopes[k * width..][..width]);
+            inner.hessian.copy_from_slice(&bends[k * width * width..][..width * width]);
+            let (at, links) = ((rows[k], &points[k * size..][..size]), &mut Vec::new());
+            *value = self.complete(at, (reading, links), (*value, &mut inner), Some(&mut out));
             gradients.extend(&out.gradient);
             hessians.extend(&out.hessian);
         }
@@ -227,18 +227,28 @@ impl<'a> Objective<'a> {
             compute.tensor(hessians, [batch, size, size]),
         ))
     }
+}
 
-    /// The running cost at one point, on whichever path the goal has.
-    pub(crate) fn value(&self, row: usize, point: &[f64], compute: &Compute) -> Option<f64> {
-        let value = match self.host() {
-            Some(host) => host.evaluate(Stage::Running, row, point, None, &mut Vec::new()),
-            None => {
-                let point = compute.tensor(point.to_vec(), [1, point.len()]);
-                to_values(self.expand(Stage::Running, &[row], point).value).ok()?[0]
-            }
-        };
-        value.is_finite().then_some(value)
-    }
+/// The running cost at a filter's `state` and these `controls`, on whichever path the goal has. The move from any `last`
+/// controls counts.
+pub(crate) fn running_cost(
+    settings: &Settings,
+    augmented: &AugmentedModel,
+    history: &History,
+    [state, last, controls]: [&[f64]; 3],
+) -> Option<f64> {
+    let (own, row) = (augmented.states(), history.rows().end);
+    let reader = Reader::new(&settings.goal, augmented, &history.outlook, own + last.len());
+    let (objective, point) =
+        (Objective::new(reader, !last.is_empty()), [&state[..own], last, controls].concat());
+    let value = match objective.host() {
+        Some(host) => host.evaluate(Stage::Running, row, &point, None, &mut Vec::new()),
+        None => {
+            let point = settings.compute.tensor(point.clone(), [1, point.len()]);
+            to_values(objective.expand(Stage::Running, &[row], point).value).ok()?[0]
+        }
+    };
+    value.is_finite().then_some(value)
 }
 
 impl Cost for Objective<'_> {

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 
 use gpssm_control::{Ekf, Plan, Planner, Start};
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Gaussian, Series};
+use gpssm_core::{Gaussian, Series, Transition};
 
 use super::active::ActivePlan;
 use super::bonus::ExplorationBonus;
@@ -13,17 +13,14 @@ use super::doubt::Doubted;
 use super::objective::{Objective, Reader};
 use super::random::RandomControls;
 use crate::Error;
-use crate::controller::estimator::extent::Extent;
 use crate::controller::estimator::history::History;
-use crate::controller::estimator::observer::Observer;
+use crate::controller::estimator::observer::{Observer, resized};
 use crate::controller::settings::Settings;
-use crate::signals::Outlook;
 
 /// The most times that a plan is made again under new multipliers.
 const ROUNDS: usize = 4;
 /// A limit that presses leaves a large cost that no plan removes, so the tolerance is cut by this.
 const PRESSED: f64 = 0.01;
-
 /// A plan is tried from the fallback's controls once in so many rows.
 const RESCUE: usize = 10;
 
@@ -32,12 +29,9 @@ pub(crate) struct Problem<'a> {
     pub(crate) settings: &'a Settings<'a>,
     pub(crate) observer: &'a Observer,
     pub(crate) history: &'a History,
-    pub(crate) outlook: &'a Outlook,
     pub(crate) executing: Option<&'a ActivePlan>,
-    /// Where the model has been tried, if limits are to allow for curves beyond that.
-    pub(crate) extent: Option<&'a Extent>,
-    /// The share of each output's moves that forecasts have missed by.
-    pub(crate) misjudged: &'a [f64],
+    /// The least and the greatest reading of each output so far.
+    pub(crate) ranges: &'a [(f64, f64)],
     pub(crate) stop: Option<&'a AtomicBool>,
     pub(crate) seed: u64,
     /// The weight on the reward for exploring.
@@ -49,24 +43,17 @@ impl Problem<'_> {
     /// states keep their covariance.
     fn start(&self) -> Result<(Gaussian, usize), Error> {
         let (augmented, now) = (&self.observer.augmented, self.history.rows().end);
-        let acting = |row: usize| self.history.all_acting(self.outlook, row, &augmented.delays);
-        let (first, mut rows) = (
-            now + augmented.control_delays().0,
-            Series::new(augmented.delays.len(), augmented.outputs()),
-        );
+        let acting = |row: usize| self.history.all_acting(row, &augmented.delays);
+        let first = now + augmented.control_delays().0;
+        let mut rows = Series::new(augmented.delays.len(), augmented.outputs());
         (now..first)
             .try_for_each(|row| rows.push(&acting(row), &vec![None; augmented.outputs()]))?;
-        let (step, sensor) = augmented.maps(0)?;
-        let belief = Ekf::new(&step, &sensor, &self.settings.compute)
-            .filter(&self.observer.belief, &rows)?
-            .next;
-        let mean = [
-            belief.mean.as_slice(),
-            &acting(first.saturating_sub(1))[..self.settings.remembered()],
-        ]
-        .concat();
-        let own = belief.covariance.resize(augmented.states(), augmented.states(), 0.0);
-        let covariance = own.resize(mean.len(), mean.len(), 0.0);
+        let (step, sensor) = augmented.maps(0);
+        let filter = Ekf::new(&step, &sensor, &self.settings.compute);
+        let belief = filter.filter(&self.observer.belief, &rows)?.next;
+        let last = &acting(first.saturating_sub(1))[..self.settings.remembered()];
+        let mean = [belief.mean.as_slice(), last].concat();
+        let covariance = resized(resized(belief, augmented.states()), mean.len()).covariance;
         Ok((Gaussian::new(mean.into(), covariance)?, first))
     }
 
@@ -87,50 +74,34 @@ impl Problem<'_> {
     }
 
     /// The plan, and the iterations that it took.
-    pub(crate) fn plan(&self, chances: &mut Chances) -> Result<(Plan, usize), Error> {
+    pub(crate) fn plan(&self, chances: &mut Chances) -> Result<(ActivePlan, usize), Error> {
         let (settings, augmented, control) =
             (self.settings, &self.observer.augmented, &self.settings.control);
         let ((belief, first), (step, sensor)) =
-            (self.start()?, augmented.maps(settings.remembered())?);
+            (self.start()?, augmented.maps(settings.remembered()));
         let (size, (shortest, longest)) = (belief.mean.len(), augmented.control_delays());
         let horizon = control.horizon + longest - shortest;
-        let held = self.history.all_acting(self.outlook, first, &augmented.delays);
-        let known: Vec<Option<f64>> = (first..first + horizon)
-            .flat_map(|row| {
-                augmented
-                    .delays
-                    .iter()
-                    .enumerate()
-                    .map(move |(i, &delay)| self.history.acting(self.outlook, row, i, delay))
-            })
-            .collect();
+        let (history, delays) = (self.history, augmented.delays.iter().enumerate());
+        let held = history.all_acting(first, &augmented.delays);
+        let known = |row| delays.clone().map(move |(i, &delay)| history.acting(row, i, delay));
+        let known: Vec<Option<f64>> = (first..first + horizon).flat_map(known).collect();
         let mut limits = settings.limits.clone();
         limits.resize(held.len(), (f64::NEG_INFINITY, f64::INFINITY));
 
-        let reader = Reader {
-            goal: &settings.goal,
-            outlook: self.outlook,
-            sensor: sensor.own(),
-            own: augmented.states(),
-            states: size,
-        };
-        let (local, point) = (
-            augmented.local(belief.mean.as_slice(), &held)?,
-            [belief.mean.as_slice(), &held].concat(),
-        );
+        let reader = Reader::new(&settings.goal, augmented, &self.history.outlook, size);
+        let local = augmented.local(belief.mean.as_slice(), &held);
+        let point = [belief.mean.as_slice(), &held].concat();
         chances.begin(settings, &reader, &local, &point, first..=first + horizon);
-        chances.allow_for(
-            settings,
-            &augmented.outputs_at(self.observer.belief.mean.as_slice())?,
-            self.misjudged,
-        );
+        chances.explore(settings, &augmented.outputs_at(belief.mean.as_slice()), self.ranges);
         let mut objective = Objective::new(reader, settings.remembered() > 0);
-        objective.bonus =
-            self.bonus.map(|weight| ExplorationBonus::new(step.own(), &local.step, weight));
-        let doubted = Doubted::new(&step, &point, !augmented.loads.is_empty());
+        objective.bonus = self.bonus.map(|weight| {
+            ExplorationBonus::new(augmented.model.own_maps()[0], &local.step, weight)
+        });
+        let doubted = Doubted::new(&step, size, &point);
+        let step: &dyn Transition = if augmented.loads.is_empty() { &step } else { &doubted };
         let solve = |objective: &Objective, is_pressed: bool, start: Start, iterations: usize| {
             let certain = if control.mean_only { size } else { size - augmented.states() };
-            let planner = Planner::new(&doubted, &sensor, objective, horizon, &settings.compute)
+            let planner = Planner::new(step, &sensor, objective, horizon, &settings.compute)
                 .with_limits(limits.clone())
                 .with_known_inputs(known.clone())
                 .with_iterations(iterations)
@@ -146,12 +117,12 @@ impl Problem<'_> {
         };
 
         objective.barriers = chances.barriers(settings);
+        let is_pressed = chances.pressed().next().is_some();
+        let first_round = |start: Start, most| solve(&objective, is_pressed, start, most);
         let (mut plan, mut iterations) =
-            self.cheapest(first..first + horizon, &held, &|start, iterations| {
-                solve(&objective, chances.pressed().next().is_some(), start, iterations)
-            })?;
+            self.cheapest(first..first + horizon, &held, &first_round)?;
         for round in 0..=ROUNDS {
-            let measured = (round == 0).then_some((self.observer, doubted.whole(), self.extent));
+            let measured = step.host().filter(|_| round == 0).map(|step| (self.observer, step));
             if !chances.update(settings, &objective.reader, &plan, measured)? || round == ROUNDS {
                 break;
             }
@@ -159,7 +130,11 @@ impl Problem<'_> {
             plan = solve(&objective, true, Start::Warm(&plan), self.iterations())?;
             iterations += plan.iterations();
         }
-        Ok((plan, iterations))
+        let pressed = chances.pressed().find_map(|side| settings.goal.sides[side].output);
+        Ok((
+            ActivePlan { plan, augmented: augmented.clone(), restraint: None, pressed },
+            iterations,
+        ))
     }
 
     /// The cheapest of the plans from each start: the last plan, rest, and then random controls.
@@ -170,33 +145,26 @@ impl Problem<'_> {
         solve_in: &dyn Fn(Start, usize) -> Result<Plan, gpssm_control::Error>,
     ) -> Result<(Plan, usize), Error> {
         let (settings, augmented) = (self.settings, &self.observer.augmented);
-        let is_near = settings.fallback.is_some();
-        let solve = |start: Start| solve_in(start, self.iterations());
-        let warm = self.warm();
-        let starts = settings.control.planned_starts();
+        let (warm, solve) = (self.warm(), |start: Start| solve_in(start, self.iterations()));
+        let inputs = |controls: &dyn Fn(usize) -> Vec<f64>| {
+            let all = |row| [&controls(row), &held[augmented.controls..]].concat();
+            DMatrix::from_iterator(held.len(), rows.len(), rows.clone().flat_map(all))
+        };
         // Where all is known, the bonus has no slope to follow.
-        let starts = if self.bonus.is_some() { starts.max(4) } else { starts };
+        let starts = settings.control.planned_starts().max(self.bonus.map_or(0, |_| 4));
         let (mut best, mut failure, mut iterations) = (None::<Plan>, None, 0);
         // If every start fails, one more is tried: a lone warm start may have run off the model.
         for start in 0..=starts {
-            if start == starts && best.is_some() {
-                break;
-            }
-            let source = RandomControls {
-                limits: &settings.limits,
-                seed: self.seed ^ (1 + start as u64) << 20,
-            };
-            let random = |row: usize| [&source.control(row), &held[augmented.controls..]].concat();
-            let controls = |at: &dyn Fn(usize) -> Vec<f64>| {
-                DMatrix::from_iterator(held.len(), rows.len(), rows.clone().flat_map(at))
-            };
+            let seed = self.seed ^ (1 + start as u64) << 20;
+            let random = RandomControls { limits: &settings.limits, seed };
             let result = match (warm, start + usize::from(warm.is_none())) {
+                _ if start == starts && best.is_some() => break,
                 (Some(active), 0) => solve(Start::Warm(&active.plan)),
-                (_, 1) if is_near || settings.remembered() > 0 => {
-                    solve(Start::Controls(&controls(&|_| held.to_vec())))
+                (_, 1) if settings.fallback.is_some() || settings.remembered() > 0 => {
+                    solve(Start::Controls(&inputs(&|_| held[..augmented.controls].to_vec())))
                 }
                 (_, 1) => solve(Start::Zero),
-                _ => solve(Start::Controls(&controls(&random))),
+                _ => solve(Start::Controls(&inputs(&|row| random.control(row)))),
             };
             match result {
                 Ok(plan) => {
@@ -207,32 +175,24 @@ impl Problem<'_> {
             }
         }
         // Where a gain reverses, a plan can be stuck on the wrong side. One step from the fallback's controls shows it.
-        let rescue = |safe: Vec<f64>| {
-            let inputs = [&safe, &held[augmented.controls..]].concat();
-            let first = solve_in(
-                Start::Controls(&DMatrix::from_fn(held.len(), rows.len(), |i, _| inputs[i])),
-                1,
-            )
-            .ok()?;
+        let rescued = self.distant_fallback().and_then(|safe| {
+            let first = solve_in(Start::Controls(&inputs(&|_| safe.clone())), 1).ok()?;
             let is_cheaper = best.as_ref().is_none_or(|best| first.cost() < best.cost());
             is_cheaper.then(|| solve(Start::Warm(&first)).ok()).flatten()
-        };
-        let rescued = self.distant_fallback()?.and_then(rescue);
+        });
         iterations += rescued.as_ref().map_or(0, Plan::iterations);
         let failure = failure.unwrap_or(gpssm_control::Error::Undefined { step: 0 });
         Ok((rescued.or(best).ok_or(failure)?, iterations))
     }
 
     /// Now and then, the fallback's controls, if the last ones are further from them than probing goes.
-    fn distant_fallback(&self) -> Result<Option<Vec<f64>>, Error> {
-        let is_due = self.history.rows().end % RESCUE < self.settings.control.execute;
-        let Some(fallback) = self.settings.fallback.as_ref().filter(|_| is_due) else {
-            return Ok(None);
-        };
-        let (observer, last) = (self.observer, self.history.held());
-        let outputs = observer.augmented.outputs_at(observer.belief.mean.as_slice())?;
-        let safe = fallback.plain(outputs.into_iter(), self.outlook, self.history.rows().end, last);
+    fn distant_fallback(&self) -> Option<Vec<f64>> {
+        let (row, last) = (self.history.rows().end, self.history.held());
+        let is_due = row % RESCUE < self.settings.control.execute;
+        let fallback = self.settings.fallback.as_ref().filter(|_| is_due)?;
+        let outputs = self.observer.augmented.outputs_at(self.observer.belief.mean.as_slice());
+        let safe = fallback.plain(&outputs, self.history);
         let mut gaps = safe.iter().zip(last).zip(self.settings.probes());
-        Ok(gaps.any(|((safe, last), probe)| (safe - last).abs() > probe).then_some(safe))
+        gaps.any(|((safe, last), probe)| (safe - last).abs() > probe).then_some(safe)
     }
 }

@@ -5,8 +5,8 @@ use gpssm_model::Setup;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::controller::estimator::history::History;
 use crate::cost::formula;
-use crate::signals::Outlook;
 use crate::{ControlConfig, Signals};
 
 /// The share of a control's range that probing takes by default.
@@ -28,13 +28,9 @@ impl Fallback {
         limits: &[(f64, f64)],
     ) -> Result<Option<Self>, ConfigError> {
         if control.fallback.is_empty() {
-            return match control.excitation {
-                Some(_) => Err(ConfigError::new(
-                    "control.excitation",
-                    "needs a control.fallback to be added to",
-                )),
-                None => Ok(None),
-            };
+            let stray =
+                ConfigError::new("control.excitation", "needs a control.fallback to be added to");
+            return if control.excitation.is_some() { Err(stray) } else { Ok(None) };
         }
         let (mut graph, key, controls) =
             (Graph::new(), "control.fallback", signals.controls(&setup.inputs)?);
@@ -48,17 +44,14 @@ impl Fallback {
             ConfigError::position(&format!("{key}.{name}"), name, "control", controls)?;
         }
         let law = |name: &String| {
-            let missing =
-                || ConfigError::new(key, format!("needs a number or an equation for `{name}` too"));
-            formula(
-                &mut graph,
-                &format!("{key}.{name}"),
-                control.fallback.get(name).ok_or_else(missing)?,
-            )
+            let missing = || format!("needs a number or an equation for `{name}` too");
+            let law = control.fallback.get(name).ok_or_else(|| ConfigError::new(key, missing()))?;
+            formula(&mut graph, &format!("{key}.{name}"), law)
         };
         let laws = controls.iter().map(law).collect::<Result<Vec<_>, _>>()?;
         let excitation = match &control.excitation {
             Some(given) => given.not_negative("control.excitation", controls)?,
+            None if control.advisory => vec![0.0; controls.len()],
             None => limits.iter().map(|(least, most)| EXCITATION * (most - least)).collect(),
         };
         if excitation.iter().any(|size| size.is_infinite()) {
@@ -66,12 +59,8 @@ impl Fallback {
             return Err(ConfigError::new("control.excitation", message));
         }
         let law = Function::new(&mut graph, names.len() + 1, &laws);
-        Ok(Some(Self {
-            law,
-            dt: setup.model.dt.unwrap_or(1.0),
-            limits: limits.to_vec(),
-            excitation,
-        }))
+        let (dt, limits) = (setup.model.dt.unwrap_or(1.0), limits.to_vec());
+        Ok(Some(Self { law, dt, limits, excitation }))
     }
 
     /// Whether it feeds an output back.
@@ -79,33 +68,16 @@ impl Fallback {
         self.law.partials().iter().any(|partial| partial.input == output)
     }
 
-    /// Whether it reads an output only by its error from one of the `references`, which are places among its signals.
-    pub(crate) fn is_relative(
-        &self,
-        output: usize,
-        mut references: std::ops::Range<usize>,
-    ) -> bool {
-        let signals = self.law.inputs();
-        let at = |reference: usize, shift: f64| {
-            let shifted = |k: usize| {
-                0.01 * (k as f64).sin() + shift * f64::from(k == output || k == reference)
-            };
-            self.law.call(&(0..signals).map(shifted).collect::<Vec<_>>())
-        };
-        let is_same = |(a, b): (f64, f64)| (a - b).abs() <= 1e-9 * (1.0 + a.abs());
-        self.reads(output)
-            && references.any(|reference| {
-                [0.37, -41.0].into_iter().all(|shift| {
-                    at(reference, shift).into_iter().zip(at(reference, 0.0)).all(is_same)
-                })
-            })
-    }
-
-    /// The controls at these outputs, references and disturbances. Beside each is the way that the
+    /// The controls at these outputs. Beside each is the way that the
     /// law would move it to undo `danger`, which is +1 for an output that is too high, or else zero.
-    pub(crate) fn control(&self, signals: &[f64], row: usize, danger: &[f64]) -> Vec<(f64, f64)> {
+    pub(crate) fn control(
+        &self,
+        outputs: &[f64],
+        history: &History,
+        danger: &[f64],
+    ) -> Vec<(f64, f64)> {
         let mut registers = Vec::new();
-        self.law.run_on(&[signals, &[row as f64 * self.dt]], &mut registers, Order::First);
+        self.law.run_on(&[outputs, &self.given(history)], &mut registers, Order::First);
         let mut controls: Vec<_> =
             self.law.outputs().iter().map(|&at| (registers[at], 0.0)).collect();
         for partial in self.law.partials().iter().filter(|partial| partial.input < danger.len()) {
@@ -114,20 +86,18 @@ impl Fallback {
         controls
     }
 
-    /// The controls alone, at these outputs and within their limits. One that has no finite value stays as it was `last`.
-    pub(crate) fn plain(
-        &self,
-        outputs: impl Iterator<Item = f64>,
-        outlook: &Outlook,
-        row: usize,
-        last: &[f64],
-    ) -> Vec<f64> {
-        let signals = outputs.chain(outlook.references(row)).chain(outlook.disturbances(row));
-        let controls = self.law.call(&Vec::from_iter(signals.chain([row as f64 * self.dt])));
+    /// What the law reads after the outputs.
+    fn given(&self, history: &History) -> Vec<f64> {
+        history.given().chain([history.rows().end as f64 * self.dt]).collect()
+    }
+
+    /// The controls alone, at these outputs and within their limits. One that has no finite value stays as it was.
+    pub(crate) fn plain(&self, outputs: &[f64], history: &History) -> Vec<f64> {
+        let controls = self.law.call(&[outputs, &self.given(history)].concat());
         let limited = |((new, &last), &(least, most)): ((f64, &f64), &(f64, f64))| {
             if new.is_finite() { new.clamp(least, most) } else { last }
         };
-        controls.into_iter().zip(last).zip(&self.limits).map(limited).collect()
+        controls.into_iter().zip(history.held()).zip(&self.limits).map(limited).collect()
     }
 }
 

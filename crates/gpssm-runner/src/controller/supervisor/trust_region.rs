@@ -18,18 +18,20 @@ const WIDEST: f64 = 20.0;
 const BEYOND: f64 = 0.15;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Allowance {
+pub(crate) struct TrustRegion {
     /// Each control's mean correction, and the range of it that has been tried.
     means: Vec<f64>,
     tried: Vec<(f64, f64)>,
     /// In each control's probes. It is from 1 to `widest`.
     radius: f64,
     widest: f64,
+    /// The rows since a forecast missed. Where no limit is at risk, one such row counts as any number.
+    held: usize,
     /// The share of the correction that goes out.
     share: f64,
 }
 
-impl Allowance {
+impl TrustRegion {
     pub(crate) fn new(settings: &Settings) -> Self {
         let ranges =
             settings.spans().zip(settings.probes()).map(|(span, probe)| 4.0 * span / probe);
@@ -39,6 +41,7 @@ impl Allowance {
             radius: 1.0,
             widest: ranges.fold(WIDEST, f64::max),
             share: 1.0,
+            held: 0,
         }
     }
 
@@ -90,25 +93,32 @@ impl Allowance {
         }
     }
 
-    /// Takes note of controls whose effect has been seen, and was as forecast.
-    pub(crate) fn admit(&mut self, controls: &[f64]) {
-        for ((least, most), &control) in self.tried.iter_mut().zip(controls) {
+    /// Takes note of the controls of so many rows `ago`, whose effect has been seen, if all since was as forecast.
+    pub(crate) fn admit(&mut self, controls: &[f64], ago: usize) {
+        for ((least, most), &control) in
+            self.tried.iter_mut().zip(controls).filter(|_| self.held > ago)
+        {
             (*least, *most) = (least.min(control), most.max(control));
         }
     }
 
-    /// Moves the radius after a row whose forecast `has_missed` or not, and in which a plan has `used` so much.
-    pub(crate) fn adapt(&mut self, has_missed: bool, used: Option<f64>) {
+    /// Moves the radius after a row whose forecast `has_missed` or not, and in which a plan has `used` so much. Each
+    /// forecast starts with no error, so the first rows after a miss show little.
+    pub(crate) fn adapt(&mut self, settings: &Settings, has_missed: bool, used: Option<f64>) {
+        let gained = if settings.goal.sides.is_empty() { usize::MAX } else { 1 };
+        self.held = if has_missed { 0 } else { self.held.saturating_add(gained) };
         let factor = match used {
             _ if has_missed => MISSED,
-            Some(used) if used > 0.5 * self.radius => USED,
+            Some(used) if used > 0.5 * self.radius && self.held >= settings.control.horizon / 4 => {
+                USED
+            }
             Some(_) => IDLE,
             None => 1.0,
         };
         self.radius = (self.radius * factor).clamp(1.0, self.widest);
     }
 
-    /// For a model that has yet to earn trust.
+    /// For a model that has yet to earn trust, or whose filter has lost the plant.
     pub(crate) fn reset(&mut self) {
         self.radius = 1.0;
     }

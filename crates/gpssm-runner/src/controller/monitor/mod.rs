@@ -1,0 +1,267 @@
+//! Do the innovations fit the model? Do plans earn what they promise, and beat the fallback?
+//!
+//! Its findings are data: the model's standing, any jam or upset, and the rows that must teach nothing.
+
+mod forecast;
+mod gain;
+mod innovations;
+mod results;
+
+use gpssm_core::Gaussian;
+
+use self::forecast::Forecasts;
+use self::gain::{GainTest, Regression};
+use self::innovations::Innovations;
+use self::results::Results;
+use super::action::{Action, Driver, Reason};
+use super::adaptation::Review;
+use super::estimator::history::{History, Retraction};
+use super::estimator::observer::Observer;
+use super::mpc::objective::running_cost;
+use super::settings::Settings;
+use super::signals::SignalChecks;
+use super::signals::channel::{Channel, SILENCE};
+
+/// The fewest rows in which trust is earned. They double each time that the fallback does better than plans.
+const TRIAL: usize = 30;
+
+/// One row. The filter has taken its readings, and the history ends before it.
+pub(crate) struct Row<'r> {
+    pub(crate) settings: &'r Settings<'r>,
+    pub(crate) observer: &'r Observer,
+    /// The outputs before they were read.
+    pub(crate) expected: &'r Gaussian,
+    pub(crate) readings: &'r [Option<f64>],
+    pub(crate) signals: &'r SignalChecks,
+    pub(crate) history: &'r History,
+    pub(crate) marks: &'r Action,
+}
+
+impl Row<'_> {
+    /// Each output that was read, with its reading.
+    fn read(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.readings.iter().enumerate().filter_map(|(o, reading)| Some((o, (*reading)?)))
+    }
+
+    fn is_past_a_limit(&self) -> bool {
+        self.read().any(|(o, reading)| self.marks.excess(o, reading) > 0.0)
+    }
+
+    /// The running cost at a `state` of the filter's.
+    fn cost(&self, state: &[f64]) -> Option<f64> {
+        let point = [state, &[], self.history.held()];
+        running_cost(self.settings, &self.observer.augmented, self.history, point)
+    }
+
+    fn period(&self, output: usize) -> Option<f64> {
+        self.observer.augmented.model.measurement().period(output)
+    }
+
+    /// The rows in which a driver shows what it can do.
+    fn patience(&self) -> usize {
+        self.observer.augmented.control_delays().1 + self.settings.control.horizon.max(10)
+    }
+}
+
+pub(crate) enum Finding {
+    Suspect(Retraction),
+    /// The readings stand still while the controls move.
+    Freeze,
+}
+
+#[derive(Default)]
+pub(crate) struct Monitor {
+    /// [`Reason::Trusted`], or why the model is not, and the row at which that began.
+    pub(crate) standing: Reason,
+    pub(crate) since: usize,
+    pub(crate) was_trusted: bool,
+    pub(crate) jammed: Option<usize>,
+    pub(crate) forecasts: Forecasts,
+    /// It runs while the model is not trusted, and from a forecast that misses until they hold again.
+    test: Option<GainTest>,
+    /// The start of the first forecast that missed, and the row of the last miss.
+    trouble: (usize, usize),
+    /// The range of each control in the rows that have tested a model.
+    home: Vec<(f64, f64)>,
+    /// The last row at which a measured disturbance took a large step.
+    stepped: Option<usize>,
+    innovations: Innovations,
+    results: Results,
+    /// A comparison ends if the fallback passes a limit, unless plans had left the plant there.
+    was_past_a_limit: bool,
+    /// The times in a row that the fallback has soon outdone plans.
+    defeats: u32,
+}
+
+impl Monitor {
+    /// For a new episode, whose rows count from zero.
+    pub(crate) fn restart(&mut self) {
+        self.interrupt();
+        (self.since, self.trouble, self.stepped, self.test) = Default::default();
+    }
+
+    /// The latest row does not follow from what the controller knows.
+    pub(crate) fn interrupt(&mut self) {
+        self.forecasts.restart();
+        self.results.restart();
+        self.innovations.restart();
+        self.test.take_if(|test| test.rows < TRIAL);
+    }
+
+    /// Its word on the model. That has passed if nothing has been amiss of late and plans are beating the fallback. It
+    /// can have failed only if it `was_relied_on`.
+    pub(crate) fn review(&self, was_relied_on: bool) -> Review {
+        match self.standing {
+            Reason::Trusted if self.test.is_none() && self.results.are_good() => Review::Passed,
+            why if why.is_sound() || self.jammed.is_some() || !was_relied_on => Review::Open,
+            why => Review::Failed(self.since, why),
+        }
+    }
+
+    /// Whether the filter is to go without readings, since it cannot follow an upset.
+    pub(crate) fn is_upset(&self) -> bool {
+        self.innovations.is_blind()
+    }
+
+    /// Whether plans may go beyond the size of a probe. They may not while the filter struggles with a kick.
+    pub(crate) fn grants_authority(&self) -> bool {
+        self.standing.is_sound() && self.innovations.upset.is_none_or(|upset| upset.off < 2)
+    }
+
+    /// Whether plans have fallen short at this row: of their forecast where that matters, or for long of the fallback.
+    pub(crate) fn is_disappointed(&self) -> bool {
+        self.forecasts.has_fallen_short || self.results.stalled > self.forecasts.length
+    }
+
+    /// Whether the latest row says anything of the model.
+    pub(crate) fn teaches(&self) -> bool {
+        self.innovations.upset.is_none() && self.jammed.is_none()
+    }
+
+    /// Judges a row.
+    pub(crate) fn follow(&mut self, now: &Row) -> Option<Finding> {
+        let (row, was_upset) = (now.history.rows().end, self.is_upset());
+        let disturbances = &now.signals.given[..now.settings.signals.disturbances.len()];
+        self.stepped =
+            disturbances.iter().any(Channel::has_stepped).then_some(row).or(self.stepped);
+        // Whether the model in use is one that was found to fit, and is still taken to.
+        let is_known = self.standing.is_sound() || self.jammed.is_some();
+        self.innovations.follow(now, now.settings.fallback.is_some() && !self.is_new_regime(now));
+        if let Some(upset) = self.innovations.upset {
+            self.forecasts.restart();
+            self.test.iter_mut().for_each(|test| test.resume(now));
+            let (from, outputs) = (upset.from, 0..now.readings.len());
+            let is_news = self.is_upset() && !was_upset;
+            return is_news.then_some(Finding::Suspect(Retraction { from, outputs }));
+        }
+        self.forecasts.follow(now, is_known, &self.results);
+        if self.forecasts.has_missed || self.innovations.are_biased() {
+            let began = row.saturating_sub(self.forecasts.length);
+            self.trouble = (if self.test.is_none() { began } else { self.trouble.0 }, row);
+        }
+        let is_needed = self.standing != Reason::Trusted || row < self.trouble.1 + now.patience();
+        match self.test.as_mut().filter(|_| is_needed) {
+            Some(test) if is_known => test.follow(now, TRIAL, &self.innovations.sizes),
+            Some(test) => {
+                test.follow(now, 3 * TRIAL, &self.innovations.sizes);
+                test.update_model(now);
+            }
+            None => self.test = is_needed.then(|| GainTest::new(now)),
+        }
+
+        self.note_controls(now.history.held());
+        let (was_jammed, controls) = (self.jammed, self.test.as_ref().map(|test| &test.controls));
+        self.jammed = controls.filter(|_| self.was_trusted).and_then(|controls| match was_jammed {
+            Some(control) => Some(control).filter(|_| controls[control].may_be_jammed()),
+            None => controls.iter().position(Regression::shows_jam),
+        });
+        let is_found = self.jammed.is_some() && was_jammed.is_none();
+        // A coarse sensor that has frozen looks like a jam. Only the model can stand in for it, and that is safe in either.
+        if is_found && now.signals.outputs.iter().all(|channel| channel.run > SILENCE) {
+            (self.jammed, self.test) = (None, None);
+            return Some(Finding::Freeze);
+        }
+        let standing = self.judge(now);
+        self.was_past_a_limit = now.is_past_a_limit();
+        if standing != self.standing || self.jammed != was_jammed {
+            self.defeats = match (self.standing, standing) {
+                (_, Reason::Outdone) => self.defeats + 1,
+                (Reason::Trusted, _) if row > self.since + 4 * now.patience() => 0,
+                _ => self.defeats,
+            };
+            if self.standing == Reason::Comparison && standing == Reason::Trusted {
+                self.results.concede();
+            }
+            self.was_trusted |= standing == Reason::Trusted;
+            (self.standing, self.since) = (standing, row);
+            self.test.take_if(|_| standing == Reason::Trusted || was_jammed.is_some());
+        }
+        is_found.then_some(Finding::Suspect(Retraction { from: self.trouble.0, outputs: 0..0 }))
+    }
+
+    /// A control is taken to work up to half the width of its `home` beyond that.
+    fn note_controls(&mut self, controls: &[f64]) {
+        self.home.resize(controls.len(), (f64::INFINITY, f64::NEG_INFINITY));
+        let tests = self.test.iter_mut().flat_map(|test| &mut test.controls);
+        for (((least, most), &control), test) in self.home.iter_mut().zip(controls).zip(tests) {
+            if !self.standing.is_sound() {
+                (*least, *most) = (least.min(control), most.max(control));
+            }
+            test.was_at_home |= (control - 0.5 * (*least + *most)).abs() <= *most - *least;
+        }
+    }
+
+    /// Whether a measured disturbance has just stepped, so that a surprise is the model's error and no chance upset.
+    fn is_new_regime(&self, now: &Row) -> bool {
+        self.stepped.is_some_and(|row| now.history.rows().end <= row + self.forecasts.length)
+    }
+
+    /// The model's standing after this row.
+    fn judge(&self, now: &Row) -> Reason {
+        let (controls, tested) =
+            self.test.as_ref().map_or((&[][..], 0), |test| (&test.controls[..], test.rows));
+        let any = |finding: fn(&Regression) -> bool| controls.iter().any(finding);
+        let (rows, results) = (now.history.rows().end - self.since, &self.results);
+        match self.standing {
+            _ if self.jammed.is_some() => Reason::Jam,
+            sound if sound.is_sound() && any(Regression::refutes_model) => Reason::WrongGain,
+            Reason::Trusted if self.forecasts.is_endangered => Reason::NearLimit,
+            Reason::Trusted if self.forecasts.has_fallen_short && self.is_new_regime(now) => {
+                Reason::NewRegime
+            }
+            Reason::Trusted if results.stalled > now.patience() => Reason::Comparison,
+            Reason::Comparison if now.is_past_a_limit() && !self.was_past_a_limit => {
+                Reason::Trusted
+            }
+            Reason::Comparison if results.has_fallback_won() => Reason::Outdone,
+            Reason::Comparison if results.stalled > 2 * now.patience() => Reason::Trusted,
+            sound if sound.is_sound() => sound,
+            _ if rows >= TRIAL << self.defeats.saturating_sub(1).min(6)
+                && tested >= TRIAL
+                && any(Regression::confirms_model)
+                && !any(Regression::refutes_model) =>
+            {
+                Reason::Trusted
+            }
+            standing => standing,
+        }
+    }
+
+    /// Takes note of what the `action` of a `row` cost. A cost that `is_excused` is no fault of its driver's.
+    pub(crate) fn pay(&mut self, action: &Action, is_excused: bool, row: usize, horizon: usize) {
+        let Some(cost) = action.cost.filter(|_| !is_excused) else { return self.results.restart() };
+        self.results.pay(cost, action.reason == Reason::Comparison, horizon);
+        // What the fallback pays for a plant that it has just been left says nothing of it.
+        let is_own = !self.was_trusted || row > self.since + 4 * horizon;
+        if action.driver == Driver::Fallback
+            && !self.standing.is_sound()
+            && self.jammed.is_none()
+            && is_own
+        {
+            self.results.note_fallback(cost, horizon);
+        }
+        if !self.standing.is_sound() || action.driver == Driver::Manual {
+            self.results.restart();
+        }
+    }
+}
