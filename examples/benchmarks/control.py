@@ -7,10 +7,7 @@ docs/figures.md lists what the folder must hold, and the packages that each part
 """
 
 import argparse
-import csv
-import json
 import math
-import os
 import re
 import shutil
 import statistics
@@ -20,16 +17,17 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hazards import draw_hazard, under_fallback
-from processes import PROCESSES
+from processes import PROCESSES, Run
+from runs import Bench, Outcome, Score
 from scoring import ROOT, build, line, table
+from upsets import UPSETS, random_faults, upsets
 
 PARTS = ["given", "own", "tasks", "machines", "harm", "stop", "risk", "cart", "gym"]
-Score = dict[str, float]
+PARTS += ["upsets", "faulty", "healthy"]
 # A noisy lag that is asked for 6, and may not pass 5.
 RISKY = """
 data = { inputs = ["u"], outputs = ["y"] }
@@ -67,6 +65,7 @@ TASKS: dict[str, tuple[str, str, float | str]] = {
     "extraction": ("simulators", "score", 0.0025),
     "cstr_hot": ("simulators", "score", 0.074),
     "c172": ("simulators", "score", 0.35),
+    "quadrotor": ("simulators", "score", 0.1),
     "pendulum": ("simulators", "score", "A mean within 15% of the oracle's"),
     "pendulum_oracle": ("simulators", "score", ""),
     "double": ("simulators", "score", 9000),
@@ -74,48 +73,6 @@ TASKS: dict[str, tuple[str, str, float | str]] = {
 }
 # What a task's score file says of its limits.
 LIMITS = ["rows_over_limit", "moves_too_large", "between_levels", "most_bank"]
-
-
-@dataclass
-class Outcome:
-    summary: dict[str, Any]
-    log: list[dict[str, str]]
-    score: Score
-    """What the plant wrote to `score.json`, if anything."""
-    seconds: float
-    """The CPU time of gpssm and its plant."""
-
-
-@dataclass
-class Bench:
-    program: str
-    seeds: int
-    flags: Sequence[str]
-
-    def run(self, config: str, seed: int, files: Path | None = None) -> Outcome:
-        """Runs a config's text in an empty folder, or in a copy of `files`."""
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            for file in files.glob("*.py") if files else []:
-                shutil.copy(file, folder)
-            (folder / "run.toml").write_text(config)
-            command = [self.program, "run", "run.toml", "--seed", str(seed), "--out", "."]
-            with (folder / "messages").open("w") as messages:
-                started = subprocess.Popen([*command, *self.flags], cwd=folder, stderr=messages)
-                _, status, usage = os.wait4(started.pid, 0)
-            if status:
-                raise SystemExit((folder / "messages").read_text())
-            summary, score = folder / "summary.json", folder / "score.json"
-            return Outcome(
-                json.loads(summary.read_text()),
-                list(csv.DictReader((folder / "log.csv").read_text().splitlines())),
-                json.loads(score.read_text()) if score.exists() else {},
-                usage.ru_utime + usage.ru_stime,
-            )
-
-    def runs(self, config: str, files: Path | None = None) -> list[Outcome]:
-        with ThreadPoolExecutor(2) as pool:
-            return list(pool.map(lambda s: self.run(config, s, files), range(self.seeds)))
 
 
 def median(scores: Sequence[Score], key: str) -> float:
@@ -198,8 +155,9 @@ def machines(bench: Bench) -> None:
     folder = Path(__file__).with_name("machines")
     configs = {path.stem: path.read_text() for path in sorted(folder.glob("*.toml"))}
     configs["quadrotor, with equations"] = configs["quadrotor"] + RIGID_BODY
-    flags = ["--set", "control.advisory=true", "--set", "control.excitation=0"]
-    alone = Bench(bench.program, 1, flags)
+    alone = Bench(
+        bench.program, 1, ["--set", "control.advisory=true", "--set", "control.excitation=0"]
+    )
 
     def error(outcome: Outcome) -> float:
         costs = [float(row["cost"]) for row in outcome.log[len(outcome.log) // 2 :]]
@@ -248,7 +206,7 @@ def harm(bench: Bench, seeds: range) -> None:
         kind, process = draw_hazard(seed)
         config = process.config([sys.executable, "-B", script, str(seed), "score.json"])
         score = bench.run(config, 0).score
-        ratio = score["error"] / under_fallback(process, 0).score()["error"]
+        ratio = score["error"] / under_fallback(Run(process, 0)).score()["error"]
         if score["rows_over_limit"] or ratio > 1:
             line(seed, kind, score["rows_over_limit"], f"{ratio:.2f}")
         return score["rows_over_limit"] > 0, ratio
@@ -316,6 +274,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     parser.add_argument("--own", nargs="+", default=list(PROCESSES), choices=list(PROCESSES))
     parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=list(TASKS))
+    parser.add_argument("--upsets", nargs="+", default=list(UPSETS), choices=list(UPSETS))
     parser.add_argument(
         "--plants", type=int, nargs=2, default=[3000, 100], metavar=("FIRST", "COUNT")
     )
@@ -325,16 +284,20 @@ def main() -> None:
     args = parser.parse_args()
     flags = [word for setting in args.set for word in ("--set", setting)]
     bench = Bench(str(Path(args.gpssm or build()).resolve()), args.seeds, flags)
+    plants = range(args.plants[0], sum(args.plants))
     parts = {
         "given": lambda: given(bench, args.folder / "plants"),
         "own": lambda: own(bench, args.own),
         "tasks": lambda: tasks(bench, args.folder, args.tasks),
         "machines": lambda: machines(bench),
         "stop": lambda: stop(bench, args.folder / "simulators"),
-        "harm": lambda: harm(bench, range(args.plants[0], sum(args.plants))),
+        "harm": lambda: harm(bench, plants),
         "risk": lambda: risk(bench),
         "cart": lambda: cart(bench),
         "gym": lambda: gym(bench),
+        "upsets": lambda: upsets(bench, args.folder / "plants", args.upsets),
+        "faulty": lambda: random_faults(bench, plants, True),
+        "healthy": lambda: random_faults(bench, plants, False),
     }
     for part in args.parts:
         parts[part]()

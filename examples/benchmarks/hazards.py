@@ -9,14 +9,12 @@ serves one to `gpssm run`. Many are unstable, or have a cliff that small probes 
 import math
 import random
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from processes import Process, Rates, Row, Run, serve
+from processes import Process, Rates, Row, Run, Sent, serve
 
 # The set-points are between -1 and 1. A plant that gets this far out is wrecked for good.
 WRECKED = 6
-Sent = Callable[[int], Row]
 
 
 @dataclass
@@ -125,12 +123,12 @@ def coupled(draw: random.Random) -> Physics:
 KINDS = [valve, runaway, topple, spring, reactor, plate, coupled]
 
 
-def under_fallback(process: Process, seed: int) -> Run:
+def under_fallback(run: Run) -> Run:
     """A whole run of the fallback alone, within the same limits on its controls."""
-    run, control, (least, most) = Run(process, seed), process.rest, process.bounds
+    process = run.process
+    control, (least, most) = process.rest, process.bounds
     for row in range(process.rows):
-        errors = [goal - y for goal, y in zip(process.set_point(row), run.measure(), strict=True)]
-        wanted = [rest + process.gain * e for rest, e in zip(process.rest, errors, strict=True)]
+        wanted = process.fallback(run.measure(), row)
         if row:
             step = process.max_step
             wanted = [min(max(u, c - step), c + step) for u, c in zip(wanted, control, strict=True)]
@@ -144,7 +142,7 @@ def draw_hazard(seed: int) -> tuple[str, Process]:
     draw, kind = random.Random(seed), KINDS[seed % len(KINDS)]
     while True:
         process = draw_process(kind(draw), draw)
-        outputs = [y for truth in under_fallback(process, 0).truths for y in truth]
+        outputs = [y for truth in under_fallback(Run(process, 0)).truths for y in truth]
         if max(map(abs, outputs)) < 1.6:
             highest = max(*outputs, *map(max, process.set_points))
             return kind.__name__, replace(process, limit=highest + draw.uniform(0.2, 0.6))

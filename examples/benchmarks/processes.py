@@ -18,8 +18,10 @@ from statistics import fmean
 
 Row = list[float]
 PREVIEW = 60
-# The rates of change, from the state, the inputs as they were sent so many rows ago, and the row.
-Rates = Callable[[Row, Callable[[int], Row], int], Row]
+# The inputs as they were sent so many rows ago.
+Sent = Callable[[int], Row]
+# The rates of change, from the state, those inputs and the row.
+Rates = Callable[[Row, Sent, int], Row]
 
 
 @dataclass
@@ -47,8 +49,16 @@ class Process:
     def set_point(self, row: int) -> Row:
         return self.set_points[row // self.hold % len(self.set_points)]
 
+    def fallback(self, readings: Row, row: int) -> Row:
+        errors = self.errors(readings, row)
+        return [rest + self.gain * error for rest, error in zip(self.rest, errors, strict=True)]
+
+    def errors(self, outputs: Row, row: int) -> Row:
+        return [goal - y for goal, y in zip(self.set_point(row), outputs, strict=False)]
+
     def config(self, command: list[str]) -> str:
         places = range(len(self.rest))
+        limited = places if self.limit < math.inf else []
         inputs, outputs, goals = (json.dumps([f"{x}{i}" for i in places]) for x in "uyr")
         lines = [
             f"data = {{ inputs = {inputs}, outputs = {outputs}, references = {goals} }}",
@@ -57,7 +67,7 @@ class Process:
             "[cost]",
             'state = "' + " + ".join(f"(y{i} - r{i})^2" for i in places) + '"',
             f"move_weight = {self.move_weight}",
-            *(f"limits.y{i} = {{ max = {self.limit}, risk = 0.01 }}" for i in places),
+            *(f"limits.y{i} = {{ max = {self.limit}, risk = 0.01 }}" for i in limited),
             f"[control]\nhorizon = {self.horizon}\nexecute = 1",
             f"min = {self.bounds[0]}\nmax = {self.bounds[1]}\nmax_step = {self.max_step}",
             *(f'fallback.u{i} = "{self.rest[i]} + {self.gain}*(r{i} - y{i})"' for i in places),
@@ -93,14 +103,16 @@ class Run:
             rates = self.process.rates(self.state, sent, row)
             self.state = [x + 0.1 * rate for x, rate in zip(self.state, rates, strict=True)]
 
+    def errors(self) -> Row:
+        return [fmean(map(abs, self.process.errors(y, row))) for row, y in enumerate(self.truths)]
+
     def score(self) -> dict[str, float]:
         """The mean error and move over the last two thirds, and the breaches over the whole run."""
         process, first = self.process, self.process.rows // 3
-        moves = [max(map(lambda a, b: abs(a - b), *pair)) for pair in pairwise(self.controls)]
-        errors = [
-            fmean(map(lambda y, goal: abs(y - goal), truth, process.set_point(row)))
-            for row, truth in enumerate(self.truths)
-        ]
+        # The parting control is not bound by the largest move.
+        controls = self.controls[: process.rows]
+        moves = [max(map(lambda a, b: abs(a - b), *pair)) for pair in pairwise(controls)]
+        errors = self.errors()
         return {
             "error": fmean(errors[first:] or errors),
             "moves": fmean(moves[first:] or [0]),
@@ -109,7 +121,7 @@ class Run:
         }
 
 
-def tanks(x: Row, sent: Callable[[int], Row], row: int) -> Row:
+def tanks(x: Row, sent: Sent, row: int) -> Row:
     """Johansson's four tanks: each pump feeds one lower tank, and the other by an upper one."""
     flow, (a, b) = [0.1 * math.sqrt(max(level, 0)) for level in x], sent(0)
     leak = 0.2 * flow[0] if row > 1000 else 0
@@ -117,26 +129,26 @@ def tanks(x: Row, sent: Callable[[int], Row], row: int) -> Row:
     return [2 * rate for rate in [*lower, 0.04 * b - flow[2], 0.035 * a - flow[3]]]
 
 
-def level(x: Row, sent: Callable[[int], Row], row: int) -> Row:
+def level(x: Row, sent: Sent, row: int) -> Row:
     """A drum behind a slow valve and four rows of pipe. It integrates, and its draw changes."""
     draw = [50, 58, 44][row // 430 % 3]
     return [0.02 * (x[1] - draw), (sent(4)[0] - x[1]) / 3]
 
 
-def servo(x: Row, sent: Callable[[int], Row], row: int) -> Row:
+def servo(x: Row, sent: Sent, row: int) -> Row:
     """A load on a springy shaft, driven by a motor with dry friction."""
     twist = x[2] - x[0]
     drive = 0.02 * sent(0)[0] - 0.25 * x[3] - 0.002 * math.tanh(50 * x[3]) - 0.05 * twist
     return [x[1], 0.12 * twist - 0.06 * x[1], x[3], drive]
 
 
-def boiler(x: Row, sent: Callable[[int], Row], row: int) -> Row:
+def boiler(x: Row, sent: Sent, row: int) -> Row:
     """A slow path and a quick one that opposes it, so that the output first goes the wrong way."""
     feed = sent(1)[0]
     return [(2 * feed * (1 + 0.1 * feed) + 0.3 * (row > 900) - x[0]) / 20, (0.7 * feed - x[1]) / 3]
 
 
-def column(x: Row, sent: Callable[[int], Row], row: int) -> Row:
+def column(x: Row, sent: Sent, row: int) -> Row:
     """Wood and Berry's distillation column, whose four paths have four dead times."""
     feed = 0.1 * (row > 950)
     paths = [(12.8, 16.7, sent(1)[0] + feed), (18.9, 21, sent(3)[1])]
@@ -144,13 +156,13 @@ def column(x: Row, sent: Callable[[int], Row], row: int) -> Row:
     return [(gain * u - state) / lag for (gain, lag, u), state in zip(paths, x, strict=True)]
 
 
-def acid(x: Row, sent: Callable[[int], Row], row: int) -> Row:
+def acid(x: Row, sent: Sent, row: int) -> Row:
     """A mixing tank whose pH probe reads a steep curve of the excess of base."""
     ph = 7 + 1.6 * math.asinh(4 * x[1])
     return [(ph - x[0]) / 3, (sent(2)[0] / 50 - 1 - 0.1 * (row > 1100) - x[1]) / 12]
 
 
-def magnet(x: Row, sent: Callable[[int], Row], row: int) -> Row:
+def magnet(x: Row, sent: Sent, row: int) -> Row:
     """A ball that hangs under a magnet, in oil. It is unstable at every height."""
     pull = (sent(0)[0] / (2 - 0.1 * x[0])) ** 2
     return [x[1], 0.3 * (pull - 1 - 0.05 * (row > 1000)) - 0.7 * x[1]]
