@@ -71,9 +71,10 @@ pub(crate) struct Adaptation {
     pub(crate) waits: bool,
     /// Once this is set, none is waited for any longer.
     pub(crate) stop: Option<&'static AtomicBool>,
-    /// Each input's least and greatest value, and that at its last move.
-    inputs: Vec<[f64; 3]>,
-    /// The last row at which one moved, and the rows since the first that did after the last revision.
+    /// The least and the greatest value of each input and output, and that at its last move.
+    signals: Vec<[f64; 3]>,
+    /// The last row at which any moved, the last at which an input did, and the rows since the first such after a revision.
+    stirred: usize,
     moved: usize,
     answered: usize,
     validation: Validation,
@@ -94,7 +95,8 @@ impl Adaptation {
             revising: None,
             waits: true,
             stop: None,
-            inputs: Vec::new(),
+            signals: Vec::new(),
+            stirred: 0,
             moved: 0,
             answered: 0,
             validation: Validation::default(),
@@ -115,13 +117,13 @@ impl Adaptation {
         self.validation.end_episode(history);
         self.failed_updates.extend(self.current.learner.restart().err());
         (self.current.next, self.current.unbroken) = (0, None);
-        (self.looked, self.moved, self.candidate, self.doubt) = Default::default();
+        (self.looked, self.stirred, self.moved, self.candidate, self.doubt) = Default::default();
         self.good.iter_mut().flatten().for_each(|version| version.next = usize::MAX);
         self.revising.iter_mut().for_each(|(_, is_stale)| *is_stale = true);
     }
 
     /// Gives the learner the rows that it has not been offered, if they teach. One that forgets gets none while the
-    /// inputs rest, since it would trade all that it knows for them.
+    /// plant rests, since it would trade all that it knows for them.
     pub(crate) fn learn(&mut self, history: &History) {
         let inputs = 0..self.current.learner.setup().inputs.len();
         let lags = &Vec::from_iter(inputs.map(|input| history.lag(input)));
@@ -129,15 +131,19 @@ impl Adaptation {
         for row in self.looked.max(history.rows().start)..history.rows().end {
             let (input, sample) = (history.all_acting(row, lags), history.sample(row));
             let mut has_moved = false;
-            self.inputs.resize(input.len(), [f64::INFINITY, f64::NEG_INFINITY, f64::INFINITY]);
-            for ([least, most, last], &value) in self.inputs.iter_mut().zip(&input) {
+            let values = input.iter().copied().map(Some).chain(sample.output.iter().copied());
+            self.signals.resize(values.clone().count(), [f64::MAX, f64::MIN, f64::INFINITY]);
+            for (k, ([least, most, last], value)) in self.signals.iter_mut().zip(values).enumerate()
+            {
+                let Some(value) = value else { continue };
                 (*least, *most) = (least.min(value), most.max(value));
                 if (value - *last).abs() > MOVED * (*most - *least) {
-                    (*last, has_moved, self.moved) = (value, sample.teaches, row);
+                    (*last, self.stirred, has_moved) = (value, row, has_moved || k < input.len());
                 }
             }
+            self.moved = if has_moved { row } else { self.moved };
             let is_warming_up = self.current.learner.is_warming_up();
-            if sample.teaches && !(forgets && !is_warming_up && row > self.moved + 2 * ANSWERED) {
+            if sample.teaches && !(forgets && !is_warming_up && row > self.stirred + 2 * ANSWERED) {
                 self.answered += usize::from(has_moved || self.answered > 0);
                 // Each trial of a warm-up starts afresh.
                 if is_warming_up {

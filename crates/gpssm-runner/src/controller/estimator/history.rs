@@ -142,7 +142,7 @@ impl History {
     /// All the inputs that act at `row`. A control that is still to be chosen is the last one, held.
     pub(crate) fn all_acting(&self, row: usize, delays: &[usize]) -> Vec<f64> {
         let held = self.held();
-        let one = |(input, &delay)| self.acting(row, input, delay).unwrap_or_else(|| held[input]);
+        let one = |(i, &delay)| self.acting(row, i, delay).unwrap_or_else(|| held[i]);
         delays.iter().enumerate().map(one).collect()
     }
 }

@@ -52,9 +52,8 @@ impl Innovations {
 
     /// Takes a row, in which a kick starts an upset if it `may_kick`.
     pub(super) fn follow(&mut self, now: &Row, may_kick: bool) {
-        self.sizes.resize(now.readings.len(), 0.0);
-        self.means.resize(now.readings.len(), 0.0);
-        self.last.resize(now.readings.len(), 0.0);
+        let each = [&mut self.sizes, &mut self.means, &mut self.last];
+        each.into_iter().for_each(|values| values.resize(now.readings.len(), 0.0));
         let is_blind = self.is_blind();
         let last = now.history.rows().next_back().map(|row| &now.history.sample(row).output);
         let (mut is_ordinary, mut is_kick) = (None, false);

@@ -253,11 +253,8 @@ impl Monitor {
         self.results.pay(cost, action.reason == Reason::Comparison, horizon);
         // What the fallback pays for a plant that it has just been left says nothing of it.
         let is_own = !self.was_trusted || row > self.since + 4 * horizon;
-        if action.driver == Driver::Fallback
-            && !self.standing.is_sound()
-            && self.jammed.is_none()
-            && is_own
-        {
+        let is_fair = is_own && !self.standing.is_sound() && self.jammed.is_none();
+        if action.driver == Driver::Fallback && is_fair {
             self.results.note_fallback(cost, horizon);
         }
         if !self.standing.is_sound() || action.driver == Driver::Manual {

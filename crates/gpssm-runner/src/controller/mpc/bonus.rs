@@ -15,8 +15,8 @@ pub(crate) struct Progress(Option<(f64, f64)>);
 
 impl Progress {
     pub(crate) fn add(&mut self, cost: f64) {
-        self.0 =
-            Some(self.0.map_or((cost, cost), |(least, most)| (least.min(cost), most.max(cost))));
+        let (least, most) = self.0.unwrap_or((cost, cost));
+        self.0 = Some((least.min(cost), most.max(cost)));
     }
 
     /// The reward's weight: this `share` of the cost that plans have been stuck at, if they have.
@@ -58,9 +58,7 @@ impl<'a> ExplorationBonus<'a> {
             self.step.linearize_into(&own, there);
         }
         let mut reward = 0.0;
-        for (i, familiar) in
-            self.familiar.iter().enumerate().filter(|(_, variance)| **variance > 0.0)
-        {
+        for (i, familiar) in self.familiar.iter().enumerate().filter(|it| *it.1 > 0.0) {
             let (variance, weight) = (there.noise[(i, i)], self.weight / states as f64);
             reward += weight * (variance / familiar).ln();
             if let Some(gradient) = gradient.as_deref_mut() {
