@@ -113,7 +113,7 @@ fn a_plant_that_reverses_goes_back_to_the_fallback_and_its_first_model_is_kept()
     plant.gain = -0.1;
     plant.run(&mut controller, 335, 1.0);
     assert_eq!(plant.driver(), Driver::Fallback);
-    assert_warns(&controller, "the fallback took the plant back 1 time");
+    assert_warns(&controller, "took the plant back 1 time because plans kept costing more");
     plant.run(&mut controller, 750, 1.0);
     assert!(matches!(plant.rows[400].1.reason, Reason::WrongGain | Reason::Outdone));
     assert!(plant.driver() == Driver::Plan && plant.miss(1.0) < 0.03, "{}", plant.miss(1.0));
