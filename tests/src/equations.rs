@@ -182,3 +182,30 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_definition_is_read_where_it_is_used() {
+    let definitions = [
+        ("slip", "steer - side/speed"),
+        ("force", "2*slip + slip"),
+        ("loop", "1 + loop"),
+        ("taken", "1"),
+        ("odd", "1 + mass"),
+    ];
+    let mut own = gpssm_expr::Graph::with_definitions(
+        &definitions.map(|(name, text)| (name.into(), text.into())).into(),
+    );
+    for (index, name) in ["steer", "side", "speed", "taken"].into_iter().enumerate() {
+        own.define(name, own.input(index));
+    }
+    let force = own.parse("force^2").unwrap();
+    assert_eq!(gpssm_expr::Function::new(&mut own, 3, &[force]).call(&[1.0, 1.0, 2.0]), [2.25]);
+    for (text, words) in [
+        ("3*loop", "`loop` is defined by itself"),
+        ("odd", "in define.odd: unknown name `mass`"),
+        ("taken", "another meaning"),
+        ("slipp", "did you mean `slip`?"),
+    ] {
+        assert!(own.parse(text).unwrap_err().message.contains(words), "{:?}", own.parse(text));
+    }
+}

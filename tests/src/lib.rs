@@ -4,6 +4,7 @@
 mod answers;
 mod backends;
 mod constants;
+mod constraints;
 mod controller;
 mod equations;
 mod faults;

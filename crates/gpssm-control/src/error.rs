@@ -14,7 +14,9 @@ pub enum Error {
         row: usize,
     },
     /// The trajectory that a plan starts from, or its derivatives, are not finite.
-    #[error("the model or the cost is not finite along the first trajectory, {step} steps ahead")]
+    #[error(
+        "the model, the cost or a limit is not finite along the first trajectory, {step} steps ahead"
+    )]
     Undefined {
         /// The step of the plan, from 0.
         step: usize,
@@ -24,6 +26,12 @@ pub enum Error {
     Limits {
         /// The control, from 0.
         input: usize,
+    },
+    /// A limit that couples the controls has a weight or a bound that is not a number, or too many weights.
+    #[error("a limit on a sum of controls is not a number at step {step}")]
+    Sum {
+        /// The step of the plan, from 0.
+        step: usize,
     },
     /// The plan's derivatives would not fit in memory.
     #[error(

@@ -4,8 +4,10 @@
 pub mod ekf;
 mod error;
 mod planner;
+mod polytope;
 mod small;
 
 pub use ekf::{Ekf, Filtered};
 pub use error::Error;
-pub use planner::{Plan, Planner, Start, Stop};
+pub use planner::{Plan, Planner, Start, Stop, Workspace};
+pub use polytope::{HalfSpace, Polytope};

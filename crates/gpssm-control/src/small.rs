@@ -78,6 +78,12 @@ pub(crate) fn add_scaled(out: &mut [f64], scale: f64, source: &[f64]) {
     }
 }
 
+/// aᵀ b, as far as the shorter goes.
+#[inline(always)]
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
 /// Overwrites `whiten` with L⁻¹, and the lower triangle of `matrix` with L, where L Lᵀ = `matrix`.
 /// Both hold NaN if the matrix is not positive definite.
 #[inline(always)]

@@ -3,6 +3,8 @@
 use burn::tensor::Tensor;
 use nalgebra::{DMatrix, DVector};
 
+use crate::Constraints;
+
 /// Where in a plan a cost is paid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -70,6 +72,12 @@ pub trait Cost {
 
     /// Writes Q, the symmetric weight on uncertainty, over a zero matrix. The default leaves it so.
     fn uncertainty(&self, _stage: Stage, _row: usize, _weights: &mut DMatrix<f64>) {}
+
+    /// The corners of c, as of a `max` or an `abs`. Each value is at most zero where it is taken, and beyond its zero c is that
+    /// much more than its derivatives say. Without them, a plan whose optimum lies on a corner converges slowly.
+    fn corners(&self) -> Option<&dyn Constraints> {
+        None
+    }
 
     /// The same c on the host. Without one, the tensor path is taken.
     fn host(&self) -> Option<&dyn HostCost> {

@@ -18,6 +18,7 @@
 
 pub mod batch;
 mod compute;
+mod constraint;
 mod cost;
 pub mod dense;
 mod error;
@@ -36,6 +37,7 @@ pub mod simd;
 pub mod text;
 
 pub use compute::{Compute, to_matrix, to_values};
+pub use constraint::{Constraints, HostConstraints, HostInequalities, Inequalities};
 pub use cost::{Cost, HostCost, HostQuadratic, Quadratic, Stage};
 pub use error::Error;
 pub use gaussian::{Gaussian, GaussianBatch, normal_quantile};

@@ -40,6 +40,12 @@ impl Graph {
         self.derivatives_along(&Uses::new(self, roots), input)
     }
 
+    /// The derivatives of `root` by each of the first `count` inputs.
+    pub fn gradient(&mut self, root: Expr, count: usize) -> Vec<Expr> {
+        let uses = Uses::new(self, std::slice::from_ref(&root));
+        (0..count).flat_map(|input| self.derivatives_along(&uses, input)).collect()
+    }
+
     pub(crate) fn derivatives_along(&mut self, uses: &Uses, input: usize) -> Vec<Expr> {
         let mut slopes = HashMap::from([(self.input(input), Expr::from(1.0))]);
         let mut pending: BTreeSet<usize> = uses.of(self.input(input)).collect();

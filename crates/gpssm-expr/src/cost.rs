@@ -2,11 +2,13 @@
 
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::simd::copy;
-use gpssm_core::{Compute, Cost, HostCost, HostQuadratic, Quadratic, Stage};
+use gpssm_core::{Constraints, Cost, HostCost, HostQuadratic, Quadratic, Stage};
 
-use crate::calculus::Uses;
-use crate::{Expr, Function, Graph, Order};
+use crate::layout::Layout;
+use crate::{EquationConstraints, Expr, Function, Graph, Order};
+
+/// Weights on uncertainty that need no more registers than this are found without allocating.
+const FEW_REGISTERS: usize = 256;
 
 #[derive(Clone, Debug)]
 struct Term {
@@ -24,10 +26,10 @@ struct Term {
 /// further ones cost nothing.
 #[derive(Clone, Debug)]
 pub struct EquationCost {
-    states: usize,
-    inputs: usize,
+    layout: Layout,
     /// By stage.
     terms: [Term; 2],
+    corners: EquationConstraints,
 }
 
 impl EquationCost {
@@ -35,7 +37,9 @@ impl EquationCost {
     pub fn new(states: usize, inputs: usize) -> Self {
         let zero = Function::new(&mut Graph::new(), states + inputs + 1, &[]);
         let term = Term { value: zero.clone(), gradient: zero.clone(), uncertainty: zero };
-        let empty = Self { states, inputs, terms: [term.clone(), term] };
+        let corners = EquationConstraints::new(&mut Graph::new(), states, inputs, &[]);
+        let empty =
+            Self { layout: Layout { states, inputs }, terms: [term.clone(), term], corners };
         [Stage::Running, Stage::Terminal]
             .into_iter()
             .fold(empty, |cost, stage| cost.with(stage, &mut Graph::new(), 0.0.into(), &[]))
@@ -55,13 +59,10 @@ impl EquationCost {
         cost: Expr,
         uncertainty: &[Expr],
     ) -> Self {
-        let size = self.states + self.inputs + 1;
-        let free = if stage == Stage::Running { size - 1 } else { self.states };
-        let uses = Uses::new(graph, std::slice::from_ref(&cost));
-        let gradient: Vec<Expr> = (0..free)
-            .flat_map(|input| graph.derivatives_along(&uses, input))
-            .chain([cost])
-            .collect();
+        let (size, free) = (self.layout.clock() + 1, self.layout.free(stage));
+        let (cost, corners) = graph.corners(cost, size, free);
+        self.corners.set(stage, graph, &corners);
+        let gradient = [graph.gradient(cost, free), vec![cost]].concat();
         let [value, gradient, uncertainty] = [&[cost], &gradient[..], uncertainty]
             .map(|outputs| Function::new(graph, size, outputs));
         self.terms[stage as usize] = Term { value, gradient, uncertainty };
@@ -74,15 +75,6 @@ impl EquationCost {
         self.terms.iter().any(|term| term.value.reads(input))
     }
 
-    /// Where the graph's input with this number is in a point of this `size`, if it is there at all.
-    fn place(&self, stage: Stage, size: usize, input: usize) -> Option<usize> {
-        let states = size.saturating_sub(if stage == Stage::Running { self.inputs } else { 0 });
-        match input.checked_sub(self.states) {
-            None => (input < states).then_some(input),
-            Some(control) => Some(states + control).filter(|&place| place < size),
-        }
-    }
-
     fn run(
         &self,
         function: &Function,
@@ -91,54 +83,44 @@ impl EquationCost {
         registers: &mut Vec<f64>,
         order: Order,
     ) {
-        let clock = self.states + self.inputs;
         if registers.len() < function.registers() {
             registers.resize(function.registers(), 0.0);
         }
-        if stage == Stage::Running && point.len() == clock {
-            copy(registers, point);
-        } else {
-            for (input, register) in registers[..clock].iter_mut().enumerate() {
-                *register = self.place(stage, point.len(), input).map_or(0.0, |place| point[place]);
-            }
-        }
-        registers[clock] = row as f64;
+        self.layout.load((stage, row), point, registers);
         function.run(registers, order);
     }
 }
 
 impl Cost for EquationCost {
     fn expand(&self, stage: Stage, rows: &[usize], points: Tensor<2>) -> Quadratic {
-        let (term, [batch, size]) = (&self.terms[stage as usize], points.dims());
-        let free = term.gradient.outputs().len() - 1;
-        if size != free {
-            let pick = DMatrix::from_fn(free, size, |input, at| {
-                f64::from(self.place(stage, size, input) == Some(at))
-            });
-            let pick = Compute::of(&points).matrix(&pick);
-            let own = self.expand(stage, rows, points.matmul(pick.clone().transpose()));
-            let each = pick.clone().unsqueeze::<3>().repeat_dim(0, batch);
-            let hessian = each.clone().transpose().matmul(own.hessian).matmul(each);
-            return Quadratic::new(own.value, own.gradient.matmul(pick), hessian);
-        }
-        let rest = self.states + self.inputs + 1 - free;
-        let padding =
-            rows.iter().flat_map(|&row| std::iter::repeat_n(0.0, rest - 1).chain([row as f64]));
-        let padding = Compute::of(&points).tensor(padding.collect(), [batch, rest]);
-        let points = Tensor::cat(vec![points, padding], 1);
-        let (both, slopes) = term.gradient.forward_with_jacobian(points, free);
-        let (gradient, hessian) = (both.clone().narrow(1, 0, free), slopes.narrow(1, 0, free));
-        Quadratic::new(both.narrow(1, free, 1), gradient, hessian)
+        let ((inputs, pick), free) =
+            (self.layout.load_all(stage, rows, points), self.layout.free(stage));
+        let (both, slopes) =
+            self.terms[stage as usize].gradient.forward_with_jacobian(inputs, free);
+        let gradient = pick.slopes(both.clone().narrow(1, 0, free).unsqueeze_dim(1)).flatten(1, 2);
+        Quadratic::new(both.narrow(1, free, 1), gradient, pick.hessian(slopes.narrow(1, 0, free)))
     }
 
     fn uncertainty(&self, stage: Stage, row: usize, weights: &mut DMatrix<f64>) {
-        let (function, mut registers) = (&self.terms[stage as usize].uncertainty, Vec::new());
-        self.run(function, (stage, row), &[], &mut registers, Order::Values);
-        for (i, &register) in
-            function.outputs().iter().take(self.states.min(weights.nrows())).enumerate()
-        {
+        let function = &self.terms[stage as usize].uncertainty;
+        if function.outputs().is_empty() {
+            return;
+        }
+        let (mut few, mut many) = ([0.0; FEW_REGISTERS], Vec::new());
+        let registers = few.get_mut(..function.registers()).unwrap_or_else(|| {
+            many.resize(function.registers(), 0.0);
+            &mut many
+        });
+        self.layout.load((stage, row), &[], registers);
+        function.run(registers, Order::Values);
+        let count = self.layout.states.min(weights.nrows());
+        for (i, &register) in function.outputs().iter().take(count).enumerate() {
             weights[(i, i)] = registers[register];
         }
+    }
+
+    fn corners(&self) -> Option<&dyn Constraints> {
+        (self.corners.count() > 0).then_some(&self.corners)
     }
 
     fn host(&self) -> Option<&dyn HostCost> {
@@ -164,7 +146,7 @@ impl HostCost for EquationCost {
         let (size, free) = (point.len(), term.gradient.outputs().len() - 1);
         let place = |input: usize| match input < free {
             true if size == free => Some(input),
-            true => self.place(stage, size, input),
+            true => self.layout.place(stage, size, input),
             false => None,
         };
         let (gradient, hessian) = (out.gradient.as_mut_slice(), out.hessian.as_mut_slice());

@@ -11,7 +11,7 @@ use crate::graph::{Node, Term};
 use crate::{Binary, Expr, Graph, Unary, Value};
 
 #[derive(Clone, Copy, Debug)]
-enum Instruction {
+pub(crate) enum Instruction {
     Constant(f64),
     // The commonest operations stand apart, which saves each of them a second branch.
     Add(usize, usize),
@@ -21,6 +21,37 @@ enum Instruction {
     Shift(f64, usize),
     Unary(Unary, usize),
     Binary(Binary, usize, usize),
+}
+
+impl Instruction {
+    #[inline(always)]
+    pub(crate) fn apply<V: Value>(self, registers: &[V]) -> V {
+        match self {
+            Instruction::Constant(value) => registers[0].constant(value),
+            Instruction::Add(a, b) => registers[a].binary(Binary::Add, &registers[b]),
+            Instruction::Sub(a, b) => registers[a].binary(Binary::Sub, &registers[b]),
+            Instruction::Mul(a, b) => registers[a].binary(Binary::Mul, &registers[b]),
+            Instruction::Scale(by, a) => {
+                registers[a].constant(by).binary(Binary::Mul, &registers[a])
+            }
+            Instruction::Shift(by, a) => {
+                registers[a].constant(by).binary(Binary::Add, &registers[a])
+            }
+            Instruction::Unary(operation, a) => registers[a].unary(operation),
+            Instruction::Binary(operation, a, b) => registers[a].binary(operation, &registers[b]),
+        }
+    }
+
+    /// The registers that it reads, which may be the same.
+    pub(crate) fn operands(self) -> Option<[usize; 2]> {
+        match self {
+            Self::Constant(_) => None,
+            Self::Add(a, b) | Self::Sub(a, b) | Self::Mul(a, b) | Self::Binary(_, a, b) => {
+                Some([a, b])
+            }
+            Self::Scale(_, a) | Self::Shift(_, a) | Self::Unary(_, a) => Some([a, a]),
+        }
+    }
 }
 
 /// An entry of a [`Function`]'s Jacobian that is not always zero.
@@ -145,6 +176,10 @@ impl Function {
         self.second_partials.as_deref()
     }
 
+    pub(crate) fn instructions(&self, order: Order) -> &[Instruction] {
+        &self.instructions[..self.needed[order as usize]]
+    }
+
     /// The number of inputs.
     #[inline]
     pub fn inputs(&self) -> usize {
@@ -184,22 +219,7 @@ impl Function {
     pub fn run<V: Value>(&self, registers: &mut [V], order: Order) {
         let count = self.needed[order as usize];
         for (offset, instruction) in self.instructions[..count].iter().enumerate() {
-            registers[self.inputs + offset] = match *instruction {
-                Instruction::Constant(value) => registers[0].constant(value),
-                Instruction::Add(a, b) => registers[a].binary(Binary::Add, &registers[b]),
-                Instruction::Sub(a, b) => registers[a].binary(Binary::Sub, &registers[b]),
-                Instruction::Mul(a, b) => registers[a].binary(Binary::Mul, &registers[b]),
-                Instruction::Scale(by, a) => {
-                    registers[a].constant(by).binary(Binary::Mul, &registers[a])
-                }
-                Instruction::Shift(by, a) => {
-                    registers[a].constant(by).binary(Binary::Add, &registers[a])
-                }
-                Instruction::Unary(operation, a) => registers[a].unary(operation),
-                Instruction::Binary(operation, a, b) => {
-                    registers[a].binary(operation, &registers[b])
-                }
-            };
+            registers[self.inputs + offset] = instruction.apply(registers);
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use indexmap::{IndexMap, IndexSet};
 
-use crate::{Binary, Unary};
+use crate::{Binary, Equations, Unary};
 
 /// An expression in a [`Graph`]. It means nothing to any other graph.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -59,6 +59,8 @@ pub struct Graph {
     /// The names that no user chose, and those of them that a user's own has taken since.
     pub(crate) built_in: HashSet<String>,
     pub(crate) contested: HashSet<String>,
+    /// Named equations, each of which is read where it is used.
+    pub(crate) definitions: Equations,
 }
 
 impl Default for Graph {
@@ -76,7 +78,21 @@ impl Graph {
             names,
             built_in: ["pi".into()].into(),
             contested: HashSet::new(),
+            definitions: Equations::new(),
         }
+    }
+
+    /// One whose equations may also use these by name. Each means what it would in the place where it is used.
+    pub fn with_definitions(definitions: &Equations) -> Self {
+        Self { definitions: definitions.clone(), ..Self::new() }
+    }
+
+    /// Runs `work`, and then takes back every name that it has given.
+    pub fn within_scope<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        let before = (self.names.clone(), self.built_in.clone(), self.contested.clone());
+        let result = work(self);
+        (self.names, self.built_in, self.contested) = before;
+        result
     }
 
     /// The input with this number, from 0.
@@ -168,10 +184,21 @@ impl Graph {
         found.into_iter().map(|(index, node)| (Expr(Term::Node(index)), node)).collect()
     }
 
+    /// Whether `root` depends on any of these `inputs`.
+    pub fn reads(&self, root: Expr, inputs: std::ops::Range<usize>) -> bool {
+        let operands = self.reachable(&[root]).into_iter().flat_map(|(_, node)| node.operands());
+        let mut all = operands.flatten().chain([root]);
+        all.any(|expr| matches!(expr.0, Term::Input(index) if inputs.contains(&index)))
+    }
+
     /// `roots` with `values[i]` in place of input i. Later inputs stay as they are.
     pub fn substitute(&mut self, roots: &[Expr], values: &[Expr]) -> Vec<Expr> {
-        let mut image: HashMap<Expr, Expr> =
-            values.iter().enumerate().map(|(i, &value)| (self.input(i), value)).collect();
+        let image = values.iter().enumerate().map(|(i, &value)| (self.input(i), value)).collect();
+        self.replace(roots, image)
+    }
+
+    /// `roots` with the `image` of each expression that has one in its place.
+    pub(crate) fn replace(&mut self, roots: &[Expr], mut image: HashMap<Expr, Expr>) -> Vec<Expr> {
         let look = |image: &HashMap<Expr, Expr>, expr| image.get(&expr).copied().unwrap_or(expr);
         for (expr, node) in self.reachable(roots) {
             let replaced = match node {
@@ -180,7 +207,7 @@ impl Graph {
                     self.binary(operation, look(&image, a), look(&image, b))
                 }
             };
-            image.insert(expr, replaced);
+            image.entry(expr).or_insert(replaced);
         }
         roots.iter().map(|&root| look(&image, root)).collect()
     }

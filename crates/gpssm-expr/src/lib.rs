@@ -13,16 +13,21 @@
 //! ```
 
 mod calculus;
+mod constraint;
+mod corners;
 mod cost;
 mod function;
 mod graph;
+mod layout;
 mod listing;
 mod noisy;
 mod operation;
 mod parse;
 mod system;
+mod tape;
 mod value;
 
+pub use constraint::EquationConstraints;
 pub use cost::EquationCost;
 pub use function::{Function, Order, Partial, SecondPartial};
 pub use graph::{Expr, Graph};
@@ -32,6 +37,8 @@ pub use noisy::NoisyFunction;
 pub use operation::{Binary, Unary};
 pub use parse::ParseError;
 pub use system::{ConfigError, Equations, Numbers};
+#[doc(hidden)]
+pub use tape::Tape;
 pub use value::Value;
 
 /// The candidate that `word` is most likely a slip for, if any is close.

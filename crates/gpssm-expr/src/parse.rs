@@ -9,6 +9,7 @@
 //!
 //! Any text is a name between backticks. Within it, two backticks stand for one.
 
+use std::collections::HashMap;
 use std::ops::Range;
 
 use crate::{Binary, Expr, Graph, Unary, closest};
@@ -31,10 +32,19 @@ pub struct ParseError {
 impl Graph {
     /// Reads an equation in the names that have been [defined](Self::define).
     pub fn parse(&mut self, text: &str) -> Result<Expr, ParseError> {
+        self.parse_within(text, 0, &mut HashMap::new())
+    }
+
+    fn parse_within(
+        &mut self,
+        text: &str,
+        depth: usize,
+        read: &mut Read,
+    ) -> Result<Expr, ParseError> {
         if text.len() > MAX_LENGTH {
             return fail(0..0, format!("an equation may have at most {MAX_LENGTH} characters"));
         }
-        let mut parser = Parser { graph: self, text, at: 0, depth: 0, advice: None };
+        let mut parser = Parser { graph: self, text, at: 0, depth, read, advice: None };
         let whole = parser.sum().and_then(|expr| match parser.rest() {
             "" => Ok(expr),
             _ => parser.unexpected("an operator such as `*`"),
@@ -65,11 +75,15 @@ fn spelled(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
 }
 
+/// The definitions that an equation has used. One that is still being read has no value.
+type Read = HashMap<String, Option<Expr>>;
+
 struct Parser<'a> {
     graph: &'a mut Graph,
     text: &'a str,
     at: usize,
     depth: usize,
+    read: &'a mut Read,
     /// The first name that lacks its backticks, which is to blame if the equation fails there.
     advice: Option<ParseError>,
 }
@@ -218,12 +232,29 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn look_up(&self, name: &str, span: Range<usize>) -> Result<Expr, ParseError> {
-        match self.graph.names.get(name) {
-            Some(&value) => Ok(value),
-            None => {
-                unknown("name", name, span, self.graph.names.keys().map(String::as_str).collect())
+    fn look_up(&mut self, name: &str, span: Range<usize>) -> Result<Expr, ParseError> {
+        let Graph { names, definitions, .. } = &*self.graph;
+        match (names.get(name), definitions.get(name).cloned(), self.read.get(name)) {
+            (Some(&value), None, _) | (None, _, Some(&Some(value))) => Ok(value),
+            (Some(_), Some(_), _) => fail(
+                span,
+                format!("`{name}` is in `define`, and has another meaning too; rename one"),
+            ),
+            (None, _, Some(None)) => fail(span, format!("`{name}` is defined by itself")),
+            (None, Some(text), None) => {
+                self.read.insert(name.to_owned(), None);
+                let value = self.graph.parse_within(&text, self.depth, self.read);
+                let value =
+                    value.or_else(|error| fail(span, format!("in define.{name}: {error}")))?;
+                self.read.insert(name.to_owned(), Some(value));
+                Ok(value)
             }
+            (None, None, None) => unknown(
+                "name",
+                name,
+                span,
+                names.keys().chain(definitions.keys()).map(String::as_str).collect(),
+            ),
         }
     }
 

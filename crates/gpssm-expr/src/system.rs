@@ -85,26 +85,37 @@ pub enum Numbers {
     All(f64),
     /// In the list's order.
     Each(Vec<f64>),
+    /// An equation for all, where a key takes one.
+    Equation(String),
+    /// A number or an equation for each, likewise.
+    Mixed(Vec<Self>),
 }
 
 impl Numbers {
     /// A finite number for each of `names`.
     pub fn finite(&self, key: &str, names: &[String]) -> Result<Vec<f64>, ConfigError> {
-        let values = match self {
-            Self::All(value) => vec![*value; names.len()],
-            Self::Each(values) => values.clone(),
+        let number = |one: Self| match one {
+            Self::All(value) if value.is_finite() => Ok(value),
+            Self::All(value) => Err(ConfigError::new(key, format!("must be finite, not {value}"))),
+            _ => Err(ConfigError::new(key, "expected a number, or a list of numbers")),
         };
-        if values.len() != names.len() {
-            let (names, found) = (names.join(", "), values.len());
+        self.each(key, names)?.into_iter().map(number).collect()
+    }
+
+    fn each(&self, key: &str, names: &[String]) -> Result<Vec<Self>, ConfigError> {
+        let each = match self {
+            Self::Each(values) => values.iter().copied().map(Self::All).collect(),
+            Self::Mixed(each) => each.clone(),
+            one => vec![one.clone(); names.len()],
+        };
+        if each.len() != names.len() {
+            let (names, found) = (names.join(", "), each.len());
             return Err(ConfigError::new(
                 key,
                 format!("needs one number, or one for each of [{names}], but has {found}"),
             ));
         }
-        match values.iter().find(|value| !value.is_finite()) {
-            Some(value) => Err(ConfigError::new(key, format!("must be finite, not {value}"))),
-            None => Ok(values),
-        }
+        Ok(each)
     }
 
     /// A finite number of at least zero for each of `names`.
@@ -147,6 +158,20 @@ impl Graph {
             equation: Some((text.to_owned(), span)),
             ..ConfigError::new(key, message)
         })
+    }
+
+    /// A finite number or an equation for each of `names`.
+    pub fn numbers(
+        &mut self,
+        key: &str,
+        given: &Numbers,
+        names: &[String],
+    ) -> Result<Vec<Expr>, ConfigError> {
+        let one = |one: Numbers| match one {
+            Numbers::Equation(text) => self.equation(key, &text),
+            number => Ok(number.finite(key, &names[..1])?[0].into()),
+        };
+        given.each(key, names)?.into_iter().map(one).collect()
     }
 
     /// The equation for each of `names`, in their order. Each name is a `kind`, such as "state".

@@ -1,5 +1,6 @@
 //! Benchmarks: units of work, growth with size, and long streams.
 
+mod constrained;
 mod control;
 mod growth;
 mod soak;
@@ -37,6 +38,8 @@ enum Command {
         /// Where to save the model
         model: PathBuf,
     },
+    /// Plans for the problems on standard input, as JSON for constrained.py
+    Constrained,
     /// The percentiles of a controller's step, as JSON for speed.py
     Controller,
     /// A controller's steps and their times, as JSON for python_step.py
@@ -71,6 +74,7 @@ fn main() -> Result<()> {
         Command::Speed => speed::run(&compute),
         Command::Planner { model } => speed::planner(&compute, &model),
         Command::Replans { model } => speed::replans(&compute, &model),
+        Command::Constrained => constrained::run(&compute),
         Command::Controller => speed::controller(&compute),
         Command::Steps { pause } => {
             control::print_steps(&compute, std::time::Duration::from_millis(pause))

@@ -7,7 +7,8 @@ use gpssm_core::dense::symmetrize;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::{View, copy};
 
-use super::problem::{Local, Problem, Trajectory, add_bends, part};
+use super::problem::{Problem, part};
+use super::trajectory::{Local, Trajectory, add_bends};
 use crate::small::{Sizes, add_scaled};
 
 pub(super) struct Adjoint {

@@ -5,50 +5,51 @@
 //! linear in the covariance (van den Berg, Patil and Alterovitz, AAAI 2012), so the gradient is exact
 //! and a step costs the cube of the states, and not their sixth power.
 //!
-//! Rolling out and linearising have a tensor form and a fused form. The backward sweep branches on
-//! the limits at every step, so it runs on the host.
+//! A small QP at each step keeps the controls within their polytope. Where that step would break an inequality that
+//! involves the state, a QP over the whole horizon takes its place, as in sequential quadratic programming.
+//!
+//! Rolling out and linearising have a tensor form and a fused form. The backward sweep and the QPs branch on
+//! the limits at every step, so they run on the host.
 
 mod backward;
 mod belief;
-mod box_qp;
 mod host;
+mod interior;
 mod line_search;
 mod plan;
 mod problem;
+mod riccati;
+mod rows;
+mod solve;
+mod subproblem;
 mod tensor;
 #[cfg(test)]
 mod tests;
+mod trajectory;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 
-use backward::{Caution, Failure, Sweep};
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{
-    Compute, Cost, Error as CoreError, Gaussian, HostCost, HostMap, HostQuadratic, Measurement,
-    Transition,
-};
-use line_search::LineSearch;
+use gpssm_core::{Compute, Constraints, Cost, Gaussian, Measurement, Transition};
+use host::{Fused, Hosts, Room};
 pub use plan::{Plan, Start, Stop};
-use problem::{Local, Policy, Problem, Trajectory};
+use problem::{Constants, Problem, Shape};
+use solve::Solver;
+use trajectory::{Local, Policy, Trajectory};
 
-use crate::Error;
-
-/// The regularisation's first value above zero and its limit, relative to the size of Q_uu.
-const REGULARISATION: (f64, f64) = (1e-4, 1e6);
+use crate::{Error, Polytope};
 
 /// The planner's inner steps, on the host or on a device.
 trait Steps {
     /// The beliefs, controls and costs that `policy` gives from the start. Once the costs pass `budget`
     /// it may stop, and leave an infinite one.
     fn roll(&mut self, policy: &Policy, budget: f64, out: &mut Trajectory) -> Result<(), Error>;
-    /// Gets ready to be asked about `trajectory`.
-    fn prepare(&mut self, _trajectory: &Trajectory) -> Result<(), Error> {
+    /// Gets ready to be asked about `trajectory`, under these `multipliers` of all its inequalities.
+    fn prepare(&mut self, _trajectory: &Trajectory, _multipliers: &[f64]) -> Result<(), Error> {
         Ok(())
     }
-    /// The terminal cost's derivatives.
-    fn end(&mut self, trajectory: &Trajectory) -> &HostQuadratic;
-    /// The running cost's derivatives at a step, and the sensor's curvature.
-    fn local(&mut self, trajectory: &Trajectory, step: usize) -> &Local;
+    /// The derivatives at a step, or at the end. `multipliers` are those of its constraints.
+    fn local(&mut self, trajectory: &Trajectory, step: usize, multipliers: &[f64]) -> &Local;
     /// The step that it was last asked about, with the slope of what the transition's Jacobian and noise
     /// cost at these `prices`.
     fn priced(&mut self, step: usize, prices: &[DMatrix<f64>; 2]) -> &Local;
@@ -62,7 +63,10 @@ pub struct Planner<'a> {
     cost: &'a dyn Cost,
     compute: Compute,
     horizon: usize,
-    limits: Vec<(f64, f64)>,
+    polytopes: Vec<Polytope>,
+    constraints: Option<&'a dyn Constraints>,
+    feasibility: f64,
+    softness: f64,
     iterations: usize,
     tolerance: f64,
     mean_only: bool,
@@ -74,7 +78,7 @@ pub struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     /// A planner that looks `horizon` steps ahead. It takes the fused path if `compute` allows it
-    /// and all three parts have a host form.
+    /// and all its parts have a host form.
     pub fn new(
         transition: &'a dyn Transition,
         measurement: &'a dyn Measurement,
@@ -90,7 +94,10 @@ impl<'a> Planner<'a> {
             cost,
             compute,
             horizon,
-            limits,
+            polytopes: vec![Polytope::boxed(limits)],
+            constraints: None,
+            feasibility: 1e-8,
+            softness: 0.01,
             iterations: 100,
             tolerance: 1e-6,
             mean_only: false,
@@ -104,7 +111,28 @@ impl<'a> Planner<'a> {
     /// Sets the least and the greatest value of each control.
     #[must_use]
     pub fn with_limits(self, limits: Vec<(f64, f64)>) -> Self {
-        Self { limits, ..self }
+        self.with_polytopes(vec![Polytope::boxed(limits)])
+    }
+
+    /// Sets hard limits that may couple the controls, step by step. The last holds from then on. Every trajectory that
+    /// the planner tries is within them.
+    #[must_use]
+    pub fn with_polytopes(self, polytopes: Vec<Polytope>) -> Self {
+        Self { polytopes, ..self }
+    }
+
+    /// Keeps the beliefs' means to `constraints`, whatever that costs. Where they cannot all hold, Σ g + 5 g² over the breaches
+    /// is made least for each priority in turn, and the plan's [`stop`](Plan::stop) says so. At the first step, those that no
+    /// control can change are left out.
+    #[must_use]
+    pub fn with_constraints(self, constraints: &'a dyn Constraints) -> Self {
+        Self { constraints: Some(constraints).filter(|all| all.count() > 0), ..self }
+    }
+
+    /// A constraint holds if it is no more than this. The default is 1e-8.
+    #[must_use]
+    pub fn with_feasibility(self, feasibility: f64) -> Self {
+        Self { feasibility, ..self }
     }
 
     /// Sets the most iterations. The default is 100.
@@ -156,95 +184,74 @@ impl<'a> Planner<'a> {
         Self { stop: Some(stop), ..self }
     }
 
-    /// The three parts' host forms, if the fused path is taken.
-    fn hosts(&self) -> Option<(&'a dyn HostMap, &'a dyn HostMap, &'a dyn HostCost)> {
-        let hosts = (self.transition.host()?, self.measurement.host()?, self.cost.host()?);
-        self.compute.is_fused().then_some(hosts)
-    }
-
     /// Plans from `belief`, which already holds the measurement of `row`.
     pub fn plan(&self, belief: &Gaussian, row: usize, start: Start) -> Result<Plan, Error> {
+        let mut workspace = Workspace::default();
+        let plan = self.plan_in(&mut workspace, belief, row, start)?;
+        Ok(std::mem::replace(plan, Plan::blank()))
+    }
+
+    /// The same, in memory that is kept from one plan to the next. Once that has held a plan of the same sizes, the fused
+    /// path allocates nothing. To start the next plan from this one, swap it with an older one of your own.
+    pub fn plan_in<'w>(
+        &self,
+        workspace: &'w mut Workspace,
+        belief: &Gaussian,
+        row: usize,
+        start: Start,
+    ) -> Result<&'w mut Plan, Error> {
         let states = self.transition.states();
         let uncertain = match states.saturating_sub(self.certain) {
-            some if some > 0 && self.hosts().is_none() => states,
+            some if some > 0 && Hosts::of(self).is_none() => states,
             count => count,
         };
-        let problem = Problem::new(self, belief, row, if self.mean_only { 0 } else { uncertain })?;
-        let plan = self.solve(&problem, &mut *self.steps(&problem), start.policy(&problem)?)?;
-        if problem.uncertain == uncertain {
-            return Ok(plan);
+        let ([first, second], planned) =
+            (&mut workspace.0, if self.mean_only { 0 } else { uncertain });
+        let solver =
+            self.within(first, (belief, row, planned), &mut |solver, problem, steps| {
+                solver.start(problem, steps, start)?;
+                solver.run(problem, steps)
+            })?;
+        if planned < uncertain {
+            let along =
+                self.within(second, (belief, row, uncertain), &mut |own, problem, steps| {
+                    own.start(problem, steps, Start::Warm(&solver.plan))
+                })?;
+            solver.plan.take_covariances(uncertain, &along.nominal);
         }
-        let whole = Problem::new(self, belief, row, uncertain)?;
-        let mut along = Trajectory::new(&whole);
-        self.steps(&whole).roll(&Start::Warm(&plan).policy(&whole)?, f64::INFINITY, &mut along)?;
-        along.check(&whole)?;
-        Ok(plan.with_covariances(&whole, along))
+        Ok(&mut solver.plan)
     }
 
-    fn steps<'s>(&'s self, problem: &'s Problem) -> Box<dyn Steps + 's> {
-        match self.hosts() {
-            Some((transition, measurement, cost)) => {
-                Box::new(host::Fused::new(problem, transition, measurement, cost))
-            }
-            None => Box::new(tensor::OnDevice::new(self, problem)),
-        }
-    }
-
-    fn solve(
+    /// Does a `task` on the problem over the covariance of so many of the first states.
+    fn within<'w>(
         &self,
-        problem: &Problem,
-        steps: &mut dyn Steps,
-        policy: Policy,
-    ) -> Result<Plan, Error> {
-        let (mut nominal, trial) = (Trajectory::new(problem), Trajectory::new(problem));
-        let (mut sweep, mut best) = (Sweep::new(problem), Plan::new(problem));
-        steps.roll(&policy, f64::INFINITY, &mut nominal)?;
-        nominal.check(problem)?;
-        let (mut caution, mut iterations, mut moved) = (Caution::default(), 0, true);
-        let raise = |regularisation: f64| (10.0 * regularisation).max(REGULARISATION.0);
-        let mut search = LineSearch { policy, trial, halvings: 0 };
-        let stop = loop {
-            if std::mem::take(&mut moved) {
-                steps.prepare(&nominal)?;
-            }
-            let regularisation = caution.regularisation;
-            if regularisation > REGULARISATION.1 {
-                break Stop::NoProgress;
-            }
-            let update = match sweep.run(problem, steps, &nominal, caution) {
-                Ok(()) => &sweep.update,
-                Err(Failure::Indefinite) => {
-                    if std::mem::replace(&mut caution.is_convex, true) {
-                        caution.regularisation = raise(regularisation);
-                    }
-                    continue;
-                }
-                Err(Failure::NotFinite { step }) => {
-                    return best
-                        .stopped(Stop::NoProgress, iterations)
-                        .ok_or(Error::Undefined { step });
-                }
-            };
-            let expected = update.expected_cost(problem, &nominal);
-            best.set(problem, &nominal, update, expected);
-            if update.promised(1.0) <= self.tolerance * expected.abs() + f64::MIN_POSITIVE {
-                break if regularisation < 1.0 { Stop::Converged } else { Stop::NoProgress };
-            }
-            if iterations == self.iterations
-                || self.stop.is_some_and(|stop| stop.load(Ordering::Relaxed))
-            {
-                break Stop::IterationLimit;
-            }
-            iterations += 1;
-            moved = search.run(problem, steps, update, (&mut nominal, expected))?;
-            caution.regularisation = match moved {
-                true if regularisation > REGULARISATION.0 => regularisation / 10.0,
-                true => 0.0,
-                false => raise(10.0 * regularisation).max(0.1),
-            };
-        };
-        let failure =
-            CoreError::NotPositiveDefinite { size: problem.inputs, jitter: caution.regularisation };
-        best.stopped(stop, iterations).ok_or(failure.into())
+        memory: &'w mut Memory,
+        (belief, row, uncertain): (&Gaussian, usize, usize),
+        task: &mut Task,
+    ) -> Result<&'w mut Solver, Error> {
+        let shape = Shape::new(self, belief, uncertain)?;
+        memory.constants.fill(self, shape, belief, row);
+        let problem =
+            Problem { shape, planner: self, constants: &memory.constants, first_row: row };
+        memory.parts.take_if(|parts| parts.0 != shape);
+        let (_, solver, room) =
+            memory.parts.get_or_insert_with(|| (shape, Solver::new(&problem), Room::new(&problem)));
+        match Hosts::of(self) {
+            Some(hosts) => task(solver, &problem, &mut Fused { problem: &problem, hosts, room }),
+            None => task(solver, &problem, &mut tensor::OnDevice::new(&problem)),
+        }?;
+        Ok(solver)
     }
+}
+
+type Task<'t> = dyn FnMut(&mut Solver, &Problem, &mut dyn Steps) -> Result<(), Error> + 't;
+
+/// The memory that [`Planner::plan_in`] works in. No plan depends on what it holds.
+#[derive(Default)]
+pub struct Workspace([Memory; 2]);
+
+#[derive(Default)]
+struct Memory {
+    constants: Constants,
+    parts: Option<(Shape, Solver, Room)>,
 }

@@ -3,16 +3,19 @@
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Error as CoreError, Gaussian, wrap};
 
-use super::backward::Update;
-use super::problem::{Policy, Problem, Trajectory, part, part_mut};
+use super::backward::Sweep;
+use super::problem::{Problem, part, part_mut, refill};
+use super::trajectory::{Policy, Trajectory};
 use crate::Error;
 
 /// Why a planner stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stop {
-    /// Another iteration would have gained less than the tolerance.
+    /// Another iteration would have gained less than the tolerance, and every constraint holds.
     Converged,
+    /// The constraints cannot all hold, at least near this plan. It breaks them as little as it can, by their priorities.
+    Infeasible,
     /// It ran its most iterations.
     IterationLimit,
     /// No step lowered the cost, however much it was regularised.
@@ -33,13 +36,11 @@ pub enum Start<'a> {
 }
 
 impl Start<'_> {
-    pub(super) fn policy(self, problem: &Problem) -> Result<Policy, Error> {
+    pub(super) fn fill(self, problem: &Problem, policy: &mut Policy) -> Result<(), Error> {
         let (states, inputs) = (problem.states, problem.inputs);
-        let mut policy = Policy {
-            controls: vec![0.0; problem.horizon * inputs],
-            means: vec![0.0; (problem.horizon + 1) * states],
-            gains: vec![0.0; problem.horizon * inputs * states],
-        };
+        [&mut policy.controls, &mut policy.means, &mut policy.gains]
+            .into_iter()
+            .for_each(|list| list.fill(0.0));
         match self {
             Self::Zero => {}
             Self::Controls(controls) => {
@@ -51,7 +52,7 @@ impl Start<'_> {
                     .for_each(|(control, given)| *control = *given);
             }
             Self::Warm(plan) => {
-                CoreError::check_size("the earlier plan's control", inputs, plan.limits.len())?;
+                CoreError::check_size("the earlier plan's control", inputs, plan.inputs)?;
                 CoreError::check_size("the earlier plan's state", states, plan.periods.len())?;
                 for step in 0..problem.horizon {
                     let (old, covered) = plan.step_at(problem.first_row + step);
@@ -64,22 +65,38 @@ impl Start<'_> {
                 }
             }
         }
-        Ok(policy)
+        Ok(())
+    }
+
+    /// Those of an earlier plan with the same inequalities, from the problem's first row on.
+    pub(super) fn multipliers(&self, problem: &Problem) -> &[f64] {
+        match self {
+            Self::Warm(plan)
+                if plan.multipliers.len() == (plan.horizon() + 1) * problem.slots() =>
+            {
+                &plan.multipliers[plan.step_at(problem.first_row).0 * problem.slots()..]
+            }
+            _ => &[],
+        }
     }
 }
 
 /// Controls and feedback gains for the steps ahead, with the beliefs that they are expected to give.
-/// Every number in it is finite.
+/// Every number in those is finite.
 #[derive(Clone, Debug)]
 pub struct Plan {
     first_row: usize,
-    limits: Vec<(f64, f64)>,
+    inputs: usize,
+    /// Step by step.
+    bounds: Vec<(f64, f64)>,
     periods: Vec<Option<f64>>,
     uncertain: usize,
     means: Vec<f64>,
     covariances: Vec<f64>,
     controls: Vec<f64>,
     gains: Vec<f64>,
+    excesses: Vec<f64>,
+    multipliers: Vec<f64>,
     cost: f64,
     expected_cost: f64,
     stop: Stop,
@@ -88,21 +105,27 @@ pub struct Plan {
 
 impl Plan {
     /// One that is still to be given its steps.
-    pub(super) fn new(problem: &Problem) -> Self {
-        let (means, covariances, controls, gains) = Default::default();
+    pub(super) fn blank() -> Self {
+        let (bounds, periods, means, covariances, controls, gains, excesses, multipliers) =
+            Default::default();
+        let (first_row, inputs, uncertain, cost, expected_cost, iterations) = Default::default();
+        let stop = Stop::IterationLimit;
         Self {
-            first_row: problem.first_row,
-            limits: problem.limits.clone(),
-            periods: problem.periods.clone(),
-            uncertain: problem.uncertain,
+            first_row,
+            inputs,
+            bounds,
+            periods,
+            uncertain,
             means,
             covariances,
             controls,
             gains,
-            cost: 0.0,
-            expected_cost: 0.0,
-            stop: Stop::IterationLimit,
-            iterations: 0,
+            excesses,
+            multipliers,
+            cost,
+            expected_cost,
+            stop,
+            iterations,
         }
     }
 
@@ -111,24 +134,30 @@ impl Plan {
         &mut self,
         problem: &Problem,
         nominal: &Trajectory,
-        update: &Update,
-        expected_cost: f64,
+        sweep: &Sweep,
+        multipliers: &[f64],
     ) {
+        (self.first_row, self.inputs) = (problem.first_row, problem.inputs);
+        self.bounds.clone_from(&problem.constants.bounds);
+        self.periods.clone_from(&problem.constants.periods);
         self.means.clone_from(&nominal.means);
-        self.covariances.clone_from(&nominal.covariances);
         self.controls.clone_from(&nominal.controls);
-        self.gains.clone_from(&update.gains);
-        (self.cost, self.expected_cost) = (nominal.cost(problem), expected_cost);
+        self.gains.clone_from(&sweep.riccati.gains);
+        self.excesses.clone_from(&nominal.excesses);
+        refill(&mut self.multipliers, multipliers.iter().copied());
+        self.take_covariances(problem.uncertain, nominal);
+        (self.cost, self.expected_cost) =
+            (nominal.cost(problem), sweep.expected_cost(problem, nominal));
     }
 
-    /// `None` if it was never given any steps.
-    pub(super) fn stopped(self, stop: Stop, iterations: usize) -> Option<Self> {
-        (!self.means.is_empty()).then_some(Self { stop, iterations, ..self })
+    pub(super) fn finish(&mut self, stop: Stop, iterations: usize) {
+        (self.stop, self.iterations) = (stop, iterations);
     }
 
-    /// With the covariances of another problem's trajectory.
-    pub(super) fn with_covariances(self, problem: &Problem, along: Trajectory) -> Self {
-        Self { uncertain: problem.uncertain, covariances: along.covariances, ..self }
+    /// Takes those of a trajectory with so many `uncertain` states.
+    pub(super) fn take_covariances(&mut self, uncertain: usize, along: &Trajectory) {
+        self.uncertain = uncertain;
+        self.covariances.clone_from(&along.covariances);
     }
 
     /// The row of its first control.
@@ -138,7 +167,7 @@ impl Plan {
 
     /// The number of its controls.
     pub fn horizon(&self) -> usize {
-        self.controls.len() / self.limits.len()
+        self.controls.len() / self.inputs
     }
 
     /// The cost along the nominal beliefs.
@@ -161,15 +190,26 @@ impl Plan {
         self.iterations
     }
 
+    /// Each constraint's g at a step, or at the end. Panics if `step` is beyond the horizon.
+    pub fn excesses(&self, step: usize) -> &[f64] {
+        part(&self.excesses, step, self.excesses.len() / (self.horizon() + 1))
+    }
+
+    /// Each constraint's multiplier there: what the cost would gain for each unit that it gave way. Panics likewise.
+    pub fn multipliers(&self, step: usize) -> &[f64] {
+        let slots = self.multipliers.len() / (self.horizon() + 1);
+        &part(&self.multipliers, step, slots)[..self.excesses(step).len()]
+    }
+
     /// The nominal control at a step. Panics unless `step` is below the horizon.
     pub fn control(&self, step: usize) -> &[f64] {
-        part(&self.controls, step, self.limits.len())
+        part(&self.controls, step, self.inputs)
     }
 
     /// The gain on the mean's deviation at a step, `inputs × states`. Panics unless `step` is below
     /// the horizon.
     pub fn gain(&self, step: usize) -> DMatrix<f64> {
-        DMatrix::from_fn(self.limits.len(), self.periods.len(), |input, state| {
+        DMatrix::from_fn(self.inputs, self.periods.len(), |input, state| {
             self.gain_row(step, input)[state]
         })
     }
@@ -187,7 +227,7 @@ impl Plan {
 
     /// The control to apply at `row`: with the state's `mean` by the feedback law, and without it in
     /// open loop. Outside the plan's rows it is the nearest nominal control. It is always finite and
-    /// within the limits.
+    /// within each control's bounds. For limits that couple them, see [`Polytope::project`](crate::Polytope::project).
     pub fn act(&self, row: usize, mean: Option<&[f64]>) -> Vec<f64> {
         let (step, covered) = self.step_at(row);
         let deviations =
@@ -202,7 +242,12 @@ impl Plan {
                     .sum::<f64>();
             if control.is_finite() { control } else { nominal }.clamp(least, most)
         };
-        self.control(step).iter().zip(&self.limits).enumerate().map(act).collect()
+        self.control(step)
+            .iter()
+            .zip(part(&self.bounds, step, self.inputs))
+            .enumerate()
+            .map(act)
+            .collect()
     }
 
     /// The step nearest to `row`, and whether it is that row's own.
@@ -217,6 +262,6 @@ impl Plan {
     }
 
     fn gain_row(&self, step: usize, input: usize) -> &[f64] {
-        part(&self.gains, step * self.limits.len() + input, self.periods.len())
+        part(&self.gains, step * self.inputs + input, self.periods.len())
     }
 }

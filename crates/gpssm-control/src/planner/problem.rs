@@ -1,106 +1,97 @@
-//! One planning problem's sizes and constants, and the arrays that its steps fill.
+//! One planning problem's sizes and constants.
 
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::simd::dot;
-use gpssm_core::{
-    Error as CoreError, Gaussian, HostCurvature, HostQuadratic, Stage, vectorized, wrap,
-};
+use gpssm_core::{Error as CoreError, Gaussian, Stage};
 
 use super::Planner;
-use crate::Error;
+use super::host::Hosts;
+use crate::{Error, Polytope};
 
 const MOST_BYTES: usize = 1 << 30;
 
-pub(super) struct Problem {
+/// All that the memory of a solve depends on.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Shape {
     pub(super) states: usize,
     pub(super) inputs: usize,
     pub(super) outputs: usize,
     pub(super) horizon: usize,
-    pub(super) first_row: usize,
-    /// The first belief's mean, and the covariance of its uncertain states.
-    pub(super) mean: Vec<f64>,
-    pub(super) covariance: Vec<f64>,
-    pub(super) limits: Vec<(f64, f64)>,
-    /// The inputs that are fixed, step by step.
-    known: Vec<Option<f64>>,
-    /// For each input, the state that it stays near, and how near.
-    pub(super) moves: Vec<Option<(usize, f64)>>,
-    pub(super) periods: Vec<Option<f64>>,
     /// The leading states, which have a covariance.
     pub(super) uncertain: usize,
-    /// For each step and then the end, the Q of tr(Q P).
-    uncertainty: Vec<f64>,
+    /// At each step: the constraints, the corners of the cost, and the most limits on sums.
+    pub(super) constraints: usize,
+    pub(super) corners: usize,
+    sums: usize,
+    /// Whether some polytope has a side, and whether some inequality involves the state.
+    pub(super) is_limited: bool,
+    pub(super) has_rows: bool,
 }
 
-impl Problem {
-    /// Over the covariance of this many of the first states.
+impl Shape {
+    /// Checks the planner's settings, for a plan over the covariance of this many of the first states.
     pub(super) fn new(
         planner: &Planner,
         belief: &Gaussian,
-        first_row: usize,
         uncertain: usize,
     ) -> Result<Self, Error> {
-        let (states, inputs, horizon) =
-            (planner.transition.states(), planner.transition.inputs(), planner.horizon);
+        let (states, inputs) = (planner.transition.states(), planner.transition.inputs());
+        let (outputs, horizon, polytopes) =
+            (planner.measurement.outputs(), planner.horizon, &planner.polytopes);
         CoreError::check_size("the belief", states, belief.mean.len())?;
         CoreError::check_size("the belief's covariance", states * states, belief.covariance.len())?;
-        CoreError::check_size("the list of limits", inputs.max(1), planner.limits.len())?;
+        CoreError::check_size("the list of polytopes", polytopes.len().max(1), polytopes.len())?;
         CoreError::check_size("the horizon", horizon.max(1), horizon)?;
-        CoreError::check_size(
-            "the measurement",
-            planner.measurement.outputs().max(1),
-            planner.measurement.outputs(),
-        )?;
-        if let Some(input) = planner.limits.iter().position(|&(least, most)| {
-            !(least <= most && least < f64::INFINITY && most > f64::NEG_INFINITY)
-        }) {
-            return Err(Error::Limits { input });
-        }
-        let mut moves = planner.moves.clone();
-        CoreError::check_size("the list of moves", inputs, moves.len().max(inputs))?;
-        moves.resize(inputs, None);
-        let is_usable = |&(state, distance): &(usize, f64)| state < states && distance >= 0.0;
-        if let Some(input) = moves.iter().position(|near| !near.as_ref().is_none_or(is_usable)) {
-            return Err(Error::Limits { input });
-        }
+        CoreError::check_size("the measurement", outputs.max(1), outputs)?;
+        CoreError::check_size("the list of moves", inputs, planner.moves.len().max(inputs))?;
         CoreError::check_finite("a known input", &[planner.known.iter().flatten().sum()])?;
-        let mut problem = Self {
-            mean: belief.mean.as_slice().to_vec(),
-            covariance: belief
-                .covariance
-                .view((0, 0), (uncertain, uncertain))
-                .into_owned()
-                .data
-                .into(),
-            outputs: planner.measurement.outputs(),
-            limits: planner.limits.clone(),
-            periods: (0..states).map(|state| planner.transition.period(state)).collect(),
-            uncertainty: Vec::new(),
-            known: planner.known.clone(),
-            moves,
-            uncertain,
+        for (step, Polytope { bounds, sums }) in polytopes.iter().enumerate() {
+            CoreError::check_size("the list of limits", inputs.max(1), bounds.len())?;
+            let is_open = |&(least, most): &(f64, f64)| {
+                least <= most && least < f64::INFINITY && most > f64::NEG_INFINITY
+            };
+            if let Some(input) = bounds.iter().position(|bound| !is_open(bound)) {
+                return Err(Error::Limits { input });
+            }
+            let is_sound = |weights: &[f64]| {
+                weights.len() <= inputs && weights.iter().all(|it| it.is_finite())
+            };
+            if !sums.iter().all(|sum| is_sound(&sum.weights) && sum.most > f64::NEG_INFINITY) {
+                return Err(Error::Sum { step });
+            }
+        }
+        let is_usable = |&(state, distance): &(usize, f64)| state < states && distance >= 0.0;
+        if let Some(input) =
+            planner.moves.iter().position(|near| !near.as_ref().is_none_or(is_usable))
+        {
+            return Err(Error::Limits { input });
+        }
+        let [constraints, corners] = [planner.constraints, planner.cost.corners()]
+            .map(|all| all.map_or(0, |all| all.count()));
+        let sums = polytopes.iter().map(|polytope| polytope.sums.len()).max().unwrap_or(0);
+        let mut bounds = polytopes.iter().flat_map(|polytope| &polytope.bounds);
+        let is_limited =
+            sums > 0 || bounds.any(|(least, most)| least.is_finite() || most.is_finite());
+        let has_rows = constraints + corners > 0 || planner.moves.iter().any(Option::is_some);
+        let shape = Self {
             states,
             inputs,
+            outputs,
             horizon,
-            first_row,
+            uncertain,
+            constraints,
+            corners,
+            sums,
+            is_limited,
+            has_rows,
         };
         // Two trajectories are kept, and the tensor path keeps every step's curvature too.
-        let bends = if planner.hosts().is_some() { 0 } else { problem.width() * uncertain };
-        let numbers = (6 * states + 4 * problem.outputs + 2 * bends + 4) * problem.width();
+        let bends = if Hosts::of(planner).is_some() { 0 } else { shape.width() * uncertain };
+        let numbers = (7 * states + 4 * outputs + 2 * (bends + inputs) + 10) * shape.width();
+        let numbers = numbers + 24 * shape.slots() + 2 * shape.entries();
         if horizon.saturating_mul(numbers * size_of::<f64>()) > MOST_BYTES {
             return Err(Error::TooLarge { horizon, states });
         }
-        let mut weights = DMatrix::zeros(states, states);
-        for step in (0..=horizon).take_while(|_| uncertain > 0) {
-            weights.as_mut_slice().fill(0.0);
-            planner.cost.uncertainty(problem.stage(step), first_row + step, &mut weights);
-            let column = |j| (0..uncertain).map(move |i| (i, j));
-            let entries = (0..uncertain).flat_map(column);
-            problem
-                .uncertainty
-                .extend(entries.map(|(i, j)| 0.5 * (weights[(i, j)] + weights[(j, i)])));
-        }
-        Ok(problem)
+        Ok(shape)
     }
 
     /// The size of (μ, u).
@@ -121,32 +112,130 @@ impl Problem {
         self.uncertain * self.outputs
     }
 
-    /// The value that an input is fixed at.
-    #[inline(always)]
-    pub(super) fn known(&self, step: usize, input: usize) -> Option<f64> {
-        self.known.get(step * self.inputs + input).copied().flatten()
+    /// The inequalities that a step can have as rows, of which the constraints come first.
+    pub(super) fn slots(&self) -> usize {
+        usize::from(self.has_rows) * (self.constraints + self.corners + 4 * self.inputs + self.sums)
     }
 
-    /// The least and the greatest value of an input at a step, from this mean.
+    /// The most slopes that those have.
+    pub(super) fn entries(&self) -> usize {
+        let general = (self.constraints + self.corners) * self.width();
+        usize::from(self.has_rows) * (general + (6 + self.sums) * self.inputs)
+    }
+
+    /// Of all the `multipliers`, those of the constraints at a step.
     #[inline(always)]
-    pub(super) fn bounds(&self, step: usize, input: usize, mean: &[f64]) -> (f64, f64) {
-        let (least, most) = self.limits[input];
-        let within = |value: f64| value.max(least).min(most);
-        match (self.known(step, input), self.moves[input]) {
-            (Some(value), _) => (value, value),
-            (None, Some((state, distance))) => {
-                (within(mean[state] - distance), within(mean[state] + distance))
-            }
-            (None, None) => (least, most),
-        }
+    pub(super) fn of_constraints<'m>(&self, multipliers: &'m [f64], step: usize) -> &'m [f64] {
+        &multipliers[step * self.slots()..][..self.constraints]
     }
 
     pub(super) fn stage(&self, step: usize) -> Stage {
         if step < self.horizon { Stage::Running } else { Stage::Terminal }
     }
+}
+
+#[derive(Default)]
+pub(super) struct Constants {
+    /// The first belief's mean, and the covariance of its uncertain states.
+    pub(super) mean: Vec<f64>,
+    pub(super) covariance: Vec<f64>,
+    pub(super) periods: Vec<Option<f64>>,
+    /// Step by step: each input's bounds, which meet where it is known, and whether they are apart.
+    pub(super) bounds: Vec<(f64, f64)>,
+    free: Vec<bool>,
+    /// The widest range of each input, or 1 where it has none.
+    pub(super) sizes: Vec<f64>,
+    /// Whether every input that is free at some step has one.
+    pub(super) has_ranges: bool,
+    /// For each step and then the end, the Q of tr(Q P), and room for one.
+    pub(super) uncertainty: Vec<f64>,
+    weights: DMatrix<f64>,
+}
+
+pub(super) fn refill<T>(list: &mut Vec<T>, values: impl IntoIterator<Item = T>) {
+    list.clear();
+    list.extend(values);
+}
+
+impl Constants {
+    pub(super) fn fill(
+        &mut self,
+        planner: &Planner,
+        shape: Shape,
+        belief: &Gaussian,
+        first_row: usize,
+    ) {
+        let (Shape { states, inputs, uncertain, horizon, .. }, polytopes) =
+            (shape, &planner.polytopes);
+        let entries = (0..uncertain).flat_map(|j| (0..uncertain).map(move |i| (i, j)));
+        refill(&mut self.mean, belief.mean.iter().copied());
+        refill(&mut self.covariance, entries.clone().map(|entry| belief.covariance[entry]));
+        refill(&mut self.periods, (0..states).map(|state| planner.transition.period(state)));
+        self.bounds.clear();
+        (0..horizon)
+            .for_each(|step| self.bounds.extend(&polytopes[step.min(polytopes.len() - 1)].bounds));
+        for (bounds, known) in self.bounds.iter_mut().zip(&planner.known) {
+            *bounds = known.map_or(*bounds, |value| (value, value));
+        }
+        refill(&mut self.free, self.bounds.iter().map(|(least, most)| least < most));
+        self.has_ranges = self.bounds.iter().all(|(least, most)| (most - least).is_finite());
+        // The end has no input to choose.
+        self.free.resize((horizon + 1) * inputs, false);
+        let size = |i: usize| {
+            let ranges = polytopes.iter().map(|it| it.bounds[i].1 - it.bounds[i].0);
+            ranges.filter(|range| range.is_normal()).reduce(f64::max).unwrap_or(1.0)
+        };
+        refill(&mut self.sizes, (0..inputs).map(size));
+        if self.weights.nrows() != states {
+            self.weights = DMatrix::zeros(states, states);
+        }
+        self.uncertainty.clear();
+        for step in (0..=horizon).take_while(|_| uncertain > 0) {
+            let weights = &mut self.weights;
+            weights.as_mut_slice().fill(0.0);
+            planner.cost.uncertainty(shape.stage(step), first_row + step, weights);
+            self.uncertainty
+                .extend(entries.clone().map(|(i, j)| 0.5 * (weights[(i, j)] + weights[(j, i)])));
+        }
+    }
+}
+
+pub(super) struct Problem<'a> {
+    pub(super) shape: Shape,
+    pub(super) planner: &'a Planner<'a>,
+    pub(super) constants: &'a Constants,
+    pub(super) first_row: usize,
+}
+
+impl std::ops::Deref for Problem<'_> {
+    type Target = Shape;
+
+    #[inline(always)]
+    fn deref(&self) -> &Shape {
+        &self.shape
+    }
+}
+
+impl Problem<'_> {
+    #[inline(always)]
+    pub(super) fn polytope(&self, step: usize) -> &Polytope {
+        &self.planner.polytopes[step.min(self.planner.polytopes.len() - 1)]
+    }
+
+    /// Whether each input is the planner's to choose at a step.
+    #[inline(always)]
+    pub(super) fn free(&self, step: usize) -> &[bool] {
+        part(&self.constants.free, step, self.inputs)
+    }
+
+    /// The state that an input stays near, and how near.
+    #[inline(always)]
+    pub(super) fn moves(&self, input: usize) -> Option<(usize, f64)> {
+        self.planner.moves.get(input).copied().flatten()
+    }
 
     pub(super) fn uncertainty(&self, step: usize) -> &[f64] {
-        part(&self.uncertainty, step, self.square())
+        part(&self.constants.uncertainty, step, self.square())
     }
 }
 
@@ -164,130 +253,4 @@ pub(super) fn part_mut<T>(list: &mut [T], index: usize, size: usize) -> &mut [T]
 /// The step of a central difference at `value`, for a function that bends over distances of about one.
 pub(super) fn difference_step(value: f64, epsilon: f64) -> f64 {
     (epsilon * value.abs().max(1.0)).cbrt()
-}
-
-/// u = clamp(ū + K (μ − μ̄)) at each step.
-pub(super) struct Policy {
-    pub(super) controls: Vec<f64>,
-    pub(super) means: Vec<f64>,
-    /// Row by row.
-    pub(super) gains: Vec<f64>,
-}
-
-impl Policy {
-    #[inline(always)]
-    pub(super) fn control(&self, problem: &Problem, step: usize, mean: &[f64], out: &mut [f64]) {
-        let nominal = part(&self.means, step, problem.states);
-        for (input, control) in out.iter_mut().enumerate() {
-            let (least, most) = problem.bounds(step, input, mean);
-            let gains = part(&self.gains, step * problem.inputs + input, problem.states);
-            let terms = gains.iter().zip(mean).zip(nominal).zip(&problem.periods);
-            let pull = terms.map(|(((gain, now), was), &period)| gain * wrap(now - was, period));
-            *control = (self.controls[step * problem.inputs + input] + pull.sum::<f64>())
-                .clamp(least, most);
-        }
-    }
-}
-
-/// Step after step, with each matrix column by column.
-#[derive(Clone)]
-pub(super) struct Trajectory {
-    /// μ and P. There is one more of each than there are steps.
-    pub(super) means: Vec<f64>,
-    pub(super) covariances: Vec<f64>,
-    pub(super) controls: Vec<f64>,
-    /// \[A B\], H and K.
-    pub(super) slopes: Vec<f64>,
-    pub(super) sensor_slopes: Vec<f64>,
-    pub(super) filter_gains: Vec<f64>,
-    /// W Wᵀ, the covariance that the measurement gives the next mean.
-    pub(super) spreads: Vec<f64>,
-    /// c at each step and at the end.
-    pub(super) costs: Vec<f64>,
-}
-
-impl Trajectory {
-    pub(super) fn new(problem: &Problem) -> Self {
-        let each = |size: usize| vec![0.0; problem.horizon * size];
-        Self {
-            means: problem.mean.repeat(problem.horizon + 1),
-            covariances: problem.covariance.repeat(problem.horizon + 1),
-            controls: each(problem.inputs),
-            slopes: each(problem.states * problem.width()),
-            sensor_slopes: each(problem.tall()),
-            filter_gains: each(problem.tall()),
-            spreads: each(problem.square()),
-            costs: vec![0.0; problem.horizon + 1],
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn mean(&self, problem: &Problem, step: usize) -> &[f64] {
-        part(&self.means, step, problem.states)
-    }
-
-    pub(super) fn check(&self, problem: &Problem) -> Result<(), Error> {
-        let first_undefined = |(values, size): (&Vec<f64>, usize)| {
-            let is_sound = values.iter().fold(true, |all, value| all & value.is_finite());
-            values
-                .iter()
-                .take_while(|_| !is_sound)
-                .position(|value| !value.is_finite())
-                .map(|at| at / size)
-        };
-        let parts = [
-            (&self.means, problem.states),
-            (&self.covariances, problem.square()),
-            (&self.costs, 1),
-        ];
-        let step = parts.into_iter().filter_map(first_undefined).min();
-        step.map_or(Ok(()), |step| Err(Error::Undefined { step }))
-    }
-
-    /// Σ c + tr(Q P).
-    pub(super) fn cost(&self, problem: &Problem) -> f64 {
-        self.costs.iter().sum::<f64>()
-            + vectorized!(simd => dot(simd, &problem.uncertainty, &self.covariances))
-    }
-}
-
-/// What the sweep needs of one step, beyond the trajectory. The curvatures are empty if no state is
-/// uncertain.
-#[derive(Clone)]
-pub(super) struct Local {
-    pub(super) cost: HostQuadratic,
-    pub(super) transition: HostCurvature,
-    pub(super) sensor: HostCurvature,
-    /// What the transition's curvature adds to the cost's slope.
-    pub(super) doubt: Vec<f64>,
-}
-
-/// Adds to each entry of `gradient` what its change of a map's Jacobian and noise is `worth`.
-pub(super) fn add_bends(gradient: &mut [f64], curvature: &HostCurvature, worth: [&[f64]; 2]) {
-    vectorized!(simd => {
-        for (bends, worth) in [&curvature.jacobian, &curvature.noise].into_iter().zip(worth) {
-            for (k, entry) in gradient.iter_mut().enumerate() {
-                *entry += dot(simd, worth, &bends.as_slice()[k * bends.nrows()..]);
-            }
-        }
-    });
-}
-
-impl Local {
-    pub(super) fn new(problem: &Problem) -> Self {
-        let needed = usize::from(problem.uncertain > 0);
-        Self {
-            cost: HostQuadratic::new(problem.width()),
-            transition: HostCurvature::new(needed * problem.width(), problem.states),
-            sensor: HostCurvature::new(needed * problem.states, problem.outputs),
-            doubt: vec![0.0; needed * problem.width()],
-        }
-    }
-
-    /// Finds the `doubt` from the transition's curvature. Only the `uncertain` states' columns have `prices`.
-    pub(super) fn price(&mut self, prices: &[DMatrix<f64>; 2], uncertain: usize) {
-        let worth = prices.each_ref().map(|all| &all.as_slice()[..all.nrows() * uncertain]);
-        self.doubt.fill(0.0);
-        add_bends(&mut self.doubt, &self.transition, worth);
-    }
 }

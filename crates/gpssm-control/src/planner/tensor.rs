@@ -1,22 +1,24 @@
-//! The planner's inner steps on backend tensors. Each reads back only when it has finished.
+//! The planner's inner steps on backend tensors. Each reads back only when it has finished, unless limits couple the controls.
 
 use burn::tensor::{DType, Tensor};
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{
-    Compute, Error as CoreError, GaussianBatch, HostCurvature, HostQuadratic, Linearization,
-    Quadratic, Stage, batch, to_values,
+    Compute, Constraints, Error as CoreError, GaussianBatch, HostCurvature, HostInequalities,
+    Inequalities, Linearization, Stage, batch, to_values,
 };
 
-use super::problem::{Local, Policy, Problem, Trajectory, difference_step, part};
+use super::problem::{Problem, difference_step, part, part_mut};
+use super::trajectory::{Local, Policy, Saturation, Trajectory};
 use super::{Planner, Steps};
 use crate::Error;
 use crate::ekf::tensor::{Gain, sandwich};
 
 pub(super) struct OnDevice<'a> {
     planner: &'a Planner<'a>,
-    problem: &'a Problem,
+    problem: &'a Problem<'a>,
+    /// For each step, and then the end.
     locals: Vec<Local>,
-    end: HostQuadratic,
+    saturation: Saturation,
 }
 
 /// The entries of each matrix, column by column, as `[batch, rows · columns]`.
@@ -25,9 +27,15 @@ fn by_columns(matrices: Tensor<3>) -> Tensor<2> {
 }
 
 impl<'a> OnDevice<'a> {
-    pub(super) fn new(planner: &'a Planner<'a>, problem: &'a Problem) -> Self {
-        let locals = vec![Local::new(problem); problem.horizon];
-        Self { planner, problem, locals, end: HostQuadratic::new(problem.states) }
+    pub(super) fn new(problem: &'a Problem) -> Self {
+        let locals =
+            (0..=problem.horizon).map(|step| Local::new(problem, problem.stage(step))).collect();
+        Self {
+            planner: problem.planner,
+            problem,
+            locals,
+            saturation: Saturation::new(problem.inputs),
+        }
     }
 
     fn compute(&self) -> &Compute {
@@ -53,16 +61,47 @@ impl<'a> OnDevice<'a> {
         (GaussianBatch::new(mean, covariance), parts.map(by_columns).into())
     }
 
-    /// The running costs and the terminal one.
-    fn costs(&self, means: Tensor<2>, controls: Tensor<2>) -> [Quadratic; 2] {
-        let Problem { horizon, first_row, .. } = *self.problem;
-        let rows: Vec<usize> = (first_row..=first_row + horizon).collect();
+    /// The rows and the points of the steps, and then of the end.
+    fn stages(&self, means: Tensor<2>, controls: Tensor<2>) -> [(Stage, Vec<usize>, Tensor<2>); 2] {
+        let (horizon, first) = (self.problem.horizon, self.problem.first_row);
         let points = Tensor::cat(vec![means.clone().narrow(0, 0, horizon), controls], 1);
-        let cost = self.planner.cost;
         [
-            cost.expand(Stage::Running, &rows[..horizon], points),
-            cost.expand(Stage::Terminal, &rows[horizon..], means.narrow(0, horizon, 1)),
+            (Stage::Running, (first..first + horizon).collect(), points),
+            (Stage::Terminal, vec![first + horizon], means.narrow(0, horizon, 1)),
         ]
+    }
+
+    /// Shares a tensor out among the steps from `first` on, to the `place` that each has for its row of it.
+    fn share<const D: usize>(
+        &mut self,
+        first: usize,
+        tensor: Tensor<D>,
+        place: impl Fn(&mut Local) -> &mut [f64],
+    ) -> Result<(), Error> {
+        let end = if first == 0 { self.problem.horizon } else { first + 1 };
+        let values = to_values(tensor)?;
+        for (step, out) in self.locals[first..end].iter_mut().map(place).enumerate() {
+            CoreError::check_size(
+                "a cost's or a constraint's derivative",
+                (end - first) * out.len(),
+                values.len(),
+            )?;
+            out.copy_from_slice(part(&values, step, out.len()));
+        }
+        Ok(())
+    }
+
+    fn share_all(
+        &mut self,
+        first: usize,
+        all: Inequalities,
+        place: fn(&mut Local) -> &mut HostInequalities,
+    ) -> Result<(), Error> {
+        self.share(first, all.values, |local| place(local).values.as_mut_slice())?;
+        self.share(first, all.jacobian, |local| place(local).slopes.as_mut_slice())?;
+        all.hessian.map_or(Ok(()), |all| {
+            self.share(first, all, |local| place(local).hessian.as_mut_slice())
+        })
     }
 
     /// The curvature of a map at each step's point, by central differences of its exact Jacobian.
@@ -87,7 +126,7 @@ impl<'a> OnDevice<'a> {
                 to_values(by_columns(change) / (steps.clone().reshape([batch * size, 1]) * 2.0))
             });
         let (jacobians, noises) = (jacobians?, noises?);
-        for (step, curvature) in self.locals.iter_mut().map(place).enumerate() {
+        for (step, curvature) in self.locals[..batch].iter_mut().map(place).enumerate() {
             for (out, all) in
                 [(&mut curvature.jacobian, &jacobians), (&mut curvature.noise, &noises)]
             {
@@ -101,7 +140,7 @@ impl<'a> OnDevice<'a> {
 
 impl Steps for OnDevice<'_> {
     fn roll(&mut self, policy: &Policy, _: f64, out: &mut Trajectory) -> Result<(), Error> {
-        let (problem, compute) = (self.problem, self.compute());
+        let (problem, compute) = (self.problem, &self.planner.compute);
         let (size, inputs, horizon) = (problem.states, problem.inputs, problem.horizon);
         let nominal = compute.tensor(policy.means.clone(), [horizon + 1, size]);
         let planned = compute.tensor(policy.controls.clone(), [horizon, inputs]);
@@ -110,15 +149,15 @@ impl Steps for OnDevice<'_> {
         let row = |entry: &dyn Fn(usize) -> f64| {
             compute.tensor((0..inputs).map(entry).map(finite).collect(), [1, inputs])
         };
-        let is_anchor = |state, i: usize| problem.moves[i].is_some_and(|near| near.0 == state);
+        let is_anchor = |state, i: usize| problem.moves(i).is_some_and(|near| near.0 == state);
         let anchors =
             compute.matrix(&DMatrix::from_fn(size, inputs, |s, i| is_anchor(s, i).into()));
-        let reach = row(&|i| problem.moves[i].map_or(f64::INFINITY, |near| near.1));
+        let reach = row(&|i| problem.moves(i).map_or(f64::INFINITY, |near| near.1));
 
-        let mut covariance = problem.covariance.clone();
+        let mut covariance = problem.constants.covariance.clone();
         covariance.resize(size * size, 0.0);
         let mut belief = GaussianBatch::new(
-            compute.tensor(problem.mean.clone(), [1, size]),
+            compute.tensor(problem.constants.mean.clone(), [1, size]),
             compute.tensor(covariance, [1, size, size]),
         );
         let (mut means, mut controls, mut records) =
@@ -126,14 +165,20 @@ impl Steps for OnDevice<'_> {
         for step in 0..horizon {
             let deviation = belief.mean.clone() - nominal.clone().narrow(0, step, 1);
             let control = planned.clone().narrow(0, step, 1)
-                + batch::wrap(deviation, &problem.periods)
+                + batch::wrap(deviation, &problem.constants.periods)
                     .matmul(gains.clone().narrow(0, step * inputs, inputs).transpose());
             let near = belief.mean.clone().matmul(anchors.clone());
-            let control = control
+            let bounds = part(&problem.constants.bounds, step, inputs);
+            let mut control = control
                 .max_pair(near.clone() - reach.clone())
                 .min_pair(near + reach.clone())
-                .max_pair(row(&|i| problem.known(step, i).unwrap_or(problem.limits[i].0)))
-                .min_pair(row(&|i| problem.known(step, i).unwrap_or(problem.limits[i].1)));
+                .max_pair(row(&|i| bounds[i].0))
+                .min_pair(row(&|i| bounds[i].1));
+            if !problem.polytope(step).sums.is_empty() {
+                let mut values = to_values(control)?;
+                self.saturation.apply(problem, step, &to_values(belief.mean.clone())?, &mut values);
+                control = compute.tensor(values, [1, inputs]);
+            }
             let (next, record) = self.step(belief, control.clone());
             belief = next;
             means.push(belief.mean.clone());
@@ -141,8 +186,21 @@ impl Steps for OnDevice<'_> {
             records.push(record);
         }
         let [means, controls] = [means, controls].map(|rows| Tensor::cat(rows, 0));
-        let costs = self.costs(means.clone(), controls.clone()).map(|cost| cost.value);
-        out.costs = to_values(Tensor::cat(costs.into(), 0))?;
+        (out.costs, out.excesses) = Default::default();
+        for (stage, rows, points) in self.stages(means.clone(), controls.clone()) {
+            out.costs
+                .extend(to_values(self.planner.cost.expand(stage, &rows, points.clone()).value)?);
+            if let Some(all) = self.planner.constraints {
+                let multipliers = compute.full(0.0, [rows.len(), problem.constraints]);
+                out.excesses
+                    .extend(to_values(all.expand(stage, &rows, points, multipliers).values)?);
+            }
+        }
+        CoreError::check_size(
+            "the constraints",
+            (horizon + 1) * problem.constraints,
+            out.excesses.len(),
+        )?;
         (out.means, out.controls) = (to_values(means)?, to_values(controls)?);
         let Trajectory { slopes, covariances, sensor_slopes, filter_gains, spreads, .. } = out;
         let later = &mut covariances[problem.square()..];
@@ -154,28 +212,42 @@ impl Steps for OnDevice<'_> {
             list.copy_from_slice(&values);
         }
         // A limit may have been rounded outwards to the device's precision.
-        for (index, control) in out.controls.iter_mut().enumerate() {
-            let mean = part(&out.means, index / inputs, size);
-            let (least, most) = problem.bounds(index / inputs, index % inputs, mean);
-            *control = control.clamp(least, most);
+        for step in 0..horizon {
+            let control = part_mut(&mut out.controls, step, inputs);
+            self.saturation.apply(problem, step, part(&out.means, step, size), control);
         }
         Ok(())
     }
 
-    fn prepare(&mut self, trajectory: &Trajectory) -> Result<(), Error> {
+    fn prepare(&mut self, trajectory: &Trajectory, multipliers: &[f64]) -> Result<(), Error> {
         let (planner, problem, horizon) = (self.planner, self.problem, self.problem.horizon);
         let means = self.compute().tensor(trajectory.means.clone(), [horizon + 1, problem.states]);
         let controls =
             self.compute().tensor(trajectory.controls.clone(), [horizon, problem.inputs]);
-        let costs = self.costs(means, controls);
-        let running = self.locals.iter_mut().map(|local| &mut local.cost).collect();
-        for (mut slots, cost) in [running, vec![&mut self.end]].into_iter().zip(costs) {
-            let (gradients, hessians, size) =
-                (to_values(cost.gradient)?, to_values(cost.hessian)?, slots[0].gradient.len());
-            CoreError::check_size("the cost's Hessian", slots.len() * size * size, hessians.len())?;
-            for (index, slot) in slots.iter_mut().enumerate() {
-                slot.gradient.copy_from_slice(part(&gradients, index, size));
-                slot.hessian.copy_from_slice(part(&hessians, index, size * size));
+        for (stage, rows, points) in self.stages(means, controls) {
+            let (first, cost) =
+                (rows[0] - problem.first_row, planner.cost.expand(stage, &rows, points.clone()));
+            self.share(first, cost.gradient, |local| local.cost.gradient.as_mut_slice())?;
+            self.share(first, cost.hessian, |local| local.cost.hessian.as_mut_slice())?;
+            let expand = |all: &dyn Constraints, weights: Vec<f64>| {
+                all.expand(
+                    stage,
+                    &rows,
+                    points.clone(),
+                    planner.compute.tensor(weights, [rows.len(), all.count()]),
+                )
+            };
+            if let Some(all) = planner.constraints {
+                let own = (first..first + rows.len())
+                    .flat_map(|step| problem.of_constraints(multipliers, step));
+                self.share_all(first, expand(all, own.copied().collect()), |local| {
+                    &mut local.constraints
+                })?;
+            }
+            if let Some(all) = planner.cost.corners().filter(|all| all.count() > 0) {
+                self.share_all(first, expand(all, vec![0.0; rows.len() * all.count()]), |local| {
+                    &mut local.corners
+                })?;
             }
         }
         if problem.uncertain == 0 {
@@ -190,11 +262,7 @@ impl Steps for OnDevice<'_> {
         self.bend(|at| planner.measurement.linearize(at), next, |local| &mut local.sensor)
     }
 
-    fn end(&mut self, _: &Trajectory) -> &HostQuadratic {
-        &self.end
-    }
-
-    fn local(&mut self, _: &Trajectory, step: usize) -> &Local {
+    fn local(&mut self, _: &Trajectory, step: usize, _: &[f64]) -> &Local {
         &self.locals[step]
     }
 

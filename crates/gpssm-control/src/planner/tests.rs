@@ -5,6 +5,7 @@ use gpssm_core::nalgebra::{DMatrix, dmatrix};
 use gpssm_core::{HostLinearization, HostMap, Linearization, Stage};
 use gpssm_expr::{EquationCost, Function, Graph, NoisyFunction};
 
+use super::backward::{Regularisation, Sweep};
 use super::*;
 
 /// Equations whose noise grows with the first state: its covariance is multiplied by 1 + x².
@@ -49,6 +50,10 @@ impl Transition for Restless {
     fn linearize(&self, points: burn::tensor::Tensor<2>) -> Linearization {
         self.on_tensors(points)
     }
+
+    fn host(&self) -> Option<&dyn HostMap> {
+        Some(self)
+    }
 }
 
 impl Measurement for Restless {
@@ -58,6 +63,10 @@ impl Measurement for Restless {
 
     fn linearize(&self, states: burn::tensor::Tensor<2>) -> Linearization {
         self.on_tensors(states)
+    }
+
+    fn host(&self) -> Option<&dyn HostMap> {
+        Some(self)
     }
 }
 
@@ -92,22 +101,24 @@ fn the_sweep_descends_the_exact_gradient_of_the_expected_cost() {
         // With every other control known, the promise of a step is the slope along this one.
         let known = controls.iter().enumerate().map(|(k, &value)| (k != free).then_some(value));
         let planner = planner.clone().with_known_inputs(known.collect());
-        let problem = Problem::new(&planner, &belief, 0, 3).unwrap();
-        let mut fused = host::Fused::new(&problem, &transition, &sensor, &cost);
-        for steps in [&mut fused as &mut dyn Steps, &mut tensor::OnDevice::new(&planner, &problem)]
-        {
+        let (shape, mut constants) =
+            (Shape::new(&planner, &belief, 3).unwrap(), Constants::default());
+        constants.fill(&planner, shape, &belief, 0);
+        let problem = Problem { shape, planner: &planner, constants: &constants, first_row: 0 };
+        let hosts = Hosts::of(&planner).unwrap();
+        let mut fused = Fused { problem: &problem, hosts, room: &mut Room::new(&problem) };
+        for steps in [&mut fused as &mut dyn Steps, &mut tensor::OnDevice::new(&problem)] {
             let [nominal, up, down] = [0.0, 1e-6, -1e-6].map(|offset| {
-                let (mut moved, mut trajectory) = (controls.clone(), Trajectory::new(&problem));
+                let (mut moved, mut solver) = (controls.clone(), Solver::new(&problem));
                 moved[free] += offset;
-                let policy = Start::Controls(&moved).policy(&problem).unwrap();
-                steps.roll(&policy, f64::INFINITY, &mut trajectory).unwrap();
-                trajectory
+                solver.start(&problem, steps, Start::Controls(&moved)).unwrap();
+                solver.nominal
             });
             let mut sweep = Sweep::new(&problem);
-            steps.prepare(&nominal).unwrap();
-            assert!(sweep.run(&problem, steps, &nominal, Caution::default()).is_ok());
-            let [up, down] = [up, down].map(|moved| sweep.update.expected_cost(&problem, &moved));
-            let found = -sweep.update.promised(1e-12) * 1e12 / sweep.update.changes[free];
+            steps.prepare(&nominal, &[]).unwrap();
+            assert!(sweep.run(&problem, steps, (&nominal, &[]), Regularisation::default()).is_ok());
+            let [up, down] = [up, down].map(|moved| sweep.expected_cost(&problem, &moved));
+            let found = sweep.promise.slope / sweep.riccati.changes[free];
             let expected = (up - down) / 2e-6;
             assert!((found / expected - 1.0).abs() < 1e-6, "{free}: {found} against {expected}");
         }

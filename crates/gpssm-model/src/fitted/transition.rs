@@ -7,7 +7,7 @@ use gpssm_core::simd::fearless_simd::prelude::*;
 use gpssm_core::simd::fearless_simd::{Simd, f64x8};
 use gpssm_core::simd::{Buffer, Times, View, add_scaled, dot, product};
 use gpssm_core::{HostCurvature, HostLinearization, HostMap, vectorized};
-use gpssm_expr::Order;
+use gpssm_expr::{Order, Tape};
 
 use crate::Error;
 use crate::gp::JITTER;
@@ -37,6 +37,8 @@ pub(crate) struct HostTransition {
     /// θ, and the same as \[A B c\] if m is just that.
     pub(crate) constants: Vec<f64>,
     pub(crate) linear: Option<DMatrix<f64>>,
+    /// Whether m's registers must be left in the [`Workings`].
+    is_learning: bool,
     pub(crate) process_sd: Vec<f64>,
     /// Γ: the process noise is Γ Γᵀ beyond its diagonal part. It may have no columns.
     pub(crate) shared: DMatrix<f64>,
@@ -101,6 +103,7 @@ impl HostTransition {
             has_variance: explained.iter().any(|&entry| entry != 0.0),
             signal: compiled.placement().times(&factors.output_factor).squared(),
             linear: compiled.linear_matrix(&constants),
+            is_learning: false,
             process_sd: parameters.log_process_sd.iter().map(|log| log.exp()).collect(),
             shared: DMatrix::zeros(states, 0),
             process_noise: DMatrix::from_diagonal(
@@ -129,7 +132,14 @@ impl HostTransition {
     /// the inducing outputs leave unexplained.
     pub(crate) fn for_learning(self) -> Self {
         let explained = padded(&self.basis.whiten.flipped().squared());
-        Self { explained, has_mean: true, has_variance: true, linear: None, ..self }
+        Self {
+            explained,
+            has_mean: true,
+            has_variance: true,
+            linear: None,
+            is_learning: true,
+            ..self
+        }
     }
 
     /// Whether the step and the sensor are both linear, with noise that is the same everywhere.
@@ -144,6 +154,11 @@ impl HostTransition {
         self.compiled.mean.second_partials().and(self.compiled.features.second_partials()).is_some()
     }
 
+    #[inline(always)]
+    fn tape(&self) -> Option<&Tape> {
+        self.compiled.tape.as_ref().filter(|_| !self.is_learning)
+    }
+
     /// The length of a padded column.
     #[inline(always)]
     pub(crate) fn height(&self) -> usize {
@@ -154,7 +169,10 @@ impl HostTransition {
     pub(crate) fn workings<'a>(&self, scratch: &'a mut Vec<f64>) -> Workings<'a> {
         let (compiled, features) = (&*self.compiled, self.basis.scales.len());
         let (points, chunks) = (self.height(), self.height() / CHUNK);
-        let registers = [compiled.mean.registers(), compiled.features.registers()];
+        let registers = [
+            self.tape().map_or(compiled.mean.registers(), Tape::room),
+            compiled.features.registers(),
+        ];
         let size =
             registers[0] + registers[1] + (4 + features) * points + features * (features + 1);
         if scratch.len() < size + CHUNK {
@@ -184,6 +202,12 @@ impl HostTransition {
             jacobian.copy_from_slice(slopes);
             product(mean, View::new(slopes, states, point.len()), View::new(point, point.len(), 1));
             mean.iter_mut().zip(offset).for_each(|(value, offset)| *value += offset);
+        } else if let Some(tape) = self.tape() {
+            let priced = match &mut wanted {
+                Wanted::Price([by_slopes, _], total) => Some((by_slopes.as_slice(), &mut **total)),
+                _ => None,
+            };
+            tape.run([point, &self.constants], work.mean, (mean, jacobian), priced);
         } else {
             m.run_within(&[point, &self.constants], work.mean, order);
             mean.iter_mut().zip(m.outputs()).for_each(|(value, &at)| *value = work.mean[at]);
@@ -431,9 +455,11 @@ impl HostMap for HostTransition {
         work: &mut HostLinearization,
         total: &mut [f64],
     ) -> bool {
-        if self.has_curvature() {
+        let is_exact = self.has_curvature()
+            || self.tape().and(self.compiled.features.second_partials()).is_some();
+        if is_exact {
             self.expand(point, work, Wanted::Price(prices, total));
         }
-        self.has_curvature()
+        is_exact
     }
 }

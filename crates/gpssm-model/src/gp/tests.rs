@@ -384,16 +384,14 @@ fn the_exact_curvature_matches_finite_differences_in_any_units() {
             let point = uniform(&mut stream(1, 1), 1, inputs, 0.0, 1.0);
             let (mut here, mut curvature) =
                 (HostLinearization::new(inputs, outputs), HostCurvature::new(inputs, outputs));
-            assert!(map.curve_into(point.as_slice(), &mut here, &mut curvature));
+            let is_curved = map.curve_into(point.as_slice(), &mut here, &mut curvature);
             let prices =
                 [inputs, outputs].map(|size| uniform(&mut stream(3, 1), outputs, size, 0.0, 1.0));
             let mut total = vec![0.0; inputs];
-            if map.price_into(point.as_slice(), &prices, &mut here.clone(), &mut total) {
-                let [by_slopes, by_noise] =
-                    prices.map(|own| DMatrix::from_row_slice(1, own.len(), own.as_slice()));
-                let expected = by_slopes * &curvature.jacobian + by_noise * &curvature.noise;
-                assert_close(&total, expected.as_slice(), 1e-9);
-            }
+            let is_priced =
+                map.price_into(point.as_slice(), &prices, &mut here.clone(), &mut total);
+            // Long equations give their curvature only in reverse mode.
+            assert!(is_curved || is_priced && compiled.tape.is_some());
             for k in 0..inputs {
                 let [up, down] = [1e-5, -1e-5].map(|step| {
                     let (mut moved, mut there) = (point.clone(), here.clone());
@@ -406,16 +404,20 @@ fn the_exact_curvature_matches_finite_differences_in_any_units() {
                     here.jacobian.column(k).as_slice(),
                     1e-7,
                 );
-                assert_close(
-                    ((up.jacobian - down.jacobian) / 2e-5).as_slice(),
-                    curvature.jacobian.column(k).as_slice(),
-                    1e-7,
-                );
-                assert_close(
-                    ((up.noise - down.noise) / 2e-5).as_slice(),
-                    curvature.noise.column(k).as_slice(),
-                    1e-7,
-                );
+                let bends =
+                    [up.jacobian - down.jacobian, up.noise - down.noise].map(|it| it / 2e-5);
+                for (bend, exact) in
+                    bends.iter().zip([&curvature.jacobian, &curvature.noise]).filter(|_| is_curved)
+                {
+                    assert_close(bend.as_slice(), exact.column(k).as_slice(), 1e-7);
+                }
+                if is_priced {
+                    assert_close(
+                        &[total[k]],
+                        &[prices[0].dot(&bends[0]) + prices[1].dot(&bends[1])],
+                        1e-7,
+                    );
+                }
             }
         }
     }

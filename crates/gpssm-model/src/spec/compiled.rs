@@ -1,7 +1,7 @@
 //! The parts of a model that are never learned, compiled to functions in the model's units.
 
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_expr::{ConfigError, Function};
+use gpssm_expr::{ConfigError, Function, Tape};
 
 use super::equations::{self, Link, built_in_mean, features, named_graph};
 use super::form::Form;
@@ -30,6 +30,8 @@ pub(crate) struct CompiledSetup {
     pub(crate) links: Vec<Link>,
     /// m(x, u, θ).
     pub(crate) mean: Function,
+    /// The same, if it is so long that this is quicker. It then has no second derivatives of its own.
+    pub(crate) tape: Option<Tape>,
     /// dx/dt at (x, u, θ), if the mean is its integral.
     pub(crate) rates: Option<Function>,
     /// φ(x, u).
@@ -123,7 +125,12 @@ impl CompiledSetup {
                 .map(|i| graph.input(if i < width { i } else { i + states - width }));
             sensing.substitute(&outputs, &shifted.collect::<Vec<_>>())
         };
-        let mean = Function::with_second_partials(&mut graph, width + constants, &next, width);
+        let mut mean = Function::new(&mut graph, width + constants, &next);
+        let tape =
+            Some(Tape::new(&mean, width)).filter(|tape| !layout.is_linear() && tape.pays(&mean));
+        if tape.is_none() {
+            mean = Function::with_second_partials(&mut graph, width + constants, &next, width);
+        }
 
         layout.unknowns.iter().for_each(|unknown| graph.forget(&unknown.name));
         let mut features = features(&mut graph, fitted, &layout, &units, &form)?;
@@ -147,6 +154,7 @@ impl CompiledSetup {
         let periods = layout.output_periods.iter().zip(&scaling.outputs);
         Ok(Self {
             mean,
+            tape,
             rates: rates_function,
             features: Function::with_second_partials(&mut graph, width, &values, width),
             measurement: Function::with_second_partials(

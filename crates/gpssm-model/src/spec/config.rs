@@ -75,6 +75,9 @@ pub struct ModelConfig {
     pub dt: Option<f64>,
     /// Named numbers for the equations.
     pub constants: IndexMap<String, Constant>,
+    /// Named expressions for the equations.
+    #[serde(skip_serializing_if = "Equations::is_empty")]
+    pub define: Equations,
     /// The prior mean as each state's next value.
     pub next: Equations,
     /// The prior mean as each state's rate of change, integrated by Runge–Kutta, or implicitly if it is stiff.
@@ -123,6 +126,7 @@ impl Default for ModelConfig {
             rates: Equations::new(),
             measure: Equations::new(),
             gp_inputs: None,
+            define: Equations::new(),
             gp_outputs: None,
             angles: Vec::new(),
             angles_in_degrees: Vec::new(),
@@ -167,7 +171,7 @@ impl ModelConfig {
     }
 
     /// Whether equations fix the states' units. If not, the columns are standardised.
-    pub(crate) fn has_equations(&self) -> bool {
+    pub fn has_equations(&self) -> bool {
         !(self.next.is_empty() && self.rates.is_empty() && self.measure.is_empty())
     }
 }

@@ -32,8 +32,8 @@ pub(super) fn named_graph(
     layout: &NameLayout,
     scaling: &Scaling,
 ) -> Result<Graph, ConfigError> {
-    let mut graph = Graph::new();
     let model = &setup.model;
+    let mut graph = Graph::with_definitions(&model.define);
     if !model.has_equations() && model.gp_inputs.is_none() {
         // No equation will be read, so columns may have any names, even `pi`.
         return Ok(graph);
