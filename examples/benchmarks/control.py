@@ -21,13 +21,14 @@ from pathlib import Path
 from typing import Any
 
 from hazards import draw_hazard, under_fallback
+from limits import LIMITED, fresh, limited, real_time
 from processes import PROCESSES, Run
 from runs import Bench, Outcome, Score
 from scoring import ROOT, build, line, table
 from upsets import UPSETS, random_faults, upsets
 
 PARTS = ["given", "own", "tasks", "machines", "harm", "stop", "risk", "cart", "gym"]
-PARTS += ["upsets", "faulty", "healthy"]
+PARTS += ["upsets", "faulty", "healthy", "limits", "real-time", "fresh"]
 # A noisy lag that is asked for 6, and may not pass 5.
 RISKY = """
 data = { inputs = ["u"], outputs = ["y"] }
@@ -275,6 +276,7 @@ def main() -> None:
     parser.add_argument("--own", nargs="+", default=list(PROCESSES), choices=list(PROCESSES))
     parser.add_argument("--tasks", nargs="+", default=list(TASKS), choices=list(TASKS))
     parser.add_argument("--upsets", nargs="+", default=list(UPSETS), choices=list(UPSETS))
+    parser.add_argument("--limits", nargs="+", default=list(LIMITED), choices=list(LIMITED))
     parser.add_argument(
         "--plants", type=int, nargs=2, default=[3000, 100], metavar=("FIRST", "COUNT")
     )
@@ -296,6 +298,9 @@ def main() -> None:
         "cart": lambda: cart(bench),
         "gym": lambda: gym(bench),
         "upsets": lambda: upsets(bench, args.folder / "plants", args.upsets),
+        "limits": lambda: limited(bench, args.folder / "plants", args.limits),
+        "real-time": lambda: real_time(bench, args.folder / "plants"),
+        "fresh": lambda: fresh(bench),
         "faulty": lambda: random_faults(bench, plants, True),
         "healthy": lambda: random_faults(bench, plants, False),
     }

@@ -12,6 +12,7 @@ mod filter;
 mod identification;
 mod lag;
 mod learning;
+mod limits;
 mod linalg;
 mod model_file;
 mod module;

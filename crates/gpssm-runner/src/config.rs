@@ -19,10 +19,17 @@ pub struct ControlConfig {
     pub execute: usize,
     /// Whether to filter at every step and apply the plan's gains, or to run in open loop.
     pub feedback: bool,
-    /// Each control's least value.
+    /// Each control's least value, which may be an equation in the disturbances, the references and `t`.
     pub min: Option<Numbers>,
-    /// Each control's greatest value.
+    /// Each control's greatest value, likewise.
     pub max: Option<Numbers>,
+    /// Limits that couple the controls. They bind every control, whoever chose it.
+    pub limits: IndexMap<String, ControlLimit>,
+    /// The fewest rows between two changes of a control that has levels.
+    pub dwell: IndexMap<String, usize>,
+    /// Named expressions for the equations. In a config they are the table `define`.
+    #[serde(skip)]
+    pub define: gpssm_expr::Equations,
     /// The only values that a control may take, by control. They set its least and its greatest.
     pub levels: IndexMap<String, Vec<f64>>,
     /// The most that each control may change from one row to the next.
@@ -90,12 +97,28 @@ impl Default for ControlConfig {
             budget: 15.0,
             tolerance: 1e-4,
             levels: IndexMap::new(),
+            limits: IndexMap::new(),
+            dwell: IndexMap::new(),
+            define: IndexMap::new(),
             advisory: false,
             starts: usual_starts(),
             starts_key: None,
             mean_only: false,
         }
     }
+}
+
+/// A hard limit on a sum of controls. Its weights and bounds may follow the disturbances, the references and `t`.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ControlLimit {
+    /// An equation that is linear in the controls. By default it is the control that the limit is named for.
+    pub of: Option<String>,
+    /// Its least value.
+    pub min: Option<Formula>,
+    /// Its greatest.
+    pub max: Option<Formula>,
 }
 
 /// What a control is left at.
@@ -143,8 +166,7 @@ impl ControlConfig {
         if is_given || self.fallback.is_empty() { self.starts } else { 1 }
     }
 
-    /// Checks the settings, and returns each control's limits.
-    pub(crate) fn limits(&self, inputs: &[String]) -> Result<Vec<(f64, f64)>, ConfigError> {
+    pub(crate) fn check(&self, inputs: &[String]) -> Result<(), ConfigError> {
         ConfigError::check_range("control.horizon", self.horizon, 1..=10_000)?;
         ConfigError::check_range("control.execute", self.execute, 1..=self.horizon)?;
         ConfigError::check_range("control.iterations", self.iterations, 0..=100_000)?;
@@ -168,20 +190,7 @@ impl ControlConfig {
                 "a plant with no inputs cannot be controlled",
             ));
         }
-        let side = |key, numbers: &Option<Numbers>, open: f64| {
-            numbers.as_ref().map_or(Ok(vec![open; inputs.len()]), |n| n.finite(key, inputs))
-        };
-        let limits: Vec<_> = side("control.min", &self.min, f64::NEG_INFINITY)?
-            .into_iter()
-            .zip(side("control.max", &self.max, f64::INFINITY)?)
-            .collect();
-        match limits.iter().zip(inputs).find(|((least, most), _)| least > most) {
-            Some(((least, most), name)) => Err(ConfigError::new(
-                "control.min",
-                format!("is {least} for `{name}`, above control.max, {most}"),
-            )),
-            None => Ok(limits),
-        }
+        Ok(())
     }
 
     /// Each control's largest move.

@@ -37,9 +37,10 @@ mod error;
 mod plant;
 mod record;
 mod runner;
+mod schedule;
 mod signals;
 
-pub use config::{ControlConfig, RunConfig, Trip};
+pub use config::{ControlConfig, ControlLimit, RunConfig, Trip};
 pub use controller::{Action, Controller, Driver, Reason, Status};
 pub use cost::{CostConfig, Formula, Formulas, SoftLimit};
 pub use error::Error;

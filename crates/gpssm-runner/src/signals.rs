@@ -1,6 +1,6 @@
 //! What a controller is told beside the outputs: measured disturbances and references.
 
-use gpssm_expr::ConfigError;
+use gpssm_expr::{ConfigError, Graph};
 
 use crate::Observation;
 
@@ -19,6 +19,18 @@ impl Signals {
     pub fn new(disturbances: &[&str], references: &[&str]) -> Self {
         let owned = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
         Self { disturbances: owned(disturbances), references: owned(references) }
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.references.len() + self.disturbances.len()
+    }
+
+    /// Names the inputs of a `graph` from `first` on after the references, and then the disturbances.
+    pub(crate) fn declare(&self, graph: &mut Graph, first: usize) -> Result<(), ConfigError> {
+        let references = self.references.iter().map(|name| ("data.references", name));
+        let all =
+            references.chain(self.disturbances.iter().map(|name| ("data.disturbances", name)));
+        all.zip(first..).try_for_each(|((key, name), at)| graph.declare(key, name, graph.input(at)))
     }
 
     /// Those of a model's `inputs` that the controller sets.

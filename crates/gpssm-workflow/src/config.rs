@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use gpssm_expr::Equations;
 use gpssm_log::{Decimal, Format, TimeUnit};
 use gpssm_model::{ConfigError, LearnConfig, ModelConfig, Setup};
 use gpssm_runner::{ControlConfig, CostConfig, PlantConfig, RunConfig};
@@ -16,6 +17,7 @@ use crate::failure::Failure;
 #[allow(missing_docs)]
 pub struct Config {
     pub seed: u64,
+    pub(crate) define: Equations,
     pub data: DataConfig,
     pub model: ModelConfig,
     pub learn: LearnConfig,
@@ -64,6 +66,19 @@ impl DataConfig {
 }
 
 impl Config {
+    /// Gives `define` to each table that has equations. A model keeps it, so one with none does without.
+    pub(crate) fn share_definitions(mut self) -> Self {
+        let has_equations = self.model.has_equations() || self.model.gp_inputs.is_some();
+        let model = has_equations.then_some(&mut self.model.define);
+        let plant = self.plant.as_mut().map(|plant| &mut plant.define);
+        for own in
+            [&mut self.cost.define, &mut self.control.define].into_iter().chain(model).chain(plant)
+        {
+            own.extend(self.define.clone());
+        }
+        self
+    }
+
     /// What a new model is made from.
     pub fn setup(&self) -> Result<Setup, Failure> {
         if self.data.outputs.is_empty() {

@@ -184,6 +184,7 @@ impl Settings {
         self.table
             .clone()
             .try_into()
+            .map(Config::share_definitions)
             .map_err(|error: toml::de::Error| Failure::Input(explain(error.message())))
     }
 

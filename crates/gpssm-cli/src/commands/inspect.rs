@@ -20,7 +20,9 @@ pub(super) fn execute(args: &Inspect, device: &Chosen) -> Result<(), Failure> {
         items.map(|(name, &value)| format!("{name} {}", brief(value))).collect::<Vec<_>>()
     };
     let word = |value: serde_json::Value| value.as_str().map(str::to_owned);
-    let written = setup.model.next.iter().map(|(name, text)| format!("{name}' = {text}"));
+    let defined = setup.model.define.iter().map(|(name, text)| format!("{name} = {text}"));
+    let written =
+        defined.chain(setup.model.next.iter().map(|(name, text)| format!("{name}' = {text}")));
     let written: Vec<String> = written
         .chain(setup.model.rates.iter().map(|(name, text)| format!("d{name}/dt = {text}")))
         .collect();

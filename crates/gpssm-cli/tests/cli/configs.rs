@@ -102,3 +102,29 @@ fn a_character_that_only_looks_plain_is_named() {
     desk.write("pasted.toml", "# a\u{a0}comment\n[data]\ninputs = [\"a\u{a0}b\",\u{a0}\"c\"]\n");
     desk.fails(2, "train pasted.toml", "line 3, column 17: this is a no-break space");
 }
+
+#[test]
+fn a_definition_serves_every_table_and_travels_with_the_model() {
+    let desk = Desk::new();
+    let config = r#"
+        data = { inputs = ["u"], outputs = ["y"] }
+        define = { push = "tanh(u)", miss = "y - goal", goal = "1 + t/1000", room = "2*goal" }
+        plant = { next.y = "0.8*y + push", measurement_noise = 1e-4 }
+        model = { next.y = "0.7*y + push", gp_inputs = ["y", "push"] }
+        cost = { state = "miss^2", move_weight = "goal/10", limits.over = { of = "miss", max = 1, risk = 0.1 } }
+        control = { min = -1, max = "room", fallback.u = "0.2 - miss/10", limits.p = { of = "u - goal", max = 0 } }
+        run.rows = 300
+    "#;
+    desk.write("defined.toml", config);
+    let summary = desk.json("run defined.toml --out run");
+    assert!(summary["episodes"][0]["planned_rows"].as_u64() > Some(50), "{summary}");
+    let last = numbers(&desk.read("run/log.csv"))[298][1];
+    assert!((last - 1.3).abs() < 0.05, "{last}");
+    assert!(desk.ok("inspect run").contains("push = tanh(u)"));
+    assert_eq!(numbers(&desk.ok("predict run --data run/log.csv")).len(), 301);
+    desk.fails(
+        2,
+        "run defined.toml --set define.miss=y-gaol",
+        "in define.miss: unknown name `gaol`",
+    );
+}

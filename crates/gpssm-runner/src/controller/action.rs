@@ -42,8 +42,8 @@ pub enum Reason {
     Operator,
     /// Plans have been failing, or are too late.
     NoPlan,
-    /// The safety filter lets none of the plan through.
-    SafetyFilter,
+    /// The model is in doubt, but the fallback would pass a limit that the plan does better by.
+    KeepsLimit,
     /// The outputs do not answer a control that they used to.
     Jam,
     /// They answer the wrong way, or far more than the model says.
@@ -94,7 +94,7 @@ pub enum Status {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Action {
-    /// The control to apply. It is finite, within its limits, and within `max_step` of the last.
+    /// The control to apply. It is finite, and keeps every hard limit.
     pub control: Vec<f64>,
     /// Who chose it.
     pub driver: Driver,
@@ -118,11 +118,5 @@ impl Action {
         let (control, reason, statuses, advice, cost) = Default::default();
         let (set_points, limits) = (vec![None; outputs], vec![[None; 2]; outputs]);
         Self { control, driver, reason, statuses, advice, cost, set_points, limits }
-    }
-
-    /// How far a `value` of an `output` is past its limits. Within them it is negative.
-    pub(crate) fn excess(&self, output: usize, value: f64) -> f64 {
-        let [least, most] = self.limits[output];
-        (least.unwrap_or(f64::NEG_INFINITY) - value).max(value - most.unwrap_or(f64::INFINITY))
     }
 }

@@ -2,9 +2,14 @@
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::text::{brief, counted};
+use indexmap::IndexMap;
 
 use super::action::{Action, Driver, Reason, Status};
+use super::actuators::Actuators;
+use super::estimator::history::History;
 use super::estimator::observer::Observer;
+use super::marks::Marks;
+use super::mpc::prospect::{Obstacle, Prospect};
 use super::settings::Settings;
 use super::signals::SignalChecks;
 use crate::Record;
@@ -24,8 +29,28 @@ struct OutputFaults {
     run: Option<(f64, f64, usize)>,
     /// The rows of lasting offset, and the last such row with its error and what held the plan there.
     offset: (usize, usize, f64, String),
-    /// The rows past a limit, and the furthest reading with its distance.
-    passed: (usize, f64, f64),
+}
+
+/// Of one side of a limit.
+#[derive(Clone, Default)]
+struct Breaches {
+    /// The rows past it, and the furthest value with its distance.
+    rows: usize,
+    furthest: (f64, f64),
+    /// Those of the rows at which a plan had foreseen it, by what held the plan.
+    obstacles: IndexMap<Obstacle, usize>,
+}
+
+/// One row, once its action is settled. The history ends before it.
+pub(crate) struct Told<'r> {
+    pub(crate) settings: &'r Settings<'r>,
+    pub(crate) signals: &'r SignalChecks,
+    pub(crate) readings: &'r [Option<f64>],
+    pub(crate) history: &'r History,
+    pub(crate) marks: &'r Marks,
+    pub(crate) action: &'r Action,
+    pub(crate) observer: Option<&'r Observer>,
+    pub(crate) prospect: Option<&'r Prospect>,
 }
 
 #[derive(Default)]
@@ -36,6 +61,7 @@ pub(crate) struct Diagnostics {
     untrusted_rows: usize,
     was_random: bool,
     outputs: Vec<OutputFaults>,
+    sides: Vec<Breaches>,
     /// For each control, its planned rows at a limit, and its rows in a jam.
     controls: Vec<(usize, usize)>,
     /// The controls that the model gives no effect.
@@ -49,45 +75,31 @@ pub(crate) struct Diagnostics {
 impl Diagnostics {
     pub(crate) fn new(settings: &Settings) -> Self {
         let outputs = vec![OutputFaults::default(); settings.outputs.len()];
-        Self { controls: vec![(0, 0); settings.controls.len()], outputs, ..Self::default() }
+        let sides = vec![Breaches::default(); settings.goal.sides.len()];
+        Self { controls: vec![(0, 0); settings.controls.len()], outputs, sides, ..Self::default() }
     }
 
-    /// Takes a row. Beside the `filter` is any output whose limit presses on the plan.
-    pub(crate) fn follow(
-        &mut self,
-        settings: &Settings,
-        (signals, readings): (&SignalChecks, &[Option<f64>]),
-        action: &Action,
-        filter: Option<(&Observer, Option<usize>)>,
-        record: &mut Record,
-    ) {
+    pub(crate) fn follow(&mut self, told: &Told, record: &mut Record) {
+        let Told { settings, signals, readings, history, action, observer, prospect, .. } = *told;
         let is_planned = action.driver == Driver::Plan;
         self.rows += 1;
         self.was_random |= action.driver == Driver::Random;
         self.planned_rows += usize::from(is_planned);
         self.untrusted_rows += usize::from(action.reason == Reason::StartUp && !self.was_random);
         let statuses = &action.statuses[action.statuses.len() - self.controls.len()..];
-        for (i, is_saturated) in settings.saturated(&action.control).enumerate() {
-            let (least, most) = settings.limits[i];
-            self.controls[i].0 += usize::from(is_planned && least < most && is_saturated);
+        let bounds = settings.limits.at(&history.outlook, history.rows().end).bounds;
+        for (i, is_saturated) in settings.saturated(&action.control, &bounds).enumerate() {
+            self.controls[i].0 += usize::from(is_planned && is_saturated);
             self.controls[i].1 += usize::from(statuses[i] == Status::Jammed);
         }
-        if let Some((observer, _)) = filter.filter(|_| self.rows.is_multiple_of(START_UP)) {
+        if let Some(observer) = observer.filter(|_| self.rows.is_multiple_of(START_UP)) {
             self.idle =
                 idle_controls(settings, observer, self.planned_rows > 0).unwrap_or_default();
         }
+        self.count_breaches(told, record);
         let lasting = LASTING.1.max(LASTING.0 * settings.control.horizon);
         for (o, faults) in self.outputs.iter_mut().enumerate() {
             let (Some(value), channel) = (readings[o], &signals.outputs[o]) else { continue };
-            let sides = settings.goal.sides.iter().filter(|side| side.output == Some(o));
-            let risk: f64 = sides.filter_map(|side| side.risk).sum();
-            let (excess, (count, furthest, distance)) = (action.excess(o, value), faults.passed);
-            record.breaches.1 += risk;
-            if excess > PAST * channel.noise {
-                let furthest = if excess > distance { value } else { furthest };
-                faults.passed = (count + 1, furthest, distance.max(excess));
-                record.breaches.0 += usize::from(risk > 0.0);
-            }
             let slight = (OFFSET.0 * channel.noise).max(OFFSET.1 * channel.span());
             let goal =
                 action.set_points[o].filter(|&goal| is_planned && (value - goal).abs() > slight);
@@ -96,28 +108,76 @@ impl Diagnostics {
                 let same =
                     faults.run.filter(|&(old, was, _)| (old - goal).abs() < slight && was == sign);
                 let rows = same.map_or(1, |run| run.2 + 1);
-                if rows >= lasting {
-                    let saturated = settings.saturated(&action.control).position(|is| is);
-                    let held = match (filter.and_then(|filter| filter.1), saturated) {
-                        (Some(o), _) => {
-                            format!("the limit on `{}` held it back", settings.outputs[o])
+                // The cause is taken in mid-offset, since near its end a plan is already leaving.
+                if rows == lasting {
+                    let pressed = prospect
+                        .into_iter()
+                        .flat_map(|it| (0..it.pressed.len()).filter(|&k| it.pressed[k]));
+                    let pressed =
+                        pressed.max_by_key(|&k| settings.goal.sides[k].reads.contains(&o));
+                    faults.offset.3 = match (
+                        pressed,
+                        settings.saturated(&action.control, &bounds).position(|is| is),
+                    ) {
+                        (Some(k), _) => {
+                            format!("the limit on `{}` held it back", settings.goal.sides[k].name)
                         }
-                        (_, Some(i)) => format!("`{}` was at its limit", settings.controls[i]),
-                        _ => "no limit held it, so check the other weights and control.horizon"
-                            .into(),
+                        (_, Some(i)) => explain(settings, Obstacle::Bound(i)),
+                        _ if settings.limits.names.is_empty() => {
+                            "no limit held it, so check the other weights and control.horizon"
+                                .into()
+                        }
+                        _ => "check control.limits, the other weights and control.horizon".into(),
                     };
-                    let added = if rows == lasting { rows } else { 1 };
-                    faults.offset = (faults.offset.0 + added, self.rows, value - goal, held);
+                }
+                if rows >= lasting {
+                    let (count, last, offset, _) = &mut faults.offset;
+                    (*count, *last, *offset) =
+                        (*count + if rows == lasting { rows } else { 1 }, self.rows, value - goal);
                 }
                 (same.map_or(goal, |run| run.0), sign, rows)
             });
         }
     }
 
+    fn count_breaches(&mut self, told: &Told, record: &mut Record) {
+        let (goal, has_state) = (&told.settings.goal, told.observer.is_some());
+        let gauges = goal.gauges(&told.marks.variables, told.history.rows().end);
+        for (k, ((side, gauge), own)) in
+            goal.sides.iter().zip(gauges).zip(&mut self.sides).enumerate()
+        {
+            // A reading is better evidence than the filter's state.
+            let value = side.output.map_or(
+                Some(gauge.value).filter(|_| has_state || goal.variables.states == 0),
+                |o| told.readings[o],
+            );
+            let Some(value) =
+                value.filter(|_| side.reads.iter().all(|&o| told.readings[o].is_some()))
+            else {
+                continue;
+            };
+            let noise = gauge.spread(|o| told.signals.outputs[o].noise);
+            let excess = side.sign * (value - gauge.bound);
+            record.breaches.1 += side.risk.unwrap_or(0.0);
+            if excess
+                > (PAST * noise).max(1e-3 * f64::from(side.output.is_none()) * gauge.bound.abs())
+            {
+                own.rows += 1;
+                own.furthest = if excess > own.furthest.1 { (value, excess) } else { own.furthest };
+                record.breaches.0 += usize::from(side.risk.is_some());
+                let prospect = told.prospect.filter(|_| told.action.driver == Driver::Plan);
+                let obstacle = prospect.and_then(|prospect| *prospect.obstacles.get(k)?);
+                obstacle
+                    .into_iter()
+                    .for_each(|obstacle| *own.obstacles.entry(obstacle).or_default() += 1);
+            }
+        }
+    }
+
     pub(crate) fn warnings(
         &self,
         settings: &Settings,
-        signals: &SignalChecks,
+        (signals, actuators): (&SignalChecks, &Actuators),
         record: &Record,
     ) -> Vec<String> {
         let mut all = Vec::new();
@@ -134,7 +194,9 @@ impl Diagnostics {
                 format!("`{name}` stayed missing for {rows}; check its sensor")
             });
         }
-        let planned = self.planned_rows;
+        // The optimum of an economic cost lies on its limits.
+        let (planned, is_economic) =
+            (self.planned_rows, settings.goal.tracked.is_empty() && settings.goal.risky > 0);
         for (i, (name, &(saturated, jammed))) in
             settings.controls.iter().zip(&self.controls).enumerate()
         {
@@ -143,23 +205,36 @@ impl Diagnostics {
                     "`{name}` seemed jammed for {rows}: the plant did not follow it; check its actuator"
                 )
             });
-            warn(usize::from(planned >= LASTING.1 && 2 * saturated > planned), "", &|_| {
-                format!(
-                    "`{name}` was saturated at {saturated} of {planned} planned rows; the goal may be out of its reach"
-                )
-            });
+            warn(
+                usize::from(planned >= LASTING.1 && 2 * saturated > planned && !is_economic),
+                "",
+                &|_| {
+                    format!(
+                        "`{name}` was saturated at {saturated} of {planned} planned rows; the goal may be out of its reach"
+                    )
+                },
+            );
             warn(usize::from(self.idle.contains(&i)), "", &|_| {
                 format!(
                     "`{name}` has no modelled effect on any output within control.horizon; check its wiring, or set model.delay"
                 )
             });
         }
-        for (name, faults) in settings.outputs.iter().zip(&self.outputs) {
-            let ((rows, last, offset, held), (passed, furthest, _)) =
-                (&faults.offset, faults.passed);
-            warn(passed, "row", &|rows| {
-                format!("`{name}` was past its limit at {rows}, and reached {}", brief(furthest))
+        for (side, own) in settings.goal.sides.iter().zip(&self.sides) {
+            warn(own.rows, "row", &|rows| {
+                let obstacle = own.obstacles.iter().max_by_key(|it| it.1);
+                let why = obstacle
+                    .map_or(String::new(), |(&it, _)| format!("; {}", explain(settings, it)));
+                format!(
+                    "`{}` was past its limit at {rows}, and reached {}{why}",
+                    side.name,
+                    brief(own.furthest.0)
+                )
             });
+        }
+        for (name, OutputFaults { offset: (rows, last, offset, held), .. }) in
+            settings.outputs.iter().zip(&self.outputs)
+        {
             // One that the run's first half saw the end of was part of learning.
             warn(if 2 * last > self.rows { *rows } else { 0 }, "row", &|rows| {
                 let offset = brief(*offset);
@@ -189,6 +264,11 @@ impl Diagnostics {
                 "nothing was learned from {rows} under an operator; have the plant send `u`, the controls that acted"
             )
         });
+        warn(actuators.unmet_rows, "row", &|rows| {
+            format!(
+                "no control could keep all of control.limits and its own bounds at {rows}; check the signals that they follow"
+            )
+        });
         warn(self.undefined_rows, "row", &|rows| {
             format!(
                 "control.fallback had no finite value at {rows}, where the last control was held"
@@ -201,6 +281,24 @@ impl Diagnostics {
             )
         });
         all
+    }
+}
+
+/// What held a plan, as the end of a sentence.
+fn explain(settings: &Settings, obstacle: Obstacle) -> String {
+    match obstacle {
+        Obstacle::Limit(k) => format!(
+            "it gave way to the limit on `{}`, whose priority is no lower",
+            settings.goal.sides[k].name
+        ),
+        Obstacle::Sum(k) => {
+            format!("control.limits.{} left no way to keep it", settings.limits.names[k])
+        }
+        Obstacle::Bound(i) => format!("`{}` was at its limit", settings.controls[i]),
+        Obstacle::Untried(i) => {
+            format!("`{}` was held near the values that had been tried", settings.controls[i])
+        }
+        Obstacle::Lag => "no control could act soon enough".into(),
     }
 }
 

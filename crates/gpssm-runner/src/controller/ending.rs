@@ -4,6 +4,7 @@ use gpssm_core::{Gaussian, normal_quantile};
 
 use super::Controller;
 use super::action::{Action, Driver, Reason, Status};
+use super::marks::Marks;
 use crate::config::Parting;
 use crate::{Error, Observation};
 
@@ -23,7 +24,7 @@ impl Controller<'_> {
             _ => held[i],
         };
         let mut controls: Vec<f64> = given.iter().enumerate().map(one).collect();
-        self.settings.saturate(&mut controls, None);
+        self.settings.limits.saturate(&mut controls, &self.history, None);
         (self.safe.is_some() || given.iter().any(Option::is_some)).then_some(controls)
     }
 
@@ -38,7 +39,7 @@ impl Controller<'_> {
     pub(super) fn approach_parting(&self, action: &mut Action) {
         let Some((safe, rows)) = self.safe.as_ref().zip(self.rows_left) else { return };
         for (i, control) in action.control.iter_mut().enumerate() {
-            let reach = rows.max(1) as f64 * self.settings.steps[i] * 0.5;
+            let reach = rows.max(1) as f64 * self.settings.limits.steps[i] * 0.5;
             if action.driver != Driver::Manual && self.settings.parting[i].is_none() {
                 *control = control.clamp(safe[i] - reach, safe[i] + reach);
             }
@@ -60,7 +61,11 @@ impl Controller<'_> {
         if let Ok(outlook) = self.signals.outlook(&self.settings, observation, &self.history) {
             self.history.outlook = outlook;
         }
-        self.safe = self.settings.fallback.as_ref().map(|law| law.plain(&outputs, &self.history));
+        self.safe = self
+            .settings
+            .fallback
+            .as_ref()
+            .map(|law| law.plain(&outputs, &self.history, &self.settings.limits));
         Some(error)
     }
 
@@ -69,7 +74,7 @@ impl Controller<'_> {
     pub(super) fn check_sight(
         &self,
         estimate: Option<&Gaussian>,
-        marks: &Action,
+        marks: &Marks,
     ) -> Result<(), Error> {
         let (settings, outputs) = (&self.settings, self.signals.outputs.iter().enumerate());
         for (o, channel) in outputs.filter(|(_, channel)| channel.is_lost()) {
@@ -77,7 +82,7 @@ impl Controller<'_> {
                 Some(all) => (all.mean[o], all.covariance[(o, o)].sqrt()),
                 None => (channel.last.unwrap_or(f64::NAN) + channel.rate * channel.gap as f64, 0.0),
             };
-            let mut sides = settings.goal.sides.iter().filter(|side| side.output == Some(o));
+            let mut sides = settings.goal.sides.iter().filter(|side| side.reads.contains(&o));
             let ((least, most), has_limit) = (self.trips[o], sides.clone().next().is_some());
             let is_unsafe = (least - mean).max(mean - most) + TRIP_BAND * sd > 0.0
                 || sides.any(|side| {

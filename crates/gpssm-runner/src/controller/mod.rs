@@ -10,6 +10,7 @@ mod diagnostics;
 mod ending;
 mod estimator;
 mod executor;
+mod marks;
 mod monitor;
 mod mpc;
 mod settings;
@@ -129,7 +130,7 @@ impl<'a> Controller<'a> {
         };
         let periods = setup.outputs.iter().map(period).collect();
         let mut before = vec![0.0; controls];
-        settings.saturate(&mut before, None);
+        settings.limits.saturate(&mut before, &History::default(), None);
         let startup =
             if settings.fallback.is_some() { None } else { blind_rows(&learner, &settings)? };
         let is_random = settings.fallback.is_none() && (startup.is_some() || learner.warm_up() > 0);
@@ -201,7 +202,7 @@ impl<'a> Controller<'a> {
         self.executor.settle();
         self.episodes += 1;
         self.history.restart();
-        self.actuators = Actuators::default();
+        self.actuators.restart();
         self.signals.restart();
         self.monitor.restart();
         self.executor.restart(self.history.clone(), self.episode_seed());
@@ -220,7 +221,11 @@ impl<'a> Controller<'a> {
 
     /// What is wrong with the control so far, each with what to do about it. It is quick enough for every row.
     pub fn warnings(&self) -> Vec<String> {
-        let mut all = self.diagnostics.warnings(&self.settings, &self.signals, self.record());
+        let mut all = self.diagnostics.warnings(
+            &self.settings,
+            (&self.signals, &self.actuators),
+            self.record(),
+        );
         let unsaved = |cause| format!("the model could not be saved on the way: {cause}");
         all.extend(self.executor.failed_save.iter().map(unsaved));
         all

@@ -4,9 +4,11 @@ use gpssm_core::Gaussian;
 use gpssm_expr::ConfigError;
 
 use super::Controller;
-use super::action::{Action, Driver, Status};
+use super::action::{Action, Driver, Reason, Status};
+use super::diagnostics::Told;
 use super::estimator::history::{Retraction, Sample};
 use super::executor::worker::Request;
+use super::marks::Marks;
 use super::monitor::{Finding, Row};
 use super::mpc::objective::running_cost;
 use super::mpc::random::RandomControls;
@@ -65,27 +67,50 @@ impl Controller<'_> {
         }
         let settings = self.settings.clone();
         self.history.outlook = self.signals.outlook(&settings, observation, &self.history)?;
+        self.check_limits()?;
         let is_explained = self.close_last_row(observation);
         let sight = self.estimate(&observation.outputs)?;
-        let (mut action, last) = (self.marks(&sight), self.history.held().to_vec());
-        self.safe = settings.fallback.as_ref().map(|law| law.plain(&sight.outputs, &self.history));
-        self.check_sight(sight.expected.as_ref().filter(|_| self.is_credible()), &action)?;
+        let state = self.executor.observer.as_ref().map_or(&[][..], |it| it.belief.mean.as_slice());
+        let (marks, mut action) = Marks::new(&settings.goal, state, &sight.outputs, &self.history);
+        self.safe = settings
+            .fallback
+            .as_ref()
+            .map(|law| law.plain(&sight.outputs, &self.history, &settings.limits));
+        self.check_sight(sight.expected.as_ref().filter(|_| self.is_credible()), &marks)?;
 
-        let teaches = self.judge(&sight, &action, is_explained);
+        let teaches = self.judge(&sight, &marks, is_explained);
         (action.driver, action.reason) = self.conditions(observation.manual).driver();
         action.statuses = self.statuses();
-        let used = self.choose(&mut action, &sight)?;
+        self.choose(&mut action, &sight, &marks)?;
         self.approach_parting(&mut action);
-        self.actuators.apply(&settings, &mut action, self.has_sent.then_some(&last));
+        self.actuators.apply(
+            &settings.limits,
+            &mut action,
+            (&self.history, self.has_sent),
+            self.rows_left,
+        );
         action.cost = self.executor.observer.as_ref().and_then(|filter| {
-            let before = &last[..if self.has_sent { settings.remembered() } else { 0 }];
+            let before =
+                &self.history.held()[..if self.has_sent { settings.remembered() } else { 0 }];
             let point = [filter.belief.mean.as_slice(), before, &action.control];
             running_cost(&settings, &filter.augmented, &self.history, point)
         });
 
         self.executor.record.add_driver(&action);
-        self.file(&action, sight, teaches, used);
+        self.file(&action, sight, marks, teaches);
         Ok(action)
+    }
+
+    /// Takes note of limits on the controls that follow this row's signals. It fails if one has no value.
+    fn check_limits(&self) -> Result<(), ConfigError> {
+        let (limits, outlook, row) =
+            (&self.settings.limits, &self.history.outlook, self.history.rows().end);
+        if !limits.is_fixed() {
+            limits.note_ranges(&limits.at(outlook, row));
+        }
+        limits.undefined(outlook, row).map_or(Ok(()), |key| {
+            Err(ConfigError::new(key, format!("has no value at row {}", row + 1)))
+        })
     }
 
     /// Takes note of the controls that acted in the last row. Returns whether they are known, as they are not under
@@ -135,12 +160,16 @@ impl Controller<'_> {
             believed.iter().map(|y| y.filter(|_| !self.monitor.is_upset())).collect();
         let (monitor, has_fallback) = (&self.monitor, self.settings.fallback.is_some());
         let is_own = |(driver, _)| matches!(driver, Driver::Plan | Driver::Random);
+        let is_relied_on = monitor.standing.is_sound() || self.settings.guarding().is_none();
+        let is_rescued = self.actuators.last.is_some_and(|last| last.1 == Reason::KeepsLimit);
         let request = || Request {
             output: filtered.clone(),
             ranges: self.signals.outputs.iter().map(Channel::range).collect(),
             trust_region: self.trust_region.clone(),
-            review: monitor.review(has_fallback && (monitor.was_trusted || self.is_inherited)),
-            wants_plan: monitor.standing.is_sound() || self.settings.guarding().is_none(),
+            review: monitor
+                .review(has_fallback && !is_rescued && (monitor.was_trusted || self.is_inherited)),
+            wants_plan: is_relied_on || self.settings.goal.risky > 0 && monitor.may_arbitrate(),
+            is_relied_on,
             is_executing: self.actuators.last.map_or(!has_fallback, is_own),
         };
         if self.executor.request(&self.history, &request)? || filtered != readings {
@@ -159,13 +188,23 @@ impl Controller<'_> {
     }
 
     /// Gives the row to the monitor. Returns whether it may be learned from.
-    fn judge(&mut self, sight: &Sight, marks: &Action, is_explained: bool) -> bool {
+    fn judge(&mut self, sight: &Sight, marks: &Marks, is_explained: bool) -> bool {
         let (settings, history, readings) = (&*self.settings, &self.history, &sight.readings[..]);
         match self.executor.observer.as_ref().zip(sight.expected.as_ref()).filter(|_| is_explained)
         {
             Some((observer, expected)) => {
-                let signals = &self.signals;
-                let now = Row { settings, observer, expected, readings, signals, history, marks };
+                let (signals, is_barred) = (&self.signals, self.is_barred(marks));
+                let now = Row {
+                    settings,
+                    observer,
+                    expected,
+                    readings,
+                    signals,
+                    history,
+                    marks,
+                    is_barred,
+                    prospect: self.executor.prospect(),
+                };
                 let finding = self.monitor.follow(&now);
                 let outputs = self.signals.outputs.iter_mut();
                 match finding {
@@ -180,7 +219,7 @@ impl Controller<'_> {
         self.signals
             .weigh_reports(self.monitor.forecasts.has_missed, self.monitor.jammed.is_some());
         if !self.monitor.grants_authority() {
-            self.trust_region.reset();
+            self.executor.is_stale |= self.trust_region.reset();
         }
         let mut measured =
             self.signals.all().take(readings.len() + settings.signals.disturbances.len());
@@ -194,50 +233,41 @@ impl Controller<'_> {
         all
     }
 
-    /// An action that has only this row's set-points and limits.
-    fn marks(&self, sight: &Sight) -> Action {
-        let (goal, row, outputs) = (&self.settings.goal, self.history.rows().end, &sight.outputs);
-        let state = |k: usize| self.executor.observer.as_ref()?.belief.mean.get(k).copied();
-        let known = outputs.iter().map(|&output| Some(output).filter(|output| !output.is_nan()));
-        let values =
-            (0..goal.variables.states).map(state).chain(known.take(goal.variables.outputs));
-        let values = values.map(|value| value.unwrap_or(0.0)).chain(self.history.given());
-        let values: Vec<f64> = values.chain(self.history.held().iter().copied()).collect();
-        let mut action = Action::blank(Driver::Random, outputs.len());
-        action.set_points = goal.set_points(&values, row);
-        action.set_points.resize(outputs.len(), None);
-        for (side, bound) in goal.sides.iter().zip(goal.bounds(&values, row)) {
-            let Some(o) = side.output else { continue };
-            action.limits[o][usize::from(side.sign > 0.0)] = Some(bound);
-        }
-        action
+    /// Whether the fallback would be cheaper only by breaking a limit: a set-point is beyond one, or the model says so.
+    fn is_barred(&self, marks: &Marks) -> bool {
+        let is_beyond = |(o, goal): (usize, &Option<f64>)| {
+            goal.is_some_and(|goal| marks.excess(o, goal) >= 0.0)
+        };
+        let prospect = self.executor.prospect();
+        marks.set_points.iter().enumerate().any(is_beyond)
+            || prospect.is_some_and(|it| it.beats_fallback && it.is_dearer)
     }
 
     fn conditions(&self, is_manual: bool) -> Conditions {
-        let restraint = self.executor.active.as_ref().and_then(|active| active.restraint);
         Conditions {
             is_manual,
             is_advisory: self.settings.control.advisory,
             has_fallback: self.settings.fallback.is_some(),
             has_plan: self.executor.active.is_some(),
             is_plan_sound: self.executor.is_sound(self.history.rows().end),
-            is_plan_barred: restraint.is_some_and(|(_, share)| share == 0.0),
+            is_fallback_unsafe: self.monitor.may_arbitrate()
+                && self.executor.prospect().is_some_and(|it| it.beats_fallback),
             standing: self.monitor.standing,
         }
     }
 
-    /// Sets what the action's driver would send, before any limit, and any advice. Returns
-    /// the radius that a plan in control takes.
-    fn choose(&mut self, action: &mut Action, sight: &Sight) -> Result<Option<f64>, Error> {
+    /// Sets what the action's driver would send, before any limit, and any advice.
+    fn choose(&mut self, action: &mut Action, sight: &Sight, marks: &Marks) -> Result<(), Error> {
         let (settings, is_planned) = (self.settings.clone(), action.driver == Driver::Plan);
         let is_wanted = is_planned || settings.control.advisory;
-        let (mut planned, used) = is_wanted.then(|| self.planned()).flatten().unzip();
+        let mut planned = is_wanted.then(|| self.planned()).flatten();
         action.advice = planned.take_if(|_| settings.control.advisory);
         action.control = match (action.driver, &settings.fallback) {
-            (Driver::Fallback, Some(law)) => self.fall_back(law, sight, action),
+            (Driver::Fallback, Some(law)) => self.fall_back(law, sight, marks),
             (Driver::Random, _) if settings.control.random_start || self.may_start_at_random => {
-                RandomControls { limits: &settings.limits, seed: self.episode_seed() }
-                    .control(self.history.rows().end)
+                let row = self.history.rows().end;
+                let limits = &settings.limits.at(&self.history.outlook, row).bounds;
+                RandomControls { limits, seed: self.episode_seed() }.control(row)
             }
             (Driver::Random, _) => {
                 let message = "is needed, or the plant would get random controls until there is a model; to allow that, set control.random_start = true";
@@ -245,31 +275,26 @@ impl Controller<'_> {
             }
             _ => planned.unwrap_or_else(|| self.history.held().to_vec()),
         };
-        Ok(used.filter(|_| is_planned))
+        Ok(())
     }
 
-    /// What the latest plan would send, if there is one, as far as it may depart from the fallback. Beside it is the
-    /// radius that this takes.
-    fn planned(&self) -> Option<(Vec<f64>, f64)> {
+    /// What the latest plan would send, if there is one.
+    fn planned(&self) -> Option<Vec<f64>> {
         let active = self.executor.active.as_deref()?;
         let observer = self.executor.observer.as_ref().filter(|observer| {
             self.settings.control.feedback && observer.augmented.edition == active.augmented.edition
         });
         let state = observer.map(|observer| observer.belief.mean.as_slice());
         let mut wanted = active.steer(state, &self.history);
-        // Advice is of a plan in control, which would have earned its freedom by now.
-        let Some(safe) = self.safe.as_ref().filter(|_| !self.settings.control.advisory) else {
-            return Some((wanted, 0.0));
-        };
-        let cut = active.restraint.map(|restraint| self.trust_region.within(restraint));
-        let (allowed, last) =
-            (cut.as_ref().unwrap_or(&self.trust_region), self.history.last_controls());
-        let used = allowed.apply(&self.settings, safe, &mut wanted, last);
-        Some((wanted, used))
+        for (i, control) in wanted.iter_mut().enumerate() {
+            let rows = (self.history.rows().end, self.settings.limits.levels.dwell(i));
+            *control += active.foresight(i, rows, self.history.held()[i]);
+        }
+        Some(wanted)
     }
 
     /// The fallback's controls. They probe while the model is in doubt and the sensors can show the answer.
-    fn fall_back(&mut self, law: &Fallback, sight: &Sight, marks: &Action) -> Vec<f64> {
+    fn fall_back(&mut self, law: &Fallback, sight: &Sight, marks: &Marks) -> Vec<f64> {
         let channels = &self.signals.outputs;
         let danger = |((channel, now), [least, most]): ((&Channel, &f64), &[Option<f64>; 2])| {
             let (soon, room) = (now + WARY.0 * channel.rate, WARY.1 * channel.span());
@@ -278,31 +303,45 @@ impl Controller<'_> {
         };
         let danger: Vec<f64> =
             channels.iter().zip(&sight.outputs).zip(&marks.limits).map(danger).collect();
-        let controls = law.control(&sight.outputs, &self.history, &danger);
+        let (history, mut registers) = (&self.history, Vec::new());
+        let law =
+            law.evaluate(&sight.outputs, &history.outlook, history.rows().end, &mut registers);
+        let controls = 0..history.held().len();
         self.diagnostics.undefined_rows +=
-            usize::from(controls.iter().any(|(control, _)| !control.is_finite()));
+            usize::from(controls.clone().any(|i| !law.control(i).is_finite()));
         let probes = !self.monitor.standing.is_sound() && !channels.iter().any(Channel::is_lost);
-        let probed = |(i, (control, safe)): (usize, (f64, f64))| match probes {
-            _ if !control.is_finite() => self.history.held()[i],
-            true => control + law.excitation[i] * self.probe.next(i, safe),
-            false => control,
+        let probed = |i: usize| match law.control(i) {
+            control if !control.is_finite() => history.held()[i],
+            control if probes => {
+                let remedy = law.slopes(i).map(|(o, slope)| slope * danger[o]).sum();
+                control + self.settings.excitation(i) * self.probe.next(i, remedy)
+            }
+            control => control,
         };
-        controls.into_iter().enumerate().map(probed).collect()
+        controls.map(probed).collect()
     }
 
-    /// Tells each stage what became of the row, in which a plan `used` so much of its radius.
-    fn file(&mut self, action: &Action, sight: Sight, teaches: bool, used: Option<f64>) {
+    /// Tells each stage what became of the row.
+    fn file(&mut self, action: &Action, sight: Sight, mut marks: Marks, teaches: bool) {
+        let is_excused =
+            self.is_barred(&marks) || self.signals.outputs.iter().any(Channel::is_lost);
         let (settings, executor) = (&*self.settings, &mut self.executor);
-        let pressed = executor.active.as_ref().and_then(|active| active.pressed);
-        let filter = executor.observer.as_ref().map(|observer| (observer, pressed));
-        let signals = (&self.signals, &sight.readings[..]);
-        self.diagnostics.follow(settings, signals, action, filter, &mut executor.record);
-        // The fallback would be cheaper only by breaking the limit.
-        let is_barred = |(o, goal): (usize, &Option<f64>)| {
-            goal.is_some_and(|goal| action.excess(o, goal) >= 0.0)
+        let (history, first) = (&self.history, settings.goal.variables.first_control());
+        marks.variables[first..].copy_from_slice(&action.control);
+        let prospect = executor.active.as_ref().map(|active| &active.prospect);
+        let (signals, readings, observer) =
+            (&self.signals, &sight.readings[..], executor.observer.as_ref());
+        let told = Told {
+            settings,
+            signals,
+            readings,
+            history,
+            marks: &marks,
+            action,
+            observer,
+            prospect,
         };
-        let is_excused = action.set_points.iter().enumerate().any(is_barred)
-            || self.signals.outputs.iter().any(Channel::is_lost);
+        self.diagnostics.follow(&told, &mut executor.record);
         self.monitor.pay(action, is_excused, self.history.rows().end, settings.control.horizon);
 
         let given = self.history.outlook.disturbances(self.history.rows().end);
@@ -316,6 +355,8 @@ impl Controller<'_> {
         observer.drive(self.history.last_acted(&observer.augmented.delays));
         let Some(safe) = &self.safe else { return };
         let (region, has_missed) = (&mut self.trust_region, self.monitor.is_disappointed());
+        let used =
+            (action.driver == Driver::Plan).then(|| region.used(settings, safe, &action.control));
         region.follow(settings, safe, &action.control);
         region.adapt(settings, has_missed, used.filter(|_| is_read));
         // A control has shown its effect a quarter of a horizon after its dead time.

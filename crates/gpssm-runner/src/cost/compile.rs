@@ -1,12 +1,13 @@
 //! From a `[cost]` table to a [`Goal`].
 
 use gpssm_core::Stage;
-use gpssm_expr::{Binary, ConfigError, EquationCost, Expr, Function, Graph};
+use gpssm_expr::{Binary, ConfigError, EquationConstraints, EquationCost, Expr, Function, Graph};
 use gpssm_model::Learner;
 
-use super::goal::{Goal, Marks, Price, Side, Variables};
-use super::{CostConfig, Formulas, formula, formulas};
+use super::goal::{Goal, Marks, Price, Variables};
+use super::{CostConfig, Formulas, formulas, limits};
 use crate::Signals;
+use crate::schedule::{Schedule, given_graph};
 
 /// The names that a cost may use, and the graph that they are declared in.
 pub(super) struct Scope<'a> {
@@ -57,7 +58,8 @@ impl<'a> Scope<'a> {
         let outputs = outputs.filter_map(|(output, name)| Some((name.clone(), place(output)?)));
         let (names, places) = states.iter().cloned().zip(0..).chain(outputs).unzip();
 
-        let (mut graph, dt) = (Graph::new(), setup.model.dt.unwrap_or(1.0));
+        let (mut graph, dt) =
+            (Graph::with_definitions(&config.define), setup.model.dt.unwrap_or(1.0));
         let time = graph.binary(Binary::Mul, graph.input(variables.len()), dt);
         graph.provide("t", time);
         graph.provide("dt", dt);
@@ -92,44 +94,63 @@ impl<'a> Scope<'a> {
             self.per_state("cost.uncertainty_weight", config.uncertainty_weight.as_ref(), true)?,
             self.per_state("cost.terminal_uncertainty_weight", at_end, true)?,
         ];
-        let references = signals.references.iter().map(|name| ("data.references", name));
-        let disturbances = signals.disturbances.iter().map(|name| ("data.disturbances", name));
-        for ((key, name), place) in
-            references.chain(disturbances).zip(variables.states + variables.outputs..)
-        {
-            if self.names.contains(name) {
+        let kinds = [
+            ("data.references", &signals.references),
+            ("data.disturbances", &signals.disturbances),
+        ];
+        for (key, names) in kinds {
+            if let Some(name) = names.iter().find(|name| self.names.contains(name)) {
                 return Err(ConfigError::new(
                     key,
                     format!("`{name}` is already a state or an output"),
                 ));
             }
-            self.graph.declare(key, name, self.graph.input(place))?;
         }
+        signals.declare(&mut self.graph, variables.states + variables.outputs)?;
         let given = config.control_weight.as_ref();
         let control_weight =
             formulas(&mut self.graph, "cost.control_weight", given, self.controls, true)?;
         let goal = self.per_state("cost.goal", config.goal.as_ref(), false)?;
         let goal_weight = self.per_state("cost.goal_weight", config.goal_weight.as_ref(), true)?;
-        let (penalty, sides, bounds) = self.limits()?;
+        let mut bounds = limits::bounds(&mut self.graph, &config.limits)?;
+        let mut outputs = vec![None; variables.states + variables.outputs];
+        (0..variables.outputs)
+            .for_each(|o| self.variable_of(o).into_iter().for_each(|at| outputs[at] = Some(o)));
 
         let graph = &mut self.graph;
         for (name, &place) in self.names.iter().zip(&self.places) {
             let is_absent = (self.lists[0]..variables.states).contains(&place);
             graph.declare("cost", name, if is_absent { 0.0.into() } else { graph.input(place) })?;
         }
-        let terminal =
+        let mut terminal =
             graph.equation("cost.terminal", config.terminal.as_deref().unwrap_or("0"))?;
-        let mut terminal = graph.binary(Binary::Add, penalty, terminal);
         for (state, (goal, weight)) in goal.into_iter().zip(goal_weight).enumerate() {
             let miss = graph.binary(Binary::Sub, graph.input(state), goal);
             terminal = plus_square(graph, terminal, weight, miss);
         }
-        let mut running = penalty;
+        let mut running = 0.0.into();
         for (input, (name, weight)) in self.controls.iter().zip(control_weight).enumerate() {
             let control = graph.input(variables.first_control() + input);
             graph.declare("cost", name, control)?;
             running = plus_square(graph, running, weight, control);
         }
+        let (mut sides, mut chances) = (Vec::new(), Vec::new());
+        for bound in &mut bounds {
+            let side = bound.read(graph, (&self.names, &self.places), &outputs)?;
+            chances.extend(side.risk.map(|_| (bound.excess(graph), side.priority.into())));
+            running = bound.penalised(graph, running);
+            if !graph.reads(bound.value, variables.first_control()..variables.len()) {
+                terminal = bound.penalised(graph, terminal);
+            }
+            sides.push(side);
+        }
+        let risky = chances.len();
+        let chances = EquationConstraints::new(
+            graph,
+            variables.first_control(),
+            variables.controls,
+            &chances,
+        );
         let wish = graph.equation("cost.state", config.state.as_deref().unwrap_or("0"))?;
         let running = graph.binary(Binary::Add, running, wish);
         let cost = EquationCost::new(variables.first_control(), variables.controls)
@@ -138,17 +159,44 @@ impl<'a> Scope<'a> {
 
         let (tracked, set_points): (Vec<usize>, Vec<Expr>) =
             (0..variables.outputs).filter_map(|o| Some((o, self.set_point(wish, o)?))).unzip();
-        let [bounds, set_points] = [bounds, set_points]
+        let limits =
+            bounds.iter().map(|it| it.value).chain(bounds.iter().map(|it| it.bound)).collect();
+        let [limits, set_points] = [limits, set_points]
             .map(|outputs| Function::new(&mut self.graph, variables.len() + 1, &outputs));
-        let move_weights =
-            config.move_weight.as_ref().map_or(Ok(vec![0.0; variables.controls]), |given| {
-                given.not_negative("cost.move_weight", self.controls)
-            })?;
-        let is_needed =
-            |output| cost.reads(output) || sides.iter().any(|side| side.variable == output);
+        let is_needed = |output| cost.reads(output) || limits.reads(output);
         let needs_outputs = (variables.states..variables.states + variables.outputs).any(is_needed);
-        let (price, marks) = (Price::Written(Box::new(cost)), Some(Marks { bounds, set_points }));
-        Ok(Goal { price, variables, needs_outputs, move_weights, sides, tracked, marks })
+        let (price, marks) =
+            (Price::Written(Box::new(cost)), Some(Marks { limits, outputs, set_points }));
+        let move_weights = self.move_weights(signals)?;
+        Ok(Goal {
+            price,
+            variables,
+            needs_outputs,
+            move_weights,
+            sides,
+            risky,
+            chances,
+            tracked,
+            marks,
+        })
+    }
+
+    fn move_weights(&self, signals: &Signals) -> Result<Option<Schedule>, ConfigError> {
+        let (key, Some(given)) = ("cost.move_weight", &self.config.move_weight) else {
+            return Ok(None);
+        };
+        let mut graph = given_graph(self.learner.setup(), signals, &self.config.define)?;
+        for (name, &value) in &self.config.constants {
+            graph.declare(&format!("cost.constants.{name}"), name, value)?;
+        }
+        let weights = graph.numbers(key, given, self.controls)?;
+        if let Some(value) =
+            weights.iter().filter_map(|weight| weight.as_number()).find(|&value| value < 0.0)
+        {
+            return Err(ConfigError::new(key, format!("must not be negative, but is {value}")));
+        }
+        let has_price = weights.iter().any(|weight| weight.as_number() != Some(0.0));
+        Ok(has_price.then(|| Schedule::new(&mut graph, signals, &weights)))
     }
 
     /// The variable that equations mean by an output's name.
@@ -174,34 +222,9 @@ impl<'a> Scope<'a> {
         (is_constant && bends[0] > 0.0).then_some(())?;
         Some(self.graph.mul_add(-1.0 / bends[0], slope[0], self.graph.input(variable)))
     }
-
-    /// What the limits with a weight cost, and every side with its bound.
-    fn limits(&mut self) -> Result<(Expr, Vec<Side>, Vec<Expr>), ConfigError> {
-        let (mut sum, mut sides, mut bounds) = (Expr::from(0.0), Vec::new(), Vec::new());
-        for (name, limit) in &self.config.limits {
-            let key = format!("cost.limits.{name}");
-            let variable =
-                self.places[ConfigError::position(&key, name, "state or output", &self.names)?];
-            limit.check(&key)?;
-            let output =
-                (0..self.variables.outputs).find(|&o| self.variable_of(o) == Some(variable));
-            let graph = &mut self.graph;
-            for (side, bound, sign) in [("min", &limit.min, -1.0), ("max", &limit.max, 1.0)] {
-                let Some(bound) = bound else { continue };
-                let bound = formula(graph, &format!("{key}.{side}"), bound)?;
-                let offset = graph.binary(Binary::Sub, graph.input(variable), bound);
-                let excess =
-                    graph.binary(if sign > 0.0 { Binary::Max } else { Binary::Min }, offset, 0.0);
-                sum = plus_square(graph, sum, limit.weight.into(), excess);
-                sides.push(Side { variable, output, sign, risk: limit.risk });
-                bounds.push(bound);
-            }
-        }
-        Ok((sum, sides, bounds))
-    }
 }
 
-fn plus_square(graph: &mut Graph, sum: Expr, weight: Expr, value: Expr) -> Expr {
+pub(super) fn plus_square(graph: &mut Graph, sum: Expr, weight: Expr, value: Expr) -> Expr {
     let square = graph.binary(Binary::Mul, value, value);
     graph.mul_add(weight, square, sum)
 }

@@ -1,7 +1,9 @@
 //! What a controller aims for: a cost, the price of a move, limits and set-points.
 
 use gpssm_core::Cost;
-use gpssm_expr::{EquationCost, Function};
+use gpssm_expr::{EquationConstraints, EquationCost, Function, Graph, Order};
+
+use crate::schedule::Schedule;
 
 /// A cost's equations see one list of variables: states, outputs, references, disturbances and then
 /// controls. This is how many there are of each.
@@ -28,21 +30,41 @@ impl Variables {
 /// One side of a limit.
 #[derive(Clone, Debug)]
 pub(crate) struct Side {
-    pub(crate) variable: usize,
-    /// The output that reads it, if one does.
+    pub(crate) name: String,
+    /// The output that it limits, if it is simply one, and all those that it depends on.
     pub(crate) output: Option<usize>,
+    pub(crate) reads: Vec<usize>,
     /// 1 for a greatest value, and −1 for a least.
     pub(crate) sign: f64,
     /// `None` for a limit that the cost itself pays for.
     pub(crate) risk: Option<f64>,
+    pub(crate) priority: i32,
 }
 
 /// Equations of the variables and then the row.
 pub(crate) struct Marks {
-    /// The bound of each side.
-    pub(crate) bounds: Function,
+    /// What each side limits, and then the bound of each.
+    pub(crate) limits: Function,
+    /// The output that each variable is, if it is one.
+    pub(crate) outputs: Vec<Option<usize>>,
     /// The best value of each of the `tracked` outputs.
     pub(crate) set_points: Function,
+}
+
+/// A side at one row.
+pub(crate) struct Gauge {
+    /// What it limits, and its bound.
+    pub(crate) value: f64,
+    pub(crate) bound: f64,
+    /// The value's slope by each output that it depends on.
+    pub(crate) slopes: Vec<(usize, f64)>,
+}
+
+impl Gauge {
+    /// The most that the value moves if each output does by its `size`.
+    pub(crate) fn spread(&self, size: impl Fn(usize) -> f64) -> f64 {
+        self.slopes.iter().map(|&(output, slope)| slope.abs() * size(output)).sum()
+    }
 }
 
 pub(crate) enum Price<'a> {
@@ -55,8 +77,12 @@ pub(crate) struct Goal<'a> {
     pub(crate) variables: Variables,
     /// Whether the cost or a limit depends on an output that is not simply a state.
     pub(crate) needs_outputs: bool,
-    pub(crate) move_weights: Vec<f64>,
+    /// `None` if no move has a price.
+    pub(crate) move_weights: Option<Schedule>,
+    /// The first so many are `risky`, and are the `chances`: each is how far it is passed.
     pub(crate) sides: Vec<Side>,
+    pub(crate) risky: usize,
+    pub(crate) chances: EquationConstraints,
     /// The outputs that the cost is a parabola in.
     pub(crate) tracked: Vec<usize>,
     pub(crate) marks: Option<Marks>,
@@ -69,8 +95,10 @@ impl<'a> Goal<'a> {
             price: Price::Given(cost),
             variables: Variables { states, controls, ..Variables::default() },
             needs_outputs: false,
-            move_weights: vec![0.0; controls],
+            move_weights: None,
             sides: Vec::new(),
+            risky: 0,
+            chances: EquationConstraints::new(&mut Graph::new(), states, controls, &[]),
             tracked: Vec::new(),
             marks: None,
         }
@@ -83,10 +111,23 @@ impl<'a> Goal<'a> {
         }
     }
 
-    /// The bound of each side, at these variables.
-    pub(crate) fn bounds(&self, variables: &[f64], row: usize) -> Vec<f64> {
-        let marks = self.marks.as_ref().filter(|_| !self.sides.is_empty());
-        marks.map_or(Vec::new(), |marks| marks.bounds.call(&[variables, &[row as f64]].concat()))
+    /// Each side, at these variables.
+    pub(crate) fn gauges(&self, variables: &[f64], row: usize) -> Vec<Gauge> {
+        let Some(Marks { limits, outputs, .. }) =
+            self.marks.as_ref().filter(|_| !self.sides.is_empty())
+        else {
+            return Vec::new();
+        };
+        let (mut registers, (values, bounds)) =
+            (Vec::new(), limits.outputs().split_at(self.sides.len()));
+        limits.run_on(&[variables, &[row as f64]], &mut registers, Order::First);
+        let gauge = |(k, (&value, &bound)): (usize, (&usize, &usize))| {
+            let own = limits.partials().iter().filter(|partial| partial.output == k);
+            let slopes =
+                own.filter_map(|it| Some(((*outputs.get(it.input)?)?, registers[it.register])));
+            Gauge { value: registers[value], bound: registers[bound], slopes: slopes.collect() }
+        };
+        values.iter().zip(bounds).enumerate().map(gauge).collect()
     }
 
     /// The set-point of each output that has one, at these variables.

@@ -2,9 +2,10 @@
 
 mod compile;
 mod goal;
+mod limits;
 
 use compile::Scope;
-pub(crate) use goal::Goal;
+pub(crate) use goal::{Gauge, Goal};
 use gpssm_expr::{ConfigError, EquationCost, Expr, Graph, Numbers};
 use gpssm_model::Learner;
 use indexmap::IndexMap;
@@ -34,31 +35,35 @@ pub enum Formulas {
     Each(Vec<Formula>),
 }
 
-/// Limits on a state or an output, with either a `weight` or a `risk`.
+/// Limits on a state, an output or an equation, with either a `weight` or a `risk`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct SoftLimit {
+    /// An equation like the cost's, which is limited in place of the signal that the limit is named for.
+    pub of: Option<String>,
     /// The lower limit.
     pub min: Option<Formula>,
     /// The upper limit.
     pub max: Option<Formula>,
     /// The cost gains this times the square of the distance outside the limits.
-    #[serde(default)]
-    pub weight: f64,
+    pub weight: Option<Formula>,
     /// Plans keep the chance of being past each limit below this, at every step.
     pub risk: Option<f64>,
+    /// Where limits that have a risk cannot all hold, those of lower priority give way first.
+    #[serde(default)]
+    pub priority: i32,
 }
 
 impl SoftLimit {
     /// From its three parts.
     pub fn new(min: Option<Formula>, max: Option<Formula>, weight: f64) -> Self {
-        Self { min, max, weight, risk: None }
+        Self { of: None, min, max, weight: Some(Formula::Number(weight)), risk: None, priority: 0 }
     }
 
     /// Limits that are passed with no more than this chance.
     pub fn with_risk(min: Option<Formula>, max: Option<Formula>, risk: f64) -> Self {
-        Self { min, max, weight: 0.0, risk: Some(risk) }
+        Self { of: None, min, max, weight: None, risk: Some(risk), priority: 0 }
     }
 
     fn check(&self, key: &str) -> Result<(), ConfigError> {
@@ -71,11 +76,21 @@ impl SoftLimit {
                 format!("its min, {least}, is above its max, {most}"),
             ));
         }
-        match (self.risk, self.weight == 0.0) {
-            (Some(risk), true) => {
+        match (self.risk, self.weight.as_ref().filter(|&weight| *weight != Formula::Number(0.0))) {
+            _ if self.of.is_some() && self.min.is_none() && self.max.is_none() => {
+                Err(ConfigError::new(key, "needs a `min`, a `max`, or both"))
+            }
+            (Some(risk), None) => {
                 ConfigError::check_range(&format!("{key}.risk"), risk, 1e-12..=0.5)
             }
-            (None, false) => ConfigError::check_positive(&format!("{key}.weight"), self.weight),
+            (None, Some(_)) if self.priority != 0 => Err(ConfigError::new(
+                format!("{key}.priority"),
+                "needs a `risk`; a `weight` only trades the limit against the cost",
+            )),
+            (None, Some(&Formula::Number(weight))) => {
+                ConfigError::check_positive(&format!("{key}.weight"), weight)
+            }
+            (None, Some(_)) => Ok(()),
             _ => Err(ConfigError::new(key, "needs either a `risk` or a `weight` above zero")),
         }
     }
@@ -87,17 +102,21 @@ impl SoftLimit {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct CostConfig {
+    /// Named expressions for the equations. In a config they are the table `define`.
+    #[serde(skip)]
+    pub define: gpssm_expr::Equations,
     /// Named numbers for the equations.
     pub constants: IndexMap<String, f64>,
     /// α: an equation in the states, outputs, controls, disturbances, references and the time `t`.
     pub state: Option<String>,
     /// R.
     pub control_weight: Option<Formulas>,
-    /// The weight on the square of each control's change from one row to the next.
+    /// The weight on the square of each control's change from one row to the next. It may be an equation in the
+    /// disturbances, the references and `t`.
     pub move_weight: Option<Numbers>,
     /// Q.
     pub uncertainty_weight: Option<Formulas>,
-    /// Limits, by state or output. They hold at every step and at the end.
+    /// Limits, by name. They hold at every step and at the end.
     pub limits: IndexMap<String, SoftLimit>,
     /// The state to end a plan in.
     pub goal: Option<Formulas>,

@@ -119,6 +119,9 @@ pub struct PlantConfig {
     pub states: Option<Vec<String>>,
     /// The time between rows. By default 1.
     pub dt: Option<f64>,
+    /// Named expressions for the equations. In a config they are the table `define`.
+    #[serde(skip)]
+    pub define: gpssm_expr::Equations,
     /// Named numbers for the equations.
     pub constants: IndexMap<String, f64>,
     /// Each state's next value. The equations may use the time `t`.

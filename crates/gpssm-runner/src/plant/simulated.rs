@@ -64,7 +64,7 @@ impl SimulatedPlant {
         let names: Vec<String> = config.states.clone().unwrap_or_else(written);
         let dt = config.dt.unwrap_or(1.0);
         ConfigError::check_positive("plant.dt", dt)?;
-        let mut graph = Graph::new();
+        let mut graph = Graph::with_definitions(&config.define);
         graph.provide("t", graph.input(names.len()));
         for (name, index) in names.iter().zip(0..).chain(inputs.iter().zip(names.len() + 1..)) {
             graph.declare("plant.states", name, graph.input(index))?;
@@ -180,7 +180,7 @@ impl SimulatedPlant {
 
 /// The disturbances and the references as a function of the time alone, so that they can be seen ahead.
 fn timetable(config: &PlantConfig, signals: &Signals, dt: f64) -> Result<Function, ConfigError> {
-    let mut graph = Graph::new();
+    let mut graph = Graph::with_definitions(&config.define);
     graph.provide("t", graph.input(0));
     graph.provide("dt", dt);
     for (name, &value) in &config.constants {

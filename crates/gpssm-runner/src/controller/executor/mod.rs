@@ -11,6 +11,7 @@ use self::worker::{Job, Reported, Request, Retired, Worker};
 use super::estimator::history::{History, Retraction};
 use super::estimator::observer::Observer;
 use super::mpc::active::ActivePlan;
+use super::mpc::prospect::Prospect;
 use super::settings::Settings;
 use crate::signals::Outlook;
 use crate::{Error, Record};
@@ -52,6 +53,8 @@ pub(crate) struct Executor<'a> {
     pub(crate) retractions: Vec<Retraction>,
     pub(crate) observer: Option<Observer>,
     pub(crate) active: Option<Arc<ActivePlan>>,
+    /// Whether that plan was made with more freedom than plans now have.
+    pub(crate) is_stale: bool,
     /// The time that this episode's first plan took.
     pub(crate) first_plan: Option<Duration>,
     has_planned: bool,
@@ -70,6 +73,7 @@ impl<'a> Executor<'a> {
             retractions: Vec::new(),
             observer: None,
             active: None,
+            is_stale: false,
             first_plan: None,
             has_planned: false,
             last_failure: None,
@@ -89,6 +93,10 @@ impl<'a> Executor<'a> {
         self.observer.is_some()
             && self.schedule.failures < FAILURES
             && self.active.as_ref().is_some_and(|active| active.covers(row))
+    }
+
+    pub(crate) fn prospect(&self) -> Option<&Prospect> {
+        self.active.as_ref().map(|active| &active.prospect)
     }
 
     /// Why the last plan failed, if none has ever worked.
@@ -174,7 +182,9 @@ impl<'a> Executor<'a> {
             (control.execute, control.feedback, self.settings.fallback.is_some());
         let has_changed = |old: &Outlook| old.references(row).ne(history.outlook.references(row));
         let is_news = feedback
-            && (!self.retractions.is_empty() || self.schedule.outlook.iter().any(has_changed));
+            && (self.is_stale
+                || !self.retractions.is_empty()
+                || self.schedule.outlook.iter().any(has_changed));
         if self.schedule.awaited.is_some() || row < self.schedule.next && !is_news {
             return Ok(false);
         }
@@ -202,7 +212,7 @@ impl<'a> Executor<'a> {
             request,
             due,
         });
-        schedule.awaited = Some(Awaited { row, due, is_answered: false });
+        (schedule.awaited, self.is_stale) = (Some(Awaited { row, due, is_answered: false }), false);
         schedule.next = row + self.settings.control.execute;
     }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use gpssm_control::Workspace;
 use gpssm_model::internal::Loads;
 use gpssm_model::{Learner, Model};
 
@@ -18,7 +19,6 @@ use crate::controller::mpc::chance::Chances;
 use crate::controller::mpc::problem::Problem;
 use crate::controller::mpc::random::RandomControls;
 use crate::controller::settings::Settings;
-use crate::controller::supervisor::safety::Proposal;
 use crate::controller::supervisor::trust_region::TrustRegion;
 use crate::signals::Outlook;
 use crate::{Cycle, Error};
@@ -36,6 +36,8 @@ pub(crate) struct Request {
     pub(crate) ranges: Vec<(f64, f64)>,
     pub(crate) trust_region: TrustRegion,
     pub(crate) review: Review,
+    /// Whether plans are expected to drive, and whether one is wanted at all.
+    pub(crate) is_relied_on: bool,
     pub(crate) wants_plan: bool,
     /// Whether the latest plan, or else the random start, is in control.
     pub(crate) is_executing: bool,
@@ -76,6 +78,7 @@ pub(crate) struct Worker<'a> {
     pub(crate) history: History,
     observer: Option<Observer>,
     chances: Chances,
+    workspace: Workspace,
     progress: Progress,
 }
 
@@ -89,13 +92,14 @@ impl<'a> Worker<'a> {
             history: History::default(),
             observer: None,
             chances: Chances::default(),
+            workspace: Workspace::default(),
             progress: Progress::default(),
         }
     }
 
     /// Starts an episode.
     pub(crate) fn restart(&mut self, history: History, seed: u64) {
-        (self.seed, self.observer, self.chances) = (seed, None, Chances::default());
+        (self.seed, self.observer) = (seed, None);
         self.adaptation.restart(std::mem::replace(&mut self.history, history));
     }
 
@@ -119,7 +123,7 @@ impl<'a> Worker<'a> {
         self.history.outlook = std::mem::take(&mut job.outlook);
         self.learn(std::mem::take(&mut job.rows), &job.retractions);
         self.adaptation.review(job.request.review, &self.settings, &self.history);
-        self.adaptation.revise(job.request.wants_plan, &self.settings, &self.history);
+        self.adaptation.revise(job.request.is_relied_on, &self.settings, &self.history);
         let (row, learner) = (self.history.rows().end, &self.adaptation.current.learner);
         let coming = if job.request.wants_plan { job.due - row } else { 0 };
         let is_started = match self.startup {
@@ -142,9 +146,6 @@ impl<'a> Worker<'a> {
             }
         });
         self.history.truncate(row);
-        if let Some(Err(_)) = active {
-            self.chances = Chances::default();
-        }
         cycle.planning = began.elapsed() - cycle.learning;
         let failed_updates = std::mem::take(&mut self.adaptation.failed_updates);
         let failed_save = self.adaptation.checkpoints.failure.clone();
@@ -215,18 +216,15 @@ impl<'a> Worker<'a> {
         cycle: &mut Cycle,
     ) -> Result<Arc<ActivePlan>, Error> {
         self.foresee(&mut observer, job)?;
-        let (settings, observer, history) = (&*self.settings, &observer, &mut self.history);
-        let (executing, ranges) = (job.active.as_deref(), &job.request.ranges[..]);
+        let (settings, observer, history) = (&*self.settings, &observer, &self.history);
+        let (executing, request) = (job.active.as_deref(), &job.request);
         let (stop, seed, bonus) =
             (self.adaptation.stop, self.seed, self.progress.bonus(settings.exploration));
-        let problem = Problem { settings, observer, history, executing, ranges, stop, seed, bonus };
-        let (mut active, iterations) = problem.plan(&mut self.chances)?;
+        let problem =
+            Problem { settings, observer, history, executing, request, stop, seed, bonus };
+        let (active, iterations) = problem.plan(&mut self.chances, &mut self.workspace)?;
         self.progress.add(active.plan.cost() / active.plan.horizon() as f64);
         (cycle.iterations, cycle.stop) = (iterations, Some(active.plan.stop()));
-        if let Some(fallback) = settings.guarding() {
-            let mut proposal = Proposal { settings, fallback, active: &active, observer, history };
-            active.restraint = proposal.restraint(&job.request.trust_region);
-        }
         Ok(Arc::new(active))
     }
 
@@ -237,7 +235,7 @@ impl<'a> Worker<'a> {
             (&self.settings, &mut self.history, job.request.output.clone());
         let (feedback, compute) = (settings.control.feedback, &settings.compute);
         let is_executing = job.request.is_executing;
-        let executing = job.active.as_ref().filter(|it| is_executing && it.restraint.is_none());
+        let executing = job.active.as_ref().filter(|_| is_executing);
         for row in history.rows().end..job.due {
             observer.accept(observer.correct(&output, compute)?, &output);
             let mut input = match executing {
@@ -246,9 +244,17 @@ impl<'a> Worker<'a> {
                     active.steer(sees.then_some(observer.belief.mean.as_slice()), history)
                 }
                 None if !is_executing || settings.fallback.is_some() => history.held().to_vec(),
-                None => RandomControls { limits: &settings.limits, seed: self.seed }.control(row),
+                None => {
+                    let limits = &settings.limits.at(&history.outlook, row).bounds;
+                    RandomControls { limits, seed: self.seed }.control(row)
+                }
             };
-            settings.saturate(&mut input, history.last_controls());
+            let waits = settings.limits.levels.waits(history);
+            settings.limits.saturate(
+                &mut input,
+                history,
+                history.last_controls().zip(Some(&waits[..])),
+            );
             history.foresee(input);
             observer.drive(history.all_acting(row, &observer.augmented.delays));
             output.fill(None);

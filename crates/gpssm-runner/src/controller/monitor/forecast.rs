@@ -104,6 +104,7 @@ impl Forecasts {
             };
             self.is_endangered |= own.error * moved > 0.0
                 && own.alarming >= ALARM.0
+                && own.error.abs() > now.reach(o)
                 && now.marks.excess(o, reading + own.error) > 0.0;
 
             own.recent += (square - own.recent) / memory;

@@ -59,6 +59,11 @@ impl Regression {
         self.misfit < ORDINARY && self.favours(self.share(), 0.0) < CONFIRMED
     }
 
+    /// Whether the outputs have so far answered more against the model than with it, by more than chance.
+    pub(super) fn casts_doubt(&self) -> bool {
+        self.favours(0.0, 1.0) > CHANCE
+    }
+
     pub(super) fn confirms_model(&self) -> bool {
         self.favours(1.0, 0.0) > CONFIRMED && self.share() < TOLERATED.1
     }

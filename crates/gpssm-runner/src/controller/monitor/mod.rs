@@ -17,7 +17,9 @@ use super::action::{Action, Driver, Reason};
 use super::adaptation::Review;
 use super::estimator::history::{History, Retraction};
 use super::estimator::observer::Observer;
+use super::marks::Marks;
 use super::mpc::objective::running_cost;
+use super::mpc::prospect::Prospect;
 use super::settings::Settings;
 use super::signals::SignalChecks;
 use super::signals::channel::{Channel, SILENCE};
@@ -34,7 +36,11 @@ pub(crate) struct Row<'r> {
     pub(crate) readings: &'r [Option<f64>],
     pub(crate) signals: &'r SignalChecks,
     pub(crate) history: &'r History,
-    pub(crate) marks: &'r Action,
+    pub(crate) marks: &'r Marks,
+    /// Whether a driver's cost is no fault of its own, since a limit bars a lower one.
+    pub(crate) is_barred: bool,
+    /// Of the latest plan.
+    pub(crate) prospect: Option<&'r Prospect>,
 }
 
 impl Row<'_> {
@@ -43,8 +49,25 @@ impl Row<'_> {
         self.readings.iter().enumerate().filter_map(|(o, reading)| Some((o, (*reading)?)))
     }
 
-    fn is_past_a_limit(&self) -> bool {
-        self.read().any(|(o, reading)| self.marks.excess(o, reading) > 0.0)
+    /// How far the readings are past the limits that have a risk, beyond their noise and as shares of their ranges. Each limit
+    /// outweighs those of lower priority.
+    fn breach(&self) -> f64 {
+        let (sides, channels) =
+            (&self.settings.goal.sides[..self.settings.goal.risky], &self.signals.outputs);
+        let shares = sides.iter().zip(&self.marks.gauges).map(|(side, gauge)| {
+            let excess =
+                side.sign * (gauge.value - gauge.bound) - gauge.spread(|o| channels[o].noise);
+            let lower = sides.iter().filter(|other| other.priority < side.priority).count();
+            excess.max(0.0) / gauge.spread(|o| channels[o].span()) * 100_f64.powi(lower as i32)
+        });
+        shares.filter(|share| share.is_finite()).sum()
+    }
+
+    /// The error of a limited `output` that a probe of the controls can soon undo. Feedback deals with that much.
+    fn reach(&self, output: usize) -> f64 {
+        let mut sides =
+            self.settings.goal.sides.iter().zip(self.prospect.map_or(&[][..], |it| &it.reaches));
+        sides.find(|it| it.0.output == Some(output)).map_or(0.0, |it| *it.1)
     }
 
     /// The running cost at a `state` of the filter's.
@@ -87,8 +110,10 @@ pub(crate) struct Monitor {
     stepped: Option<usize>,
     innovations: Innovations,
     results: Results,
-    /// A comparison ends if the fallback passes a limit, unless plans had left the plant there.
-    was_past_a_limit: bool,
+    /// The same for how far the readings are past their limits, and whether that is what a comparison is about.
+    breaches: Results,
+    compares_breaches: bool,
+    is_past_a_limit: bool,
     /// The times in a row that the fallback has soon outdone plans.
     defeats: u32,
 }
@@ -104,6 +129,7 @@ impl Monitor {
     pub(crate) fn interrupt(&mut self) {
         self.forecasts.restart();
         self.results.restart();
+        self.breaches.restart();
         self.innovations.restart();
         self.test.take_if(|test| test.rows < TRIAL);
     }
@@ -115,6 +141,18 @@ impl Monitor {
             Reason::Trusted if self.test.is_none() && self.results.are_good() => Review::Passed,
             why if why.is_sound() || self.jammed.is_some() || !was_relied_on => Review::Open,
             why => Review::Failed(self.since, why),
+        }
+    }
+
+    /// Whether the model may say which driver does better by a limit. Nothing may have been found against its gains, and one that
+    /// is yet to be tested is asked only once the fallback has failed.
+    pub(crate) fn may_arbitrate(&self) -> bool {
+        let is_doubted =
+            self.test.iter().flat_map(|test| &test.controls).any(Regression::casts_doubt);
+        match self.standing {
+            Reason::Trusted | Reason::NearLimit => !is_doubted,
+            Reason::StartUp => !is_doubted && self.is_past_a_limit,
+            _ => false,
         }
     }
 
@@ -171,7 +209,9 @@ impl Monitor {
 
         self.note_controls(now.history.held());
         let (was_jammed, controls) = (self.jammed, self.test.as_ref().map(|test| &test.controls));
-        self.jammed = controls.filter(|_| self.was_trusted).and_then(|controls| match was_jammed {
+        // While a new regime is learned, a gain that has reversed passes through zero.
+        let may_jam = self.was_trusted && self.standing != Reason::NewRegime;
+        self.jammed = controls.filter(|_| may_jam).and_then(|controls| match was_jammed {
             Some(control) => Some(control).filter(|_| controls[control].may_be_jammed()),
             None => controls.iter().position(Regression::shows_jam),
         });
@@ -181,8 +221,21 @@ impl Monitor {
             (self.jammed, self.test) = (None, None);
             return Some(Finding::Freeze);
         }
+        self.breaches.note_fallback(0.0, 1);
+        self.breaches.pay(
+            now.breach(),
+            self.standing == Reason::Comparison,
+            now.settings.control.horizon,
+        );
+        self.is_past_a_limit = now.breach() > 0.0;
+        if !self.standing.is_sound() {
+            self.breaches.restart();
+        }
+        self.compares_breaches = match self.standing {
+            Reason::Trusted => self.breaches.stalled > now.patience(),
+            _ => self.compares_breaches && self.standing == Reason::Comparison,
+        };
         let standing = self.judge(now);
-        self.was_past_a_limit = now.is_past_a_limit();
         if standing != self.standing || self.jammed != was_jammed {
             self.defeats = match (self.standing, standing) {
                 (_, Reason::Outdone) => self.defeats + 1,
@@ -190,7 +243,7 @@ impl Monitor {
                 _ => self.defeats,
             };
             if self.standing == Reason::Comparison && standing == Reason::Trusted {
-                self.results.concede();
+                [&mut self.results, &mut self.breaches].into_iter().for_each(Results::concede);
             }
             self.was_trusted |= standing == Reason::Trusted;
             (self.standing, self.since) = (standing, row);
@@ -221,18 +274,26 @@ impl Monitor {
         let (controls, tested) =
             self.test.as_ref().map_or((&[][..], 0), |test| (&test.controls[..], test.rows));
         let any = |finding: fn(&Regression) -> bool| controls.iter().any(finding);
-        let (rows, results) = (now.history.rows().end - self.since, &self.results);
+        let results = if self.compares_breaches { &self.breaches } else { &self.results };
+        let rows = now.history.rows().end - self.since;
         match self.standing {
             _ if self.jammed.is_some() => Reason::Jam,
             sound if sound.is_sound() && any(Regression::refutes_model) => Reason::WrongGain,
-            Reason::Trusted if self.forecasts.is_endangered => Reason::NearLimit,
             Reason::Trusted if self.forecasts.has_fallen_short && self.is_new_regime(now) => {
                 Reason::NewRegime
             }
-            Reason::Trusted if results.stalled > now.patience() => Reason::Comparison,
-            Reason::Comparison if now.is_past_a_limit() && !self.was_past_a_limit => {
+            Reason::Trusted
+                if self.forecasts.is_endangered
+                    && !(self.may_arbitrate()
+                        && now.prospect.is_some_and(|it| it.beats_fallback)) =>
+            {
+                Reason::NearLimit
+            }
+            sound if sound.is_sound() && now.is_barred && !self.compares_breaches => {
                 Reason::Trusted
             }
+            Reason::Trusted if results.stalled > now.patience() => Reason::Comparison,
+            Reason::Comparison if self.breaches.has_fallback_lost() => Reason::Trusted,
             Reason::Comparison if results.has_fallback_won() => Reason::Outdone,
             Reason::Comparison if results.stalled > 2 * now.patience() => Reason::Trusted,
             sound if sound.is_sound() => sound,

@@ -66,6 +66,13 @@ impl Results {
         self.recent.zip(self.rival).is_some_and(|(own, rival)| own < 0.5 * (rival + self.mean))
     }
 
+    /// Whether it has added half to that.
+    pub(super) fn has_fallback_lost(&self) -> bool {
+        self.recent
+            .zip(self.rival)
+            .is_some_and(|(own, rival)| own - self.mean > 1.5 * (rival - self.mean))
+    }
+
     /// The fallback did no better, so the task has become harder.
     pub(super) fn concede(&mut self) {
         self.conceded =

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use gpssm_control::Plan;
 use gpssm_core::HostLinearization;
 
+use super::prospect::Prospect;
 use crate::controller::estimator::augmented::{AugmentedModel, advance};
 use crate::controller::estimator::history::History;
 
@@ -13,16 +14,28 @@ use crate::controller::estimator::history::History;
 pub(crate) struct ActivePlan {
     pub(crate) plan: Plan,
     pub(crate) augmented: Arc<AugmentedModel>,
-    /// The radius and the share that the safety filter has cut its allowance to, if it has.
-    pub(crate) restraint: Option<(f64, f64)>,
-    /// An output whose limit presses on it.
-    pub(crate) pressed: Option<usize>,
+    pub(crate) prospect: Prospect,
 }
 
 impl ActivePlan {
     /// Whether it has a control of its own to send at `row`.
     pub(crate) fn covers(&self, row: usize) -> bool {
         row + self.augmented.control_delays().1 < self.plan.first_row() + self.plan.horizon()
+    }
+
+    /// What to add to a `control` that is to be rounded at `row`, and that would then have to stay for so many `rows`. It is to
+    /// leave its `last` level once the plan's mean over those is nearer to another than to the mean over as many more. The
+    /// pulse that follows is then centred on the plan.
+    pub(crate) fn foresight(&self, control: usize, (row, rows): (usize, usize), last: f64) -> f64 {
+        if rows < 2 {
+            return 0.0;
+        }
+        let nominal = |ahead: usize| {
+            self.plan.act(row + self.augmented.delays[control] + ahead, None)[control]
+        };
+        let [soon, later] =
+            [0, rows].map(|first| (first..first + rows).map(nominal).sum::<f64>() / rows as f64);
+        soon - nominal(0) + 0.5 * (1.0 - 1.0 / rows as f64) * (last - later)
     }
 
     /// The controls to send at the row after `history`. With the filter's `state` they come by the

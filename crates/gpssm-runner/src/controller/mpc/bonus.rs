@@ -4,7 +4,8 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use gpssm_core::{HostCurvature, HostLinearization, HostMap};
+use gpssm_core::nalgebra::DMatrix;
+use gpssm_core::{HostLinearization, HostMap};
 
 /// The goal has been found once a plan has cost less than this share of the dearest.
 const FOUND: f64 = 0.5;
@@ -31,14 +32,18 @@ pub(crate) struct ExplorationBonus<'a> {
     weight: f64,
     /// Each state's variance at the plan's start, where the reward is zero.
     familiar: Vec<f64>,
-    work: Mutex<(HostLinearization, HostCurvature)>,
+    work: Mutex<Work>,
 }
+
+/// The model near its own point, the prices of its Jacobian and its noise, that point, and the reward's slope there.
+type Work = (HostLinearization, [DMatrix<f64>; 2], [Vec<f64>; 2]);
 
 impl<'a> ExplorationBonus<'a> {
     /// `here` is the model's own `step` at the plan's start.
     pub(crate) fn new(step: &'a dyn HostMap, here: &HostLinearization, weight: f64) -> Self {
         let (states, width) = here.jacobian.shape();
-        let work = Mutex::new((here.clone(), HostCurvature::new(width, states)));
+        let prices = [width, states].map(|size| DMatrix::zeros(states, size));
+        let work = Mutex::new((here.clone(), prices, [vec![0.0; width], vec![0.0; width]]));
         Self { step, weight, familiar: here.noise.diagonal().data.into(), work }
     }
 
@@ -48,25 +53,25 @@ impl<'a> ExplorationBonus<'a> {
         &self,
         point: &[f64],
         first_input: usize,
-        mut gradient: Option<&mut [f64]>,
+        gradient: Option<&mut [f64]>,
     ) -> f64 {
-        let (there, bends) = &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
+        let (there, prices, [own, slopes]) =
+            &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
         let states = self.familiar.len();
-        let own = [&point[..states], &point[first_input..]].concat();
-        bends.noise.fill(0.0);
-        if gradient.is_none() || !self.step.curve_into(&own, there, bends) {
-            self.step.linearize_into(&own, there);
-        }
+        own[..states].copy_from_slice(&point[..states]);
+        own[states..].copy_from_slice(&point[first_input..]);
+        self.step.linearize_into(own, there);
         let mut reward = 0.0;
         for (i, familiar) in self.familiar.iter().enumerate().filter(|it| *it.1 > 0.0) {
             let (variance, weight) = (there.noise[(i, i)], self.weight / states as f64);
             reward += weight * (variance / familiar).ln();
-            if let Some(gradient) = gradient.as_deref_mut() {
-                for (k, slope) in bends.noise.row(i * (states + 1)).iter().enumerate() {
-                    gradient[if k < states { k } else { k - states + first_input }] -=
-                        weight * slope / variance;
-                }
-            }
+            prices[1][(i, i)] = weight / variance;
+        }
+        if let Some(gradient) = gradient {
+            slopes.fill(0.0);
+            self.step.price_into(own, prices, there, slopes);
+            let places = (0..states).chain(first_input..);
+            places.zip(slopes).for_each(|(k, slope)| gradient[k] -= *slope);
         }
         reward
     }

@@ -1,251 +1,284 @@
-//! Chance constraints, by an augmented Lagrangian whose multipliers pass from plan to plan.
+//! Chance constraints: how far each limit is drawn in, at each step of a plan.
 //!
-//! A limit is drawn in by a quantile of the spread that its variable will have, as seen from now:
-//! what the filter will not know, and how far the coming measurements will move its mean under the
-//! plan's feedback. The transition's noise includes the GP's own uncertainty.
+//! Its margin is a quantile of the spread that its variable will have, as seen from now: what the filter will not know, and
+//! how far the coming measurements will move its mean under feedback. The transition's noise includes the GP's own uncertainty.
 
 use gpssm_control::Plan;
-use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::{HostMap, HostQuadratic, Stage, dense, normal_quantile};
+use gpssm_core::nalgebra::{DMatrix, DMatrixView, DVector};
+use gpssm_core::{Constraints, HostConstraints, HostInequalities, Stage, dense, normal_quantile};
 
-use super::objective::{Barrier, Reader};
+use super::course::{Course, Horizon};
+use super::reader::Mapped;
 use crate::Error;
 use crate::controller::estimator::augmented::Local;
 use crate::controller::estimator::observer::Observer;
-use crate::controller::settings::Settings;
 
-/// A barrier is this many times as stiff as the cost, along what the controls do in this many rows.
-const STIFFNESS: f64 = 20.0;
-const RESPONSE_ROWS: usize = 10;
 /// The spread is followed for this many steps after those that are executed, and then held. Later
 /// steps will be planned again.
 const FOLLOWED: usize = 8;
 /// Beyond where an output has been, a plan may close on its limit by this many time constants in a horizon, as under
 /// a control barrier function. The model then meets new ground a little at a time.
 const PACE: f64 = 1.5;
+/// Each row past a limit adds this many standard deviations to its margin.
+const ADAPTATION: f64 = 0.1;
 
-/// The filter, and the plan's step with its noise.
-type Sources<'a> = (&'a Observer, &'a dyn HostMap);
+/// Where noise has used a whole margin, a plan takes that back with about this share of a probe.
+const RECOVERY: f64 = 0.3;
+/// A large change of a side, for the planner's arithmetic, is so many standard deviations and so many times what a probe soon does.
+const SCALE: (f64, f64) = (30.0, 6.0);
 
-/// One side of a limit that has a risk.
-#[derive(Clone, Debug, Default)]
-struct Guard {
-    side: usize,
-    stiffness: f64,
-    /// How far the controls can soon move its variable, which is also the largest shift.
-    reach: f64,
-    /// By step: the bound times its sign, the quantile of the spread, and the multiplier over the stiffness.
-    bounds: Vec<f64>,
-    margins: Vec<f64>,
-    shifts: Vec<f64>,
-    /// The furthest that its output has been, times the sign, and the share of the way on that is still barred a step later.
-    frontier: (f64, f64),
+/// The limits along a course: a row for each side, and a column for each step and then the end.
+pub(crate) struct Excesses {
+    pub(crate) values: DMatrix<f64>,
+    /// At each step, a column for each side.
+    slopes: Vec<DMatrix<f64>>,
 }
 
-impl Guard {
-    fn threshold(&self, step: usize) -> f64 {
-        // Nothing can change the first state.
-        if step == 0 {
-            return f64::INFINITY;
+impl Excesses {
+    pub(crate) fn new(limits: &Mapped, first_row: usize, course: &Course) -> Self {
+        let (count, (width, steps)) = (limits.count(), course.points.shape());
+        let (mut out, mut scratch, zeros) =
+            (HostInequalities::new(count, width), Vec::new(), vec![0.0; count]);
+        let mut all = Self { values: DMatrix::zeros(count, steps), slopes: Vec::new() };
+        for step in (0..steps).filter(|_| count > 0) {
+            limits.evaluate(
+                Stage::Running,
+                first_row + step,
+                course.point(step),
+                Some(&zeros),
+                &mut out,
+                &mut scratch,
+            );
+            all.values.set_column(step, &out.values);
+            all.slopes.push(out.slopes.map(|slope| if slope.is_finite() { slope } else { 0.0 }));
         }
-        let (tightened, (furthest, barred)) =
-            (self.bounds[step] - self.margins[step], self.frontier);
-        tightened - barred.powi(step as i32) * (tightened - furthest).max(0.0) - self.shifts[step]
+        all
     }
 }
 
+/// A plan keeps (g + offset) / scale ≤ 0. They have a row for each side, and a column for each step.
+pub(crate) struct Tightening {
+    pub(crate) scales: Vec<f64>,
+    pub(crate) offsets: DMatrix<f64>,
+    /// Each side's margin, once that has stopped growing, and how far a probe of the controls soon moves it.
+    pub(crate) margins: Vec<f64>,
+    pub(crate) reaches: Vec<f64>,
+}
+
+impl Tightening {
+    /// What the cost would gain at each step if the limits that press on a `plan` gave up their margins. The middle of the horizon
+    /// shows that best, since the start has transients and the end has no future.
+    pub(crate) fn pressure(&self, plan: &Plan) -> f64 {
+        let middle = plan.horizon() / 3..=2 * plan.horizon() / 3;
+        let gain = |step: usize| {
+            let each = plan.multipliers(step).iter().zip(&self.margins).zip(&self.scales);
+            each.map(|((multiplier, margin), scale)| multiplier * margin / scale).sum::<f64>()
+        };
+        middle.clone().map(gain).sum::<f64>() / middle.count() as f64
+    }
+}
+
+/// What each side has shown of its real risk.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Chances {
-    first_row: usize,
-    guards: Vec<Guard>,
+    /// The standard deviations that its margin has beyond a normal quantile, and the rows for which it has now been passed.
+    tails: Vec<(f64, usize)>,
 }
 
 impl Chances {
-    /// Gets ready for a plan of these `rows`, the last of which is its end, from this state and input.
-    pub(crate) fn begin(
+    /// Takes note of the state at which a plan ended that has had the plant, and on which these sides `pressed`. As in adaptive
+    /// conformal prediction (Gibbs and Candès, 2021), margins grow while their limits are passed more often than the risk.
+    pub(crate) fn calibrate(
         &mut self,
-        settings: &Settings,
-        reader: &Reader,
-        local: &Local,
-        point: &[f64],
-        rows: std::ops::RangeInclusive<usize>,
+        horizon: &Horizon,
+        limits: &Mapped,
+        observer: &Observer,
+        pressed: &[bool],
     ) {
-        let goal = &settings.goal;
-        if self.guards.is_empty() {
-            let risky = (0..goal.sides.len()).filter(|&side| goal.sides[side].risk.is_some());
-            self.guards = risky.map(|side| Guard { side, ..Guard::default() }).collect();
-        }
-        if self.guards.is_empty() {
-            return;
-        }
-        let (mut reading, steps) = (reader.blank(), rows.clone().count());
-        let passed =
-            rows.start().saturating_sub(std::mem::replace(&mut self.first_row, *rows.start()));
-        self.guards.iter_mut().for_each(|guard| guard.bounds.resize(steps, 0.0));
-        for row in rows.rev() {
-            reader.read(row, point, &mut reading);
-            let bounds = goal.bounds(&reading.values, row);
-            for Guard { side, bounds: own, .. } in &mut self.guards {
-                own[row - self.first_row] = goal.sides[*side].sign * bounds[*side];
+        let (history, execute) = (horizon.history, horizon.settings.control.execute);
+        let (size, count) = (horizon.augmented.size(), limits.count());
+        let inputs = history.last_acted(&horizon.augmented.delays);
+        let point = [observer.belief.mean.as_slice(), &horizon.start[size..], &inputs].concat();
+        let mut now = HostInequalities::new(count, point.len());
+        limits.evaluate(
+            Stage::Running,
+            history.rows().end,
+            &point,
+            Some(&vec![0.0; count]),
+            &mut now,
+            &mut Vec::new(),
+        );
+        self.tails.resize(count, (0.0, 0));
+        for (k, (tail, run)) in self.tails.iter_mut().enumerate() {
+            let slopes = now.slopes.view((0, k), (size, 1));
+            let variance =
+                (&observer.belief.covariance * slopes).dot(&slopes).max(f64::MIN_POSITIVE);
+            let chance = 0.5 * libm::erfc(-now.values[k] / (2.0 * variance).sqrt());
+            let risk = horizon.settings.goal.sides[k].risk.unwrap_or(0.5);
+            // A breach that outlasts the feedback is no matter of chance.
+            *run = if chance > 0.5 { *run + execute } else { 0 };
+            if pressed[k] && chance.is_finite() && *run < execute + FOLLOWED / 2 {
+                *tail = (*tail + ADAPTATION * (chance - risk)).max(0.0);
             }
         }
+    }
 
-        // Each variable's largest answer to a large move of any control.
-        let spans = DVector::from_iterator(settings.controls.len(), settings.spans());
-        let pushes = local.pushes(spans.len()) * DMatrix::from_diagonal(&spans);
-        let mut reaches = vec![0.0_f64; goal.variables.len()];
-        for states in local.responses(pushes).take(RESPONSE_ROWS) {
-            for (variable, reach) in (0..goal.variables.first_control()).zip(&mut reaches) {
-                let slopes = reader.slopes(&reading, variable);
-                let answer = |i| slopes.clone().map(|(j, by)| by * states[(j, i)]).sum::<f64>();
-                *reach = (0..spans.len()).fold(*reach, |reach, i| reach.max(answer(i).abs()));
-            }
-        }
-        reaches[goal.variables.first_control()..].copy_from_slice(spans.as_slice());
-        let mut cost = HostQuadratic::new(reaches.len());
-        if let Some(host) = goal.cost().host() {
-            let (row, values) = (self.first_row, &reading.values);
-            host.evaluate(Stage::Running, row, values, Some(&mut cost), &mut Vec::new());
-        }
-        let price = |(k, reach): (usize, &f64)| match cost.hessian[(k, k)].abs() {
-            0.0 => cost.gradient[k].abs() * reach,
-            bend => bend * reach * reach,
+    /// The offsets for a plan that starts from a `course`, on which the limits have these `excesses`. `warm` is the plan that
+    /// it follows, and `ranges` has the least and the greatest reading of each output so far.
+    pub(crate) fn tighten(
+        &self,
+        (horizon, observer): (&Horizon, &Observer),
+        (course, warm): (&Course, Option<&Plan>),
+        excesses: &Excesses,
+        ranges: &[(f64, f64)],
+    ) -> Result<Tightening, Error> {
+        let (settings, (count, steps)) = (horizon.settings, excesses.values.shape());
+        let mut all = Tightening {
+            scales: Vec::new(),
+            offsets: DMatrix::zeros(count, steps),
+            margins: Vec::new(),
+            reaches: Vec::new(),
         };
-        let moves: f64 =
-            goal.move_weights.iter().zip(&spans).map(|(weight, span)| weight * span * span).sum();
-        let price =
-            reaches.iter().enumerate().map(price).sum::<f64>() + moves / RESPONSE_ROWS as f64;
-        for guard in &mut self.guards {
-            guard.reach = reaches[goal.sides[guard.side].variable]
-                .max(1e-9 * guard.bounds[0].abs())
-                .max(1e-50);
-            let stiffness = STIFFNESS * if price > 0.0 { price } else { 1.0 } / guard.reach.powi(2);
-            let ratio = std::mem::replace(&mut guard.stiffness, stiffness) / stiffness;
-            let old = |step: usize| guard.shifts.get(step + passed).or(guard.shifts.last());
-            let shift = |step| old(step).map_or(0.0, |shift| (shift * ratio).min(guard.reach));
-            guard.shifts = (0..steps).map(shift).collect();
-            guard.margins.resize(steps, guard.margins.last().copied().unwrap_or(0.0));
+        if count == 0 {
+            return Ok(all);
         }
-    }
-
-    /// Sets the frontiers, from the `outputs` at the plan's start and the `ranges` of their readings.
-    pub(crate) fn explore(&mut self, settings: &Settings, outputs: &[f64], ranges: &[(f64, f64)]) {
-        for guard in &mut self.guards {
-            let side = &settings.goal.sides[guard.side];
-            let Some(o) = side.output.filter(|_| settings.guarding().is_some()) else { continue };
-            let seen = if side.sign > 0.0 { ranges[o].1 } else { -ranges[o].0 };
-            let barred = (-PACE / settings.control.horizon as f64).exp();
-            guard.frontier = (seen.max(side.sign * outputs[o]), barred);
+        let (sides, reaches) = (&settings.goal.sides, reaches(horizon, course, excesses));
+        let mut margins = spreads(horizon, observer, (course, warm), excesses)?;
+        for (k, mut own) in margins.row_iter_mut().enumerate() {
+            let surprises = sides[k].reads.iter().map(|&output| observer.loads.surprise(output));
+            own *= surprises.reduce(f64::max).unwrap_or(1.0).sqrt();
+            let (soon, far) = (
+                reaches[(k, (steps - 1).min(FOLLOWED.max(steps / 4)))],
+                excesses.values[(k, 0)].abs(),
+            );
+            all.reaches.push(soon);
+            all.scales.push(
+                (SCALE.0 * own[steps - 1] + SCALE.1 * soon).max(1e-6 * far).clamp(1e-50, 1e50),
+            );
+            own *= normal_quantile(sides[k].risk.unwrap_or(0.5)).max(0.0)
+                + self.tails.get(k).map_or(0.0, |tail| tail.0);
         }
-    }
-
-    pub(crate) fn barriers(&self, settings: &Settings) -> Vec<Barrier> {
-        let barrier = |guard: &Guard| Barrier {
-            variable: settings.goal.sides[guard.side].variable,
-            sign: settings.goal.sides[guard.side].sign,
-            stiffness: guard.stiffness,
-            first_row: self.first_row,
-            thresholds: (0..guard.bounds.len()).map(|step| guard.threshold(step)).collect(),
-        };
-        self.guards.iter().map(barrier).collect()
-    }
-
-    /// The sides that press on the plan.
-    pub(crate) fn pressed(&self) -> impl Iterator<Item = usize> {
-        let presses = |guard: &&Guard| guard.shifts.iter().any(|&shift| shift > 0.0);
-        self.guards.iter().filter(presses).map(|guard| guard.side)
-    }
-
-    /// Moves the multipliers after `plan`, and with the `sources` of the spreads measures those too. Returns
-    /// whether that calls for another plan.
-    pub(crate) fn update(
-        &mut self,
-        settings: &Settings,
-        reader: &Reader,
-        plan: &Plan,
-        sources: Option<Sources>,
-    ) -> Result<bool, Error> {
-        let before = self.guards.clone();
-        if let Some(sources) = sources.filter(|_| !self.guards.is_empty()) {
-            self.measure(settings, reader, plan, sources)?;
-        }
-        let (mut reading, mut is_off) = (reader.blank(), false);
-        for step in (1..=plan.horizon()).filter(|_| !before.is_empty()) {
-            reader.read(self.first_row + step, plan.mean(step), &mut reading);
-            for (guard, old) in self.guards.iter_mut().zip(&before) {
-                let side = &settings.goal.sides[guard.side];
-                let value = side.sign * reading.values[side.variable];
-                guard.shifts[step] = (value - old.threshold(step)).clamp(0.0, guard.reach);
-                let (now, was) = (guard.threshold(step), old.threshold(step));
-                is_off |= value > now.min(was)
-                    && (now - was).abs() > 0.1 * guard.margins[step] + 1e-3 * guard.reach;
-            }
-        }
-        Ok(is_off)
-    }
-
-    /// With Φ and N the transition and the noise over the dead time, a state's variance is
-    /// Φ P Φᵀ + N + M, where M′ = (A + B K) M (A + B K)ᵀ + Φ W Wᵀ Φᵀ.
-    fn measure(
-        &mut self,
-        settings: &Settings,
-        reader: &Reader,
-        plan: &Plan,
-        (observer, step_map): Sources,
-    ) -> Result<(), Error> {
-        let (augmented, size) = (&observer.augmented, reader.states);
-        let sensor = augmented.maps(size - augmented.size()).1;
-        let mut loads = DMatrix::zeros(size, size);
-        (augmented.states()..)
-            .zip(&observer.loads.steps(true))
-            .for_each(|(load, noise)| loads[(load, load)] = *noise);
-        let mut unknown = observer.belief.covariance.clone().resize(size, size, 0.0);
-        let (mut moved, mut delay) = (DMatrix::zeros(size, size), None);
-        let (mut reading, followed) =
-            (reader.blank(), (settings.control.execute + FOLLOWED).min(plan.horizon()));
-        for step in 0..followed {
-            let (state, control) = (plan.mean(step), plan.control(step));
-            let local = Local::new([step_map, &sensor], state, control, augmented.outputs());
-            let (a, h, noise) =
-                (local.dynamics(), &local.sensor.jacobian, &local.step.noise + &loads);
-            let (ahead, gathered) = &*delay.get_or_insert_with(|| {
-                let start = (DMatrix::identity(size, size), DMatrix::zeros(size, size));
-                (0..augmented.control_delays().0)
-                    .fold(start, |(ahead, sum), _| (&a * ahead, &a * sum * a.transpose() + &noise))
-            });
-            let predicted = &a * &unknown * a.transpose() + &noise;
-            let cross = &predicted * h.transpose();
-            let learned =
-                &cross * dense::invert(&(h * &cross + &local.sensor.noise))? * cross.transpose();
-            let closed =
-                a + local.step.jacobian.columns(size, augmented.delays.len()) * plan.gain(step);
-            moved = &closed * moved * closed.transpose() + ahead * &learned * ahead.transpose();
-            unknown = predicted - learned;
-            let spread = ahead * &unknown * ahead.transpose() + gathered + &moved;
-            reader.read(self.first_row + step + 1, plan.mean(step + 1), &mut reading);
-            for guard in &mut self.guards {
-                let side = &settings.goal.sides[guard.side];
-                let slopes = reader.slopes(&reading, side.variable);
-                let along = |i| slopes.clone().map(|(j, by)| by * spread[(i, j)]).sum::<f64>();
-                let variance: f64 = slopes.clone().map(|(i, by)| by * along(i)).sum();
-                let surprise = side.output.map_or(1.0, |output| observer.loads.surprise(output));
-                let sd = (variance * surprise).max(0.0).sqrt();
-                let margin = normal_quantile(side.risk.unwrap_or(0.5)) * sd;
-                let margin = if margin.is_finite() { margin } else { guard.reach };
-                guard.margins[step + 1..].fill(margin);
-            }
-        }
-        // Where the two sides of a limit cross, the middle is safest.
-        for k in 1..self.guards.len() {
-            let [low, high] = &mut self.guards[k - 1..=k] else { continue };
-            if settings.goal.sides[low.side].variable == settings.goal.sides[high.side].variable {
-                for step in 0..low.margins.len() {
-                    let half = (0.5 * (low.bounds[step] + high.bounds[step])).max(0.0);
-                    (low.margins[step], high.margins[step]) =
-                        (low.margins[step].min(half), high.margins[step].min(half));
+        let barred = (-PACE / settings.control.horizon as f64).exp();
+        let ahead = horizon.rows.start - horizon.history.rows().end;
+        for (k, side) in sides[..count].iter().enumerate() {
+            let other =
+                sides[..count].iter().position(|it| it.name == side.name && it.sign != side.sign);
+            for step in 0..steps {
+                let (excess, mut margin) = (excesses.values[(k, step)], margins[(k, step)]);
+                // Where the two sides of a limit would cross, the middle is safest.
+                if let Some(other) = other {
+                    margin =
+                        margin.min((-0.5 * (excess + excesses.values[(other, step)])).max(0.0));
                 }
+                let mut offset = margin;
+                if let Some(o) = side.output.filter(|_| settings.guarding().is_some()) {
+                    let at = |step: usize| side.sign * course.outputs(ahead + step)[o];
+                    let furthest =
+                        (if side.sign > 0.0 { ranges[o].1 } else { -ranges[o].0 }).max(at(0));
+                    offset +=
+                        barred.powi(step as i32) * (at(step) - excess - margin - furthest).max(0.0);
+                }
+                // A margin is there to be used by noise. Taking that back at once would kick the controls.
+                if warm.is_some() {
+                    let kept = (1.0 - RECOVERY * reaches[(k, step)] / margin).max(0.0);
+                    offset -= kept * (excess + offset).max(0.0).min(offset);
+                }
+                all.offsets[(k, step)] = if offset.is_finite() { offset } else { 0.0 };
+            }
+            all.margins.push(margins[(k, steps - 1)]);
+        }
+        Ok(all)
+    }
+}
+
+/// The most that each side has moved by each step, if every control steps by its probe as soon as it can.
+fn reaches(horizon: &Horizon, course: &Course, excesses: &Excesses) -> DMatrix<f64> {
+    let (size, probes) = (horizon.start.len(), Vec::from_iter(horizon.settings.probes()));
+    let (width, (count, steps)) = (course.points.nrows(), excesses.values.shape());
+    let (mut moved, mut next) =
+        (DMatrix::zeros(width, probes.len()), DMatrix::zeros(size, probes.len()));
+    let mut reaches = DMatrix::zeros(count, steps);
+    for (step, slopes) in excesses.slopes.iter().enumerate() {
+        for (i, &probe) in probes.iter().enumerate().filter(|it| horizon.sent(step, it.0).is_some())
+        {
+            moved[(size + i, i)] = probe;
+        }
+        for (k, slopes) in slopes.column_iter().enumerate() {
+            let reach: f64 = moved.column_iter().map(|own| own.dot(&slopes).abs()).sum();
+            reaches[(k, step)] = reach.max(reaches[(k, step.saturating_sub(1))]);
+        }
+        if step + 1 < steps {
+            let jacobian = DMatrixView::from_slice(
+                &course.slopes.as_slice()[step * size * width..],
+                size,
+                width,
+            );
+            jacobian.mul_to(&moved, &mut next);
+            moved.rows_mut(0, size).copy_from(&next);
+        }
+    }
+    reaches
+}
+
+/// Each side's standard deviation at each step. With Φ and N the transition and the noise over the dead time, a state's variance
+/// is Φ P Φᵀ + N + M, where M′ = (A + B K) M (A + B K)ᵀ + Φ W Wᵀ Φᵀ.
+fn spreads(
+    horizon: &Horizon,
+    observer: &Observer,
+    (course, warm): (&Course, Option<&Plan>),
+    excesses: &Excesses,
+) -> Result<DMatrix<f64>, Error> {
+    let (augmented, size, (count, steps)) =
+        (horizon.augmented, horizon.start.len(), excesses.values.shape());
+    let (sensor, inputs) = (augmented.maps(size - augmented.size()).1, augmented.delays.len());
+    let mut loads = DVector::zeros(size);
+    loads
+        .rows_range_mut(augmented.states()..augmented.size())
+        .copy_from(&observer.loads.steps(true));
+    let mut unknown = observer.belief.covariance.clone().resize(size, size, 0.0);
+    let (mut moved, mut delay, mut spreads) =
+        (DMatrix::zeros(size, size), None, DMatrix::zeros(count, steps));
+    let followed = (horizon.settings.control.execute + FOLLOWED).min(steps - 1);
+    for step in 0..=followed {
+        let (state, control) = course.point(step).split_at(size);
+        let local = Local::new([horizon.step, &sensor], state, control, augmented.outputs());
+        let (a, h) = (local.dynamics(), &local.sensor.jacobian);
+        let noise = &local.step.noise + DMatrix::from_diagonal(&loads);
+        let (ahead, gathered) = &*delay.get_or_insert_with(|| {
+            let start = (DMatrix::identity(size, size), DMatrix::zeros(size, size));
+            (0..augmented.control_delays().0)
+                .fold(start, |(ahead, sum), _| (&a * ahead, &a * sum * a.transpose() + &noise))
+        });
+        let own = |plan: &Plan| {
+            plan.gain(
+                (horizon.rows.start + step)
+                    .saturating_sub(plan.first_row())
+                    .min(plan.horizon() - 1),
+            )
+        };
+        let (gain, unseen) = (
+            warm.map_or(DMatrix::zeros(inputs, size), own),
+            ahead * &unknown * ahead.transpose() + gathered,
+        );
+        for later in step..if step < followed { step + 1 } else { steps } {
+            for (k, slopes) in excesses.slopes[later].column_iter().enumerate() {
+                let is_same = later > step && slopes == excesses.slopes[later - 1].column(k);
+                spreads[(k, later)] = if is_same {
+                    spreads[(k, later - 1)]
+                } else {
+                    let open = slopes.rows(0, size);
+                    let closed = open + gain.tr_mul(&slopes.rows(size, inputs));
+                    ((&unseen * open).dot(&open) + (&moved * &closed).dot(&closed)).max(0.0).sqrt()
+                };
             }
         }
-        Ok(())
+        let predicted = &a * &unknown * a.transpose() + &noise;
+        let cross = &predicted * h.transpose();
+        let learned =
+            &cross * dense::invert(&(h * &cross + &local.sensor.noise))? * cross.transpose();
+        let closed = a + local.step.jacobian.columns(size, inputs) * gain;
+        moved = &closed * moved * closed.transpose() + ahead * &learned * ahead.transpose();
+        unknown = predicted - learned;
     }
+    Ok(spreads)
 }

@@ -3,6 +3,8 @@
 //! The loads take up the model's error where the plant is. So a plan is charged only for how far the GP's standard
 //! deviation rises above the one there. That has no slope at a steady state, and leaves no offset.
 
+use std::sync::{Mutex, PoisonError};
+
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Compute, HostLinearization, HostMap, Linearization, Transition, to_values};
@@ -12,6 +14,8 @@ pub(super) struct Doubted<'a, S> {
     step: &'a S,
     /// The step's noise where the plant is.
     here: DMatrix<f64>,
+    /// Room for the prices of the step's own Jacobian and noise.
+    prices: Mutex<[DMatrix<f64>; 2]>,
 }
 
 impl<'a, S: HostMap> Doubted<'a, S> {
@@ -19,7 +23,7 @@ impl<'a, S: HostMap> Doubted<'a, S> {
     pub(super) fn new(step: &'a S, states: usize, point: &[f64]) -> Self {
         let mut here = HostLinearization::new(point.len(), states);
         step.linearize_into(point, &mut here);
-        Self { step, here: here.noise }
+        Self { step, prices: Mutex::new([here.jacobian, here.noise.clone()]), here: here.noise }
     }
 
     /// Turns the model's own noise Q into the plan's. With Q₀ here, that is Q₀ + s² Q, where s is the [`novelty`].
@@ -58,13 +62,17 @@ impl<S: HostMap> HostMap for Doubted<'_, S> {
         total: &mut [f64],
     ) -> bool {
         self.step.linearize_into(point, work);
-        let ((share, state), mut own) = (novelty(&work.noise, &self.here), prices.clone());
+        let (share, state) = novelty(&work.noise, &self.here);
+        let own = &mut *self.prices.lock().unwrap_or_else(PoisonError::into_inner);
+        own.iter_mut()
+            .zip(prices)
+            .for_each(|(own, given)| own.as_mut_slice().copy_from_slice(given.as_slice()));
         own[1] *= share * share;
         if share > 0.0 {
             own[1][(state, state)] +=
                 prices[1].dot(&work.noise) * share * (1.0 - share) / work.noise[(state, state)];
         }
-        self.step.price_into(point, &own, work, total)
+        self.step.price_into(point, own, work, total)
     }
 }
 

@@ -4,175 +4,62 @@ use std::sync::{Mutex, PoisonError};
 
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::simd::copy;
 use gpssm_core::{
-    Compute, Cost, HostCost, HostLinearization, HostMap, HostQuadratic, Quadratic, Stage, to_values,
+    Compute, Constraints, Cost, HostCost, HostQuadratic, Quadratic, Stage, to_values,
 };
 
 use super::bonus::ExplorationBonus;
+use super::course::Course;
+use super::reader::{Mapped, Reader, Reading};
 use crate::controller::estimator::augmented::AugmentedModel;
 use crate::controller::estimator::history::History;
 use crate::controller::settings::Settings;
-use crate::cost::Goal;
-use crate::signals::Outlook;
-
-/// A penalty of `stiffness` times half the square of the distance by which a variable, times `sign`,
-/// is above each step's threshold.
-#[derive(Clone, Debug)]
-pub(crate) struct Barrier {
-    pub(crate) variable: usize,
-    pub(crate) sign: f64,
-    pub(crate) stiffness: f64,
-    pub(crate) first_row: usize,
-    pub(crate) thresholds: Vec<f64>,
-}
-
-/// Turns a point of the planner into the goal's variables.
-pub(crate) struct Reader<'a> {
-    pub(crate) goal: &'a Goal<'a>,
-    pub(crate) outlook: &'a Outlook,
-    pub(crate) sensor: &'a dyn HostMap,
-    /// The model's own states, and all of the planner's.
-    pub(crate) own: usize,
-    pub(crate) states: usize,
-}
-
-/// The variables at one point.
-pub(crate) struct Reading {
-    pub(crate) values: Vec<f64>,
-    pub(crate) sensor: HostLinearization,
-}
-
-/// How a variable depends on an entry of the point: the variable, the entry and the slope.
-type Link = (usize, usize, f64);
-
-impl<'a> Reader<'a> {
-    /// For points that have so many `states`.
-    pub(crate) fn new(
-        goal: &'a Goal<'a>,
-        augmented: &'a AugmentedModel,
-        outlook: &'a Outlook,
-        states: usize,
-    ) -> Self {
-        Self {
-            goal,
-            outlook,
-            sensor: augmented.model.own_maps()[1],
-            own: augmented.states(),
-            states,
-        }
-    }
-
-    pub(crate) fn blank(&self) -> Reading {
-        Reading {
-            values: Vec::new(),
-            sensor: HostLinearization::new(self.own, self.goal.variables.outputs),
-        }
-    }
-
-    /// The controls are there only if `point` has inputs.
-    pub(crate) fn read(&self, row: usize, point: &[f64], reading: &mut Reading) {
-        self.read_some(row, point, reading, self.goal.variables.outputs > 0);
-    }
-
-    /// Without `outputs`, they and their slopes stay as they were.
-    #[inline(always)]
-    fn read_some(&self, row: usize, point: &[f64], reading: &mut Reading, outputs: bool) {
-        let (variables, values) = (&self.goal.variables, &mut reading.values);
-        let controls = &point[self.states..];
-        values.resize(variables.first_control() + controls.len().min(variables.controls), 0.0);
-        let (states, rest) = values.split_at_mut(variables.states);
-        copy(states, &point[..self.own]);
-        if outputs {
-            self.sensor.slope_into(&point[..self.own], &mut reading.sensor);
-            copy(rest, reading.sensor.mean.as_slice());
-        }
-        let (references, rest) = rest[variables.outputs..].split_at_mut(variables.references);
-        references.iter_mut().zip(self.outlook.references(row)).for_each(|(to, it)| *to = it);
-        rest.iter_mut().zip(self.outlook.disturbances(row)).for_each(|(slot, value)| *slot = value);
-        copy(&mut rest[variables.disturbances..], controls);
-    }
-
-    /// The entries of the point that a variable depends on, each with its slope.
-    pub(crate) fn slopes<'r>(
-        &self,
-        reading: &'r Reading,
-        variable: usize,
-    ) -> impl Iterator<Item = (usize, f64)> + Clone + 'r {
-        let variables = &self.goal.variables;
-        let output = variable.checked_sub(variables.states).filter(|&o| o < variables.outputs);
-        let own = match variable.checked_sub(variables.first_control()) {
-            Some(control) => Some(self.states + control),
-            None => (variable < self.own.min(variables.states)).then_some(variable),
-        };
-        let read = (0..output.map_or(0, |_| self.own))
-            .map(move |j| (j, reading.sensor.jacobian[(output.unwrap_or(0), j)]));
-        own.map(|entry| (entry, 1.0)).into_iter().chain(read.filter(|(_, slope)| *slope != 0.0))
-    }
-}
 
 pub(crate) struct Objective<'a> {
-    pub(crate) reader: Reader<'a>,
-    pub(crate) barriers: Vec<Barrier>,
+    reader: Reader<'a>,
+    corners: Option<Mapped<'a>>,
     pub(crate) bonus: Option<ExplorationBonus<'a>>,
+    pub(crate) least_move_weights: Vec<f64>,
     /// Whether the last states are the last controls.
     remembers: bool,
-    work: Mutex<(Reading, [HostQuadratic; 2], Vec<Link>)>,
+    work: Mutex<(Reading, [HostQuadratic; 2], DMatrix<f64>)>,
 }
 
 impl<'a> Objective<'a> {
     pub(crate) fn new(reader: Reader<'a>, remembers: bool) -> Self {
-        let variables = reader.goal.variables;
-        let inner = [variables.len(), variables.first_control()].map(HostQuadratic::new);
-        let work = Mutex::new((reader.blank(), inner, Vec::new()));
-        Self { work, barriers: Vec::new(), bonus: None, reader, remembers }
+        let (variables, corners) = (reader.goal.variables, reader.goal.cost().corners());
+        let corners = corners.and_then(|all| Some(Mapped::new(reader, all.host()?, all.count())));
+        let (inner, own) = (
+            [variables.len(), variables.first_control()].map(HostQuadratic::new),
+            reader.own.min(variables.states),
+        );
+        let work = Mutex::new((reader.blank(), inner, DMatrix::zeros(own, own)));
+        Self { work, corners, bonus: None, least_move_weights: Vec::new(), reader, remembers }
     }
 
-    /// Adds the barriers, the moves and curiosity to the goal's `value` and its derivatives `inner`, and writes
-    /// those by the point to `out`. An output's own curvature is left out, as in Gauss–Newton.
+    /// Adds the moves and curiosity to the goal's `value`. From its derivatives `inner`, it writes those by the point to `out`.
     fn complete(
         &self,
         (row, point): (usize, &[f64]),
-        (reading, links): (&Reading, &mut Vec<Link>),
-        (mut value, inner): (f64, &mut HostQuadratic),
+        (reading, scratch): (&mut Reading, &mut Vec<f64>),
+        (mut value, inner): (f64, &HostQuadratic),
         mut out: Option<&mut HostQuadratic>,
     ) -> f64 {
-        for barrier in &self.barriers {
-            let threshold = barrier.thresholds.get(row.wrapping_sub(barrier.first_row));
-            let excess = barrier.sign * reading.values[barrier.variable]
-                - threshold.unwrap_or(&f64::INFINITY);
-            if excess > 0.0 {
-                value += 0.5 * barrier.stiffness * excess * excess;
-                inner.gradient[barrier.variable] += barrier.sign * barrier.stiffness * excess;
-                inner.hessian[(barrier.variable, barrier.variable)] += barrier.stiffness;
-            }
-        }
+        let Reader { goal, outlook, states, .. } = self.reader;
         if let Some(out) = out.as_deref_mut() {
-            // Only an output's slopes change from point to point.
-            if links.is_empty() || self.reader.goal.needs_outputs {
-                links.clear();
-                for variable in 0..self.reader.goal.variables.len() {
-                    let slopes = self.reader.slopes(reading, variable);
-                    links.extend(slopes.map(|(at, slope)| (variable, at, slope)));
-                }
-            }
-            let (count, size) = (inner.gradient.len(), out.gradient.len());
-            let links = &links[..links.partition_point(|link| link.0 < count)];
-            let (gradient, hessian) = (out.gradient.as_mut_slice(), out.hessian.as_mut_slice());
-            gradient.fill(0.0);
-            hessian.fill(0.0);
-            for &(b, j, right) in links {
-                gradient[j] += right * inner.gradient[b];
-                let (column, bends) =
-                    (&mut hessian[j * size..], &inner.hessian.as_slice()[b * count..]);
-                links.iter().for_each(|&(a, i, left)| column[i] += left * bends[a] * right);
-            }
+            self.reader.link(reading);
+            reading.gradient(inner.gradient.as_slice(), out.gradient.as_mut_slice());
+            reading.hessian(inner.hessian.as_slice(), out.hessian.as_mut_slice(), point.len());
         }
-        let (weights, states) = (&self.reader.goal.move_weights, self.reader.states);
-        for (i, weight) in
-            weights.iter().enumerate().filter(|_| self.remembers && point.len() > states)
-        {
-            let (now, last) = (states + i, states - weights.len() + i);
+        let count =
+            if self.remembers && point.len() > states { goal.variables.controls } else { 0 };
+        let weights =
+            goal.move_weights.as_ref().map_or(&[][..], |all| all.at(outlook, row, scratch));
+        for i in 0..count {
+            let [given, least] =
+                [weights, &self.least_move_weights].map(|all| all.get(i).copied().unwrap_or(0.0));
+            let (weight, now, last) =
+                (if given < least { least } else { given }, states + i, states - count + i);
             let change = point[now] - point[last];
             value += weight * change * change;
             if let Some(out) = out.as_deref_mut() {
@@ -186,6 +73,19 @@ impl<'a> Objective<'a> {
         let bonus = self.bonus.as_ref().filter(|_| point.len() > states);
         let gradient = out.map(|out| out.gradient.as_mut_slice());
         value - bonus.map_or(0.0, |bonus| bonus.reward(point, states, gradient))
+    }
+
+    /// The cost along a `course` from `first_row` on, or NaN if it has no host form.
+    pub(crate) fn total(&self, first_row: usize, course: &Course) -> f64 {
+        let (steps, mut scratch) = (course.points.ncols() - 1, Vec::new());
+        let end = &course.point(steps)[..self.reader.states];
+        let points = (0..steps)
+            .map(|step| (Stage::Running, course.point(step)))
+            .chain([(Stage::Terminal, end)]);
+        points
+            .zip(first_row..)
+            .map(|((stage, point), row)| self.evaluate(stage, row, point, None, &mut scratch))
+            .sum()
     }
 
     /// The goal's cost on the device, and the rest on the host.
@@ -202,7 +102,8 @@ impl<'a> Objective<'a> {
             self.reader.read(row, point, &mut reading);
             reading
         };
-        let readings: Vec<Reading> = rows.iter().zip(points.chunks_exact(size)).map(read).collect();
+        let mut readings: Vec<Reading> =
+            rows.iter().zip(points.chunks_exact(size)).map(read).collect();
         let variables: Vec<f64> =
             readings.iter().flat_map(|reading| reading.values.iter().copied()).collect();
         let width = variables.len() / batch;
@@ -213,11 +114,12 @@ impl<'a> Objective<'a> {
         gpssm_core::Error::check_size("the cost's Hessian", batch * width * width, bends.len())?;
         let (mut inner, mut out) = (HostQuadratic::new(width), HostQuadratic::new(size));
         let (mut gradients, mut hessians) = (Vec::new(), Vec::new());
-        for (k, (value, reading)) in values.iter_mut().zip(&readings).enumerate() {
+        for (k, (value, reading)) in values.iter_mut().zip(&mut readings).enumerate() {
             inner.gradient.copy_from_slice(&slopes[k * width..][..width]);
             inner.hessian.copy_from_slice(&bends[k * width * width..][..width * width]);
-            let (at, links) = ((rows[k], &points[k * size..][..size]), &mut Vec::new());
-            *value = self.complete(at, (reading, links), (*value, &mut inner), Some(&mut out));
+            let at = (rows[k], &points[k * size..][..size]);
+            *value =
+                self.complete(at, (reading, &mut Vec::new()), (*value, &inner), Some(&mut out));
             gradients.extend(&out.gradient);
             hessians.extend(&out.hessian);
         }
@@ -263,10 +165,14 @@ impl Cost for Objective<'_> {
     }
 
     fn uncertainty(&self, stage: Stage, row: usize, weights: &mut DMatrix<f64>) {
-        let own = self.reader.own.min(self.reader.goal.variables.states);
-        let mut inner = DMatrix::zeros(own, own);
-        self.reader.goal.cost().uncertainty(stage, row, &mut inner);
-        weights.view_mut((0, 0), (own, own)).copy_from(&inner);
+        let inner = &mut self.work.lock().unwrap_or_else(PoisonError::into_inner).2;
+        inner.as_mut_slice().fill(0.0);
+        self.reader.goal.cost().uncertainty(stage, row, inner);
+        weights.view_mut((0, 0), inner.shape()).copy_from(inner);
+    }
+
+    fn corners(&self) -> Option<&dyn Constraints> {
+        self.corners.as_ref().map(|all| all as &dyn Constraints)
     }
 
     fn host(&self) -> Option<&dyn HostCost> {
@@ -283,14 +189,13 @@ impl HostCost for Objective<'_> {
         derivatives: Option<&mut HostQuadratic>,
         scratch: &mut Vec<f64>,
     ) -> f64 {
-        let (reading, inner, links) =
-            &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
+        let (reading, inner, _) = &mut *self.work.lock().unwrap_or_else(PoisonError::into_inner);
         let inner = &mut inner[stage as usize];
-        self.reader.read_some(row, point, reading, self.reader.goal.needs_outputs);
+        self.reader.read(row, point, reading);
         let wanted = derivatives.is_some().then_some(&mut *inner);
         let host = self.reader.goal.cost().host();
         let value = host
             .map_or(f64::NAN, |host| host.evaluate(stage, row, &reading.values, wanted, scratch));
-        self.complete((row, point), (reading, links), (value, inner), derivatives)
+        self.complete((row, point), (reading, scratch), (value, inner), derivatives)
     }
 }

@@ -125,7 +125,7 @@ impl SignalChecks {
             let Some(report) = channel.check(report, Some(expected), self.screens) else {
                 return sent[i];
             };
-            let slight = 0.5 * probe.min(settings.steps[i]);
+            let slight = 0.5 * probe.min(settings.limits.steps[i]);
             if is_manual || (report - own.anchor.0).abs() > slight / 4.0 {
                 *own = Following { anchor: (report, sent[i]), ..Following::default() };
             }

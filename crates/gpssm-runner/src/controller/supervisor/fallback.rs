@@ -5,8 +5,10 @@ use gpssm_model::Setup;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use crate::controller::actuators::limits::HardLimits;
 use crate::controller::estimator::history::History;
 use crate::cost::formula;
+use crate::signals::Outlook;
 use crate::{ControlConfig, Signals};
 
 /// The share of a control's range that probing takes by default.
@@ -16,8 +18,31 @@ pub(crate) struct Fallback {
     /// Of the outputs, the references, the disturbances and the time.
     law: Function,
     dt: f64,
-    limits: Vec<(f64, f64)>,
-    pub(crate) excitation: Vec<f64>,
+    /// `None` where it is a share of the control's range.
+    excitation: Option<Vec<f64>>,
+}
+
+/// The law at one point.
+pub(crate) struct Evaluation<'a> {
+    law: &'a Function,
+    registers: &'a [f64],
+    outputs: usize,
+}
+
+impl Evaluation<'_> {
+    pub(crate) fn control(&self, control: usize) -> f64 {
+        self.registers[self.law.outputs()[control]]
+    }
+
+    /// Each output that a `control` answers, with its slope.
+    pub(crate) fn slopes(&self, control: usize) -> impl Iterator<Item = (usize, f64)> {
+        let own = self
+            .law
+            .partials()
+            .iter()
+            .filter(move |it| it.output == control && it.input < self.outputs);
+        own.map(|it| (it.input, self.registers[it.register])).filter(|it| it.1.is_finite())
+    }
 }
 
 impl Fallback {
@@ -25,15 +50,18 @@ impl Fallback {
         control: &ControlConfig,
         setup: &Setup,
         signals: &Signals,
-        limits: &[(f64, f64)],
+        limits: &HardLimits,
     ) -> Result<Option<Self>, ConfigError> {
         if control.fallback.is_empty() {
             let stray =
                 ConfigError::new("control.excitation", "needs a control.fallback to be added to");
             return if control.excitation.is_some() { Err(stray) } else { Ok(None) };
         }
-        let (mut graph, key, controls) =
-            (Graph::new(), "control.fallback", signals.controls(&setup.inputs)?);
+        let (mut graph, key, controls) = (
+            Graph::with_definitions(&control.define),
+            "control.fallback",
+            signals.controls(&setup.inputs)?,
+        );
         let names = setup.outputs.iter().chain(&signals.references).chain(&signals.disturbances);
         let names: Vec<&str> = names.map(String::as_str).collect();
         graph.provide("t", graph.input(names.len()));
@@ -50,17 +78,21 @@ impl Fallback {
         };
         let laws = controls.iter().map(law).collect::<Result<Vec<_>, _>>()?;
         let excitation = match &control.excitation {
-            Some(given) => given.not_negative("control.excitation", controls)?,
-            None if control.advisory => vec![0.0; controls.len()],
-            None => limits.iter().map(|(least, most)| EXCITATION * (most - least)).collect(),
+            Some(given) => Some(given.not_negative("control.excitation", controls)?),
+            None => control.advisory.then(|| vec![0.0; controls.len()]),
         };
-        if excitation.iter().any(|size| size.is_infinite()) {
+        if excitation.is_none() && limits.is_bounded.contains(&false) {
             let message = "is needed for a control that lacks control.min or control.max";
             return Err(ConfigError::new("control.excitation", message));
         }
         let law = Function::new(&mut graph, names.len() + 1, &laws);
-        let (dt, limits) = (setup.model.dt.unwrap_or(1.0), limits.to_vec());
-        Ok(Some(Self { law, dt, limits, excitation }))
+        Ok(Some(Self { law, dt: setup.model.dt.unwrap_or(1.0), excitation }))
+    }
+
+    /// The most that probing adds to a `control`.
+    pub(crate) fn excitation(&self, control: usize, limits: &HardLimits) -> f64 {
+        let share = || EXCITATION * limits.range(control).unwrap_or(0.0);
+        self.excitation.as_ref().map_or_else(share, |given| given[control])
     }
 
     /// Whether it feeds an output back.
@@ -68,36 +100,38 @@ impl Fallback {
         self.law.partials().iter().any(|partial| partial.input == output)
     }
 
-    /// The controls at these outputs. Beside each is the way that the
-    /// law would move it to undo `danger`, which is +1 for an output that is too high, or else zero.
-    pub(crate) fn control(
+    /// At these `outputs` and this `row`.
+    pub(crate) fn evaluate<'a>(
+        &'a self,
+        outputs: &[f64],
+        outlook: &Outlook,
+        row: usize,
+        registers: &'a mut Vec<f64>,
+    ) -> Evaluation<'a> {
+        registers.clear();
+        registers.extend(
+            outputs.iter().copied().chain(outlook.references(row)).chain(outlook.disturbances(row)),
+        );
+        registers.resize(self.law.registers(), row as f64 * self.dt);
+        self.law.run(registers, Order::First);
+        Evaluation { law: &self.law, registers, outputs: outputs.len() }
+    }
+
+    /// The controls at these outputs and the row after the `history`, within their `limits`. One that has no finite value stays as it was.
+    pub(crate) fn plain(
         &self,
         outputs: &[f64],
         history: &History,
-        danger: &[f64],
-    ) -> Vec<(f64, f64)> {
-        let mut registers = Vec::new();
-        self.law.run_on(&[outputs, &self.given(history)], &mut registers, Order::First);
-        let mut controls: Vec<_> =
-            self.law.outputs().iter().map(|&at| (registers[at], 0.0)).collect();
-        for partial in self.law.partials().iter().filter(|partial| partial.input < danger.len()) {
-            controls[partial.output].1 += registers[partial.register] * danger[partial.input];
-        }
-        controls
-    }
-
-    /// What the law reads after the outputs.
-    fn given(&self, history: &History) -> Vec<f64> {
-        history.given().chain([history.rows().end as f64 * self.dt]).collect()
-    }
-
-    /// The controls alone, at these outputs and within their limits. One that has no finite value stays as it was.
-    pub(crate) fn plain(&self, outputs: &[f64], history: &History) -> Vec<f64> {
-        let controls = self.law.call(&[outputs, &self.given(history)].concat());
-        let limited = |((new, &last), &(least, most)): ((f64, &f64), &(f64, f64))| {
-            if new.is_finite() { new.clamp(least, most) } else { last }
+        limits: &HardLimits,
+    ) -> Vec<f64> {
+        let (row, mut registers) = (history.rows().end, Vec::new());
+        let own = self.evaluate(outputs, &history.outlook, row, &mut registers);
+        let finite = |(i, &last): (usize, &f64)| {
+            Some(own.control(i)).filter(|new| new.is_finite()).unwrap_or(last)
         };
-        controls.into_iter().zip(history.held()).zip(&self.limits).map(limited).collect()
+        let mut controls: Vec<f64> = history.held().iter().enumerate().map(finite).collect();
+        limits.at(&history.outlook, row).project(&mut controls, &limits.sizes());
+        controls
     }
 }
 

@@ -1,7 +1,6 @@
 //! Who drives, how far may a plan go, and why?
 
 pub(crate) mod fallback;
-pub(crate) mod safety;
 pub(crate) mod trust_region;
 
 use super::action::{Driver, Reason};
@@ -15,7 +14,8 @@ pub(crate) struct Conditions {
     pub(crate) has_plan: bool,
     /// Whether that plan reaches this row, its filter runs, and plans are not failing.
     pub(crate) is_plan_sound: bool,
-    pub(crate) is_plan_barred: bool,
+    /// Whether the fallback would pass a limit that the plan does better by, under a model that may be asked.
+    pub(crate) is_fallback_unsafe: bool,
     /// The monitor's word on the model.
     pub(crate) standing: Reason,
 }
@@ -28,10 +28,14 @@ impl Conditions {
             Self { has_fallback: false, has_plan: true, .. } => (Driver::Plan, Reason::NoFallback),
             Self { has_fallback: false, .. } => (Driver::Random, Reason::StartUp),
             Self { is_advisory: true, .. } => fallback(Reason::Advisory),
-            Self { standing, .. } if standing != Reason::Trusted => fallback(standing),
-            Self { is_plan_sound: false, .. } => fallback(Reason::NoPlan),
-            Self { is_plan_barred: true, .. } => fallback(Reason::SafetyFilter),
-            _ => (Driver::Plan, Reason::Trusted),
+            Self { standing: Reason::Trusted, is_plan_sound: true, .. } => {
+                (Driver::Plan, Reason::Trusted)
+            }
+            Self { is_fallback_unsafe: true, is_plan_sound: true, .. } => {
+                (Driver::Plan, Reason::KeepsLimit)
+            }
+            Self { standing: Reason::Trusted, .. } => fallback(Reason::NoPlan),
+            Self { standing, .. } => fallback(standing),
         }
     }
 }
