@@ -163,7 +163,7 @@ class Transcription:
         return float(cost[0]), max(0.0, float(hard.max())), np.maximum(limits, 0)
 
     def solve(self, is_elastic: bool) -> tuple[float, float]:
-        """The least cost, or if it `is_elastic` the least total breach, and IPOPT's milliseconds."""
+        """The least cost, or if it `is_elastic` the least breach, and IPOPT's milliseconds."""
         slacks = casadi.SX.sym("s", len(self.limits) * is_elastic)
         tops = [] if is_elastic else [top for top, _, _ in self.corners]
         under = [side - top for top, *sides in self.corners[: len(tops)] for side in sides]

@@ -24,7 +24,7 @@ LIMITED = {
     "heat_pump": (["bill", "cold"], "97.5; 1"),
     "car": (["error"], "1.0"),
 }
-# The default fit to a log taken under feedback has gains that are far off, so the structure is given.
+# The default fit to a closed-loop log has gains that are far off, so the structure is given.
 FRACTIONATOR = {
     "data.inputs": '["top_draw", "side_draw", "reflux_duty"]',
     "data.disturbances": '["inter_duty"]',
@@ -100,7 +100,7 @@ def real_time(bench: Bench, folder: Path) -> None:
 
 
 def rover(rows: list[Row]) -> tuple[float, list[float]]:
-    """The RMS distance from the point in the later half, and each row's depth inside an obstacle."""
+    """The RMS distance from the point in the later half, and each row's depth in an obstacle."""
 
     def depth(row: Row) -> float:
         discs = [(-5.9, 0.4, 0.7), (-3, -2.5, 0.6), (-2, row["trolley"], 0.8)]

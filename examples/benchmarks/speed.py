@@ -122,6 +122,19 @@ def unicycle(bench: Bench) -> None:
     bench.compare("the unicycle's whole solve", "Crocoddyl", both)
 
 
+def wheels(bench: Bench) -> None:
+    def both() -> tuple[float, float]:
+        config = bench.folder / "peers/wheels.toml"
+        run = bench.ask(bench.gpssm, "run", config, "--out", bench.scratch, "--json")
+        peer = bench.ask(sys.executable, bench.folder / "peers/wheels.py")
+        # FATROP stops a little above the optimum, and a run's cost leaves out the terminal term.
+        if abs(100 * run["episodes"][0]["mean_cost"] / peer["cost"] - 1) > 1e-3:
+            raise SystemExit("FATROP found another optimum")
+        return 1e3 * statistics.median(e["first_plan_seconds"] for e in run["episodes"]), peer["ms"]
+
+    bench.compare("the same, with a top speed for each wheel", "FATROP", both)
+
+
 def uav(bench: Bench) -> None:
     model, baseline = bench.scratch / "uav.json", Path(__file__).with_name("planner_jax.py")
 
@@ -211,7 +224,7 @@ def controller(bench: Bench) -> None:
         bench.compare(f"`Controller` step, {name}", "a fixed sum", pairs.__next__)
 
 
-WORKS = (online, unicycle, uav, replan, train, forecast, recursive, controller)
+WORKS = (online, unicycle, wheels, uav, replan, train, forecast, recursive, controller)
 PARTS = {work.__name__: work for work in WORKS}
 
 

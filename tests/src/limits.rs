@@ -210,6 +210,20 @@ fn a_linear_cost_settles_in_its_corner_without_chatter() {
 }
 
 #[test]
+fn spending_for_a_terminal_reward_is_not_held_against_plans() {
+    // The fallback spends little and makes little. Each unit that is spent earns ten.
+    let config = TRACKING
+        .replace("\"(y - goal)^2\"", "\"0.01*u\"\nterminal = \"-y\"")
+        .replace("0.3", "1e-3");
+    let (mut controller, mut plant) = (controller(&config), Lag::new(1.0, 0.1, 0));
+    plant.run(&mut controller, 400, 0.0);
+    let late = &plant.rows[260..];
+    assert!(late.iter().all(|row| row.1.driver == Driver::Plan && row.1.control[0] > 2.0));
+    let net = late.iter().map(|row| row.1.net_cost.unwrap() + 0.09 * row.1.control[0]).sum::<f64>();
+    assert!(net.abs() < 0.3, "{net}");
+}
+
+#[test]
 fn the_risk_is_the_real_share_of_rows_under_heavy_tails() {
     let config =
         limited("limits.y = { max = 1, risk = 0.02 }").replace("execute = 2", "execute = 1");

@@ -77,7 +77,7 @@ impl Verdict {
         let rows: usize = record.episodes.iter().map(|episode| episode.rows).sum();
         let planned: usize = record.episodes.iter().map(|episode| episode.planned_rows).sum();
         let ((breaches, allowed), costs) =
-            (record.breaches, compared(trace, |point| point.action.cost));
+            (record.breaches, compared(trace, |point| point.action.net_cost));
         let mut text = format!("Plans drove {planned} of {rows} rows.");
         if let [Some(later), Some(fallback)] = costs.each_ref().map(|costs| mean(costs)) {
             let [later, fallback] = [later, fallback].map(brief);

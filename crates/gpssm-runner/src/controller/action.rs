@@ -106,6 +106,9 @@ pub struct Action {
     pub advice: Option<Vec<f64>>,
     /// The running cost at the filter's mean, without the term for uncertainty, once there is a model.
     pub cost: Option<f64>,
+    /// What the row counts for when drivers are compared: `cost`, plus the rise of the terminal cost since the last row. It is `None`
+    /// while a limit bars a lower cost, or a sensor is lost.
+    pub net_cost: Option<f64>,
     /// For each output that the cost is a parabola in, where that is least.
     pub set_points: Vec<Option<f64>>,
     /// Each output's least and greatest value under `cost.limits`.
@@ -115,8 +118,8 @@ pub struct Action {
 impl Action {
     /// One that has nothing but its `driver`, for so many `outputs`.
     pub(crate) fn blank(driver: Driver, outputs: usize) -> Self {
-        let (control, reason, statuses, advice, cost) = Default::default();
+        let (control, reason, statuses, advice, cost, net_cost) = Default::default();
         let (set_points, limits) = (vec![None; outputs], vec![[None; 2]; outputs]);
-        Self { control, driver, reason, statuses, advice, cost, set_points, limits }
+        Self { control, driver, reason, statuses, advice, cost, net_cost, set_points, limits }
     }
 }

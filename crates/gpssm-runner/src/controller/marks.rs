@@ -1,8 +1,10 @@
 //! One row's set-points and limits.
 
+use gpssm_core::Stage;
+
 use super::action::{Action, Driver};
 use super::estimator::history::History;
-use crate::cost::{Gauge, Goal};
+use crate::cost::{Gauge, Goal, Variables};
 
 pub(crate) struct Marks {
     /// For each output that the cost is a parabola in, where that is least.
@@ -46,6 +48,19 @@ impl Marks {
             }
         }
         (Self { set_points: action.set_points.clone(), limits, gauges, variables }, action)
+    }
+
+    /// How much the terminal cost has risen at this `row`, from the states and the outputs among the `last` variables.
+    pub(crate) fn rise(&self, goal: &Goal, last: &[f64], row: usize) -> f64 {
+        let (Variables { states, outputs, .. }, now) =
+            (goal.variables, &self.variables[..goal.variables.first_control()]);
+        let Some((cost, last)) = goal.cost().host().zip(last.get(..states + outputs)) else {
+            return 0.0;
+        };
+        let (before, scratch) = ([last, &now[last.len()..]].concat(), &mut Vec::new());
+        let [now, before] =
+            [now, &before].map(|at| cost.evaluate(Stage::Terminal, row, at, None, scratch));
+        Some(now - before).filter(|rise| rise.is_finite()).unwrap_or(0.0)
     }
 
     /// How far a `value` of an `output` is past its limits. Within them it is negative.

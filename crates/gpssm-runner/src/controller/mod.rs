@@ -54,8 +54,9 @@ pub struct Controller<'a> {
     settings: Arc<Settings<'a>>,
     executor: Executor<'a>,
     history: History,
-    /// The fallback's controls at the last row.
+    /// The fallback's controls at the last row, and the goal's variables if there was a model.
     safe: Option<Vec<f64>>,
+    variables: Vec<f64>,
     signals: SignalChecks,
     monitor: Monitor,
     trust_region: TrustRegion,
@@ -147,6 +148,7 @@ impl<'a> Controller<'a> {
             is_inherited: learner.rows() > 0,
             executor: Executor::new(settings.clone(), Worker::new(settings.clone(), learner)),
             safe: None,
+            variables: Vec::new(),
             monitor: Monitor::default(),
             trust_region: TrustRegion::new(&settings),
             actuators: Actuators::default(),
@@ -202,6 +204,7 @@ impl<'a> Controller<'a> {
         self.executor.settle();
         self.episodes += 1;
         self.history.restart();
+        self.variables.clear();
         self.actuators.restart();
         self.signals.restart();
         self.monitor.restart();

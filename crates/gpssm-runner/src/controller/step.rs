@@ -95,6 +95,10 @@ impl Controller<'_> {
             let point = [filter.belief.mean.as_slice(), before, &action.control];
             running_cost(&settings, &filter.augmented, &self.history, point)
         });
+        let is_excused =
+            self.is_barred(&marks) || self.signals.outputs.iter().any(Channel::is_lost);
+        let rise = || marks.rise(&settings.goal, &self.variables, self.history.rows().end);
+        action.net_cost = action.cost.filter(|_| !is_excused).map(|cost| cost + rise());
 
         self.executor.record.add_driver(&action);
         self.file(&action, sight, marks, teaches);
@@ -323,8 +327,6 @@ impl Controller<'_> {
 
     /// Tells each stage what became of the row.
     fn file(&mut self, action: &Action, sight: Sight, mut marks: Marks, teaches: bool) {
-        let is_excused =
-            self.is_barred(&marks) || self.signals.outputs.iter().any(Channel::is_lost);
         let (settings, executor) = (&*self.settings, &mut self.executor);
         let (history, first) = (&self.history, settings.goal.variables.first_control());
         marks.variables[first..].copy_from_slice(&action.control);
@@ -342,8 +344,9 @@ impl Controller<'_> {
             prospect,
         };
         self.diagnostics.follow(&told, &mut executor.record);
-        self.monitor.pay(action, is_excused, self.history.rows().end, settings.control.horizon);
+        self.monitor.pay(action, self.history.rows().end, settings.control.horizon);
 
+        self.variables = if action.cost.is_some() { marks.variables } else { Vec::new() };
         let given = self.history.outlook.disturbances(self.history.rows().end);
         let input = action.control.iter().copied().chain(given).collect();
         let is_read = sight.filtered.iter().any(Option::is_some);

@@ -5,7 +5,7 @@ mod goal;
 mod limits;
 
 use compile::Scope;
-pub(crate) use goal::{Gauge, Goal};
+pub(crate) use goal::{Gauge, Goal, Variables};
 use gpssm_expr::{ConfigError, EquationCost, Expr, Graph, Numbers};
 use gpssm_model::Learner;
 use indexmap::IndexMap;

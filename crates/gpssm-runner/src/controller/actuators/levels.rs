@@ -87,7 +87,7 @@ impl Levels {
         self.dwell.iter().enumerate().map(wait).collect()
     }
 
-    fn nearest(&self, control: usize, value: f64) -> Option<f64> {
+    pub(super) fn nearest(&self, control: usize, value: f64) -> Option<f64> {
         self.values[control]
             .iter()
             .copied()

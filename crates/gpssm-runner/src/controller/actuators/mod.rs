@@ -99,8 +99,12 @@ impl HardLimits {
         if let Some((last, waits)) = last {
             let mut near = whole.clone();
             for (i, bounds) in near.bounds.iter_mut().enumerate() {
-                let step = if waits[i] > 0 { 0.0 } else { self.levels.widened(i, self.steps[i]) };
-                let (least, most) = (furthest(last[i], -step), furthest(last[i], step));
+                let (held, step) =
+                    (self.levels.nearest(i, last[i]), self.levels.widened(i, self.steps[i]));
+                let (least, most) = match held.filter(|_| waits[i] > 0) {
+                    Some(level) => (level, level),
+                    None => (furthest(last[i], -step), furthest(last[i], step)),
+                };
                 *bounds = (least.clamp(bounds.0, bounds.1), most.clamp(bounds.0, bounds.1));
             }
             if self.levels.settle(wanted, &near, &sizes) {

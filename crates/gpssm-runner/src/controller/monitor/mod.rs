@@ -308,9 +308,9 @@ impl Monitor {
         }
     }
 
-    /// Takes note of what the `action` of a `row` cost. A cost that `is_excused` is no fault of its driver's.
-    pub(crate) fn pay(&mut self, action: &Action, is_excused: bool, row: usize, horizon: usize) {
-        let Some(cost) = action.cost.filter(|_| !is_excused) else { return self.results.restart() };
+    /// Takes note of what the `action` of a `row` cost.
+    pub(crate) fn pay(&mut self, action: &Action, row: usize, horizon: usize) {
+        let Some(cost) = action.net_cost else { return self.results.restart() };
         self.results.pay(cost, action.reason == Reason::Comparison, horizon);
         // What the fallback pays for a plant that it has just been left says nothing of it.
         let is_own = !self.was_trusted || row > self.since + 4 * horizon;
