@@ -171,7 +171,12 @@ class Transcription:
         gaps, rows = casadi.vertcat(*self.gaps), casadi.vertcat(*self.hard, *under, limits, -slacks)
         unknowns = casadi.vertcat(casadi.vec(self.states), casadi.vec(self.controls), slacks, *tops)
         goal = casadi.sum1(slacks + 5 * slacks**2) if is_elastic else self.cost
-        settings = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0}
+        settings: dict[str, Any] = {
+            "print_level": 0,
+            "sb": "yes",
+            "tol": 1e-9,
+            "bound_relax_factor": 0,
+        }
         program = {"x": unknowns, "f": goal, "g": casadi.vertcat(gaps, rows)}
         solver = casadi.nlpsol("peer", "ipopt", program, {"ipopt": settings, "print_time": False})
         guess = np.zeros(unknowns.numel())

@@ -118,10 +118,10 @@ fn a_definition_serves_every_table_and_travels_with_the_model() {
     desk.write("defined.toml", config);
     let summary = desk.json("run defined.toml --out run");
     assert!(summary["episodes"][0]["planned_rows"].as_u64() > Some(50), "{summary}");
-    let last = numbers(&desk.read("run/log.csv"))[298][1];
+    let last = crate::numbers(&desk.read("run/log.csv"))[298][1];
     assert!((last - 1.3).abs() < 0.05, "{last}");
     assert!(desk.ok("inspect run").contains("push = tanh(u)"));
-    assert_eq!(numbers(&desk.ok("predict run --data run/log.csv")).len(), 301);
+    assert_eq!(crate::numbers(&desk.ok("predict run --data run/log.csv")).len(), 300);
     desk.fails(
         2,
         "run defined.toml --set define.miss=y-gaol",

@@ -223,7 +223,7 @@ impl Controller<'_> {
         self.signals
             .weigh_reports(self.monitor.forecasts.has_missed, self.monitor.jammed.is_some());
         if !self.monitor.grants_authority() {
-            self.executor.is_stale |= self.trust_region.reset();
+            self.trust_region.reset();
         }
         let mut measured =
             self.signals.all().take(readings.len() + settings.signals.disturbances.len());
@@ -242,7 +242,9 @@ impl Controller<'_> {
         let is_beyond = |(o, goal): (usize, &Option<f64>)| {
             goal.is_some_and(|goal| marks.excess(o, goal) >= 0.0)
         };
-        let prospect = self.executor.prospect();
+        // A comparison is there to test the model's word.
+        let prospect =
+            self.executor.prospect().filter(|_| self.monitor.standing != Reason::Comparison);
         marks.set_points.iter().enumerate().any(is_beyond)
             || prospect.is_some_and(|it| it.beats_fallback && it.is_dearer)
     }
@@ -290,6 +292,13 @@ impl Controller<'_> {
         });
         let state = observer.map(|observer| observer.belief.mean.as_slice());
         let mut wanted = active.steer(state, &self.history);
+        if let Some(safe) = self.safe.as_ref().filter(|_| self.settings.guarding().is_some()) {
+            self.trust_region.confine(
+                &self.settings,
+                [safe, &active.steer(None, &self.history)],
+                &mut wanted,
+            );
+        }
         for (i, control) in wanted.iter_mut().enumerate() {
             let rows = (self.history.rows().end, self.settings.limits.levels.dwell(i));
             *control += active.foresight(i, rows, self.history.held()[i]);

@@ -1,9 +1,10 @@
-//! Uses the filter and the planner alone, with a plant and a cost written in tensor operations.
+//! Uses the filter and the planner alone, with a plant, a cost and a constraint written in tensor operations.
 
 use burn::tensor::Tensor;
-use gpssm_control::{Ekf, Planner, Start};
+use gpssm_control::{Ekf, Planner, Start, Stop};
 use gpssm_core::{
-    Compute, Cost, Gaussian, Linearization, Measurement, Quadratic, Series, Stage, Transition,
+    Compute, Constraints, Cost, Gaussian, Inequalities, Linearization, Measurement, Quadratic,
+    Series, Stage, Transition,
 };
 use gpssm_library::{Result, cpu};
 use nalgebra::{DMatrix, dmatrix};
@@ -58,6 +59,22 @@ impl Cost for Rest {
     }
 }
 
+/// It swings back no faster than 0.2.
+struct Gently;
+
+impl Constraints for Gently {
+    fn count(&self) -> usize {
+        1
+    }
+
+    fn expand(&self, _: Stage, rows: &[usize], points: Tensor<2>, _: Tensor<2>) -> Inequalities {
+        let slopes = dmatrix![0.0, 1.0].resize_horizontally(points.dims()[1], 0.0);
+        let slopes = Compute::of(&points).matrix(&slopes);
+        let values = points.matmul(slopes.clone().transpose()) - 0.2;
+        Inequalities::new(values, slopes.unsqueeze::<3>().repeat_dim(0, rows.len()))
+    }
+}
+
 fn main() -> Result<()> {
     let mut log = Series::new(1, 1);
     for angle in [Some(1.0), Some(0.99), None, Some(0.87)] {
@@ -69,7 +86,7 @@ fn main() -> Result<()> {
 
     let planner =
         Planner::new(&Pendulum, &Pendulum, &Rest, 60, &cpu()).with_limits(vec![(-2.0, 2.0)]);
-    let plan = planner.plan(&belief, log.len(), Start::Zero)?;
+    let plan = planner.with_constraints(&Gently).plan(&belief, log.len(), Start::Zero)?;
     let end = plan.belief(60)?.mean;
     println!(
         "{:?} after {} iterations: first torque {:.2}, last angle {:.3}",
@@ -78,5 +95,9 @@ fn main() -> Result<()> {
         plan.control(0)[0],
         end[0]
     );
-    if end[0].abs() < 0.2 { Ok(()) } else { Err("the plan does not settle the pendulum".into()) }
+    if end[0].abs() < 0.2 && plan.stop() == Stop::Converged {
+        Ok(())
+    } else {
+        Err("the plan does not settle the pendulum".into())
+    }
 }

@@ -53,8 +53,6 @@ pub(crate) struct Executor<'a> {
     pub(crate) retractions: Vec<Retraction>,
     pub(crate) observer: Option<Observer>,
     pub(crate) active: Option<Arc<ActivePlan>>,
-    /// Whether that plan was made with more freedom than plans now have.
-    pub(crate) is_stale: bool,
     /// The time that this episode's first plan took.
     pub(crate) first_plan: Option<Duration>,
     has_planned: bool,
@@ -73,7 +71,6 @@ impl<'a> Executor<'a> {
             retractions: Vec::new(),
             observer: None,
             active: None,
-            is_stale: false,
             first_plan: None,
             has_planned: false,
             last_failure: None,
@@ -182,9 +179,7 @@ impl<'a> Executor<'a> {
             (control.execute, control.feedback, self.settings.fallback.is_some());
         let has_changed = |old: &Outlook| old.references(row).ne(history.outlook.references(row));
         let is_news = feedback
-            && (self.is_stale
-                || !self.retractions.is_empty()
-                || self.schedule.outlook.iter().any(has_changed));
+            && (!self.retractions.is_empty() || self.schedule.outlook.iter().any(has_changed));
         if self.schedule.awaited.is_some() || row < self.schedule.next && !is_news {
             return Ok(false);
         }
@@ -212,7 +207,7 @@ impl<'a> Executor<'a> {
             request,
             due,
         });
-        (schedule.awaited, self.is_stale) = (Some(Awaited { row, due, is_answered: false }), false);
+        schedule.awaited = Some(Awaited { row, due, is_answered: false });
         schedule.next = row + self.settings.control.execute;
     }
 

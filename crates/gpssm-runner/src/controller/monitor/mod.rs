@@ -242,7 +242,8 @@ impl Monitor {
                 (Reason::Trusted, _) if row > self.since + 4 * now.patience() => 0,
                 _ => self.defeats,
             };
-            if self.standing == Reason::Comparison && standing == Reason::Trusted {
+            if self.standing == Reason::Comparison && standing == Reason::Trusted && !now.is_barred
+            {
                 [&mut self.results, &mut self.breaches].into_iter().for_each(Results::concede);
             }
             self.was_trusted |= standing == Reason::Trusted;

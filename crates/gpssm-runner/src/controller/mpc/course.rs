@@ -106,7 +106,12 @@ impl Horizon<'_> {
             point[..size].copy_from_slice(state);
             point[size..].copy_from_slice(&inputs);
             self.step.slope_into(point, &mut next);
-            course.slopes.column_mut(step).copy_from_slice(next.jacobian.as_slice());
+            if next.mean.sum().is_finite() && next.jacobian.sum().is_finite() {
+                course.slopes.column_mut(step).copy_from_slice(next.jacobian.as_slice());
+            } else {
+                // A law that runs off the model must not keep the planner from finding one that does not.
+                next.mean.copy_from_slice(&point[..size]);
+            }
         }
         course.outputs.extend(augmented.outputs_at(next.mean.as_slice()));
         course

@@ -39,3 +39,22 @@ impl Conditions {
         }
     }
 }
+
+#[cfg(test)]
+#[test]
+fn a_doubted_model_drives_only_to_keep_a_limit_and_never_against_an_operator_or_advice() {
+    let doubted = Conditions {
+        has_fallback: true,
+        has_plan: true,
+        is_plan_sound: true,
+        standing: Reason::NearLimit,
+        ..Conditions::default()
+    };
+    let needed = Conditions { is_fallback_unsafe: true, ..doubted };
+    assert_eq!(doubted.driver(), (Driver::Fallback, Reason::NearLimit));
+    assert_eq!(needed.driver(), (Driver::Plan, Reason::KeepsLimit));
+    assert_eq!(Conditions { standing: Reason::Trusted, ..needed }.driver().1, Reason::Trusted);
+    assert_eq!(Conditions { is_plan_sound: false, ..needed }.driver().0, Driver::Fallback);
+    assert_eq!(Conditions { is_advisory: true, ..needed }.driver().0, Driver::Fallback);
+    assert_eq!(Conditions { is_manual: true, ..needed }.driver().0, Driver::Manual);
+}

@@ -127,6 +127,21 @@ impl TrustRegion {
         settings.probes().enumerate().all(spans)
     }
 
+    /// A plan's feedback gains know nothing of the radius. They may not take the `wanted` controls further outside it than the
+    /// plan's `nominal` ones are.
+    pub(crate) fn confine(
+        &self,
+        settings: &Settings,
+        [safe, nominal]: [&[f64]; 2],
+        wanted: &mut [f64],
+    ) {
+        for (i, (control, probe)) in wanted.iter_mut().zip(settings.probes()).enumerate() {
+            let (centre, mean, radius) = (safe[i], self.means[i], self.radius * probe);
+            let (least, most) = (centre + mean.min(0.0) - radius, centre + mean.max(0.0) + radius);
+            *control = control.max(least.min(nominal[i])).min(most.max(nominal[i]));
+        }
+    }
+
     /// The radius that these `controls` take, beside the fallback's `safe` ones.
     pub(crate) fn used(&self, settings: &Settings, safe: &[f64], controls: &[f64]) -> f64 {
         let used = |(i, probe): (usize, f64)| {
@@ -171,9 +186,8 @@ impl TrustRegion {
     }
 
     /// For a model that has yet to earn trust, or whose filter has lost the plant.
-    /// Returns whether the last plan may have had more freedom.
-    pub(crate) fn reset(&mut self) -> bool {
-        std::mem::replace(&mut self.radius, 1.0) > USED
+    pub(crate) fn reset(&mut self) {
+        self.radius = 1.0;
     }
 }
 
