@@ -1,7 +1,7 @@
 //! Limits under control: against any cost, by priority, on sums of controls, and as operators change them.
 
 use gpssm_model::Setup;
-use gpssm_runner::{Action, Controller, Driver, Error, Observation, Signals};
+use gpssm_runner::{Action, Controller, Driver, Error, Observation, Reason, Signals};
 
 use crate::lag::{Lag, TRACKING, assert_warns, build, controller};
 use crate::support::*;
@@ -94,6 +94,23 @@ fn a_limit_that_falls_below_the_fallback_is_kept_by_plans() {
     let (_, rows) = pair(&config, 700, |row| [0.4, if row < 350 { 0.9 } else { 0.2 }]);
     assert!(rows[375..].iter().all(|row| row.0[0] < 0.2 && row.1.driver == Driver::Plan));
     assert!(rows[699].0[0] > 0.18 && (rows[699].0[1] - 0.4).abs() < 0.02, "{:?}", rows[699].0);
+}
+
+#[test]
+fn a_fallback_that_holds_the_plant_outside_a_limit_loses_it_to_the_first_model() {
+    let config = limited("limits.y = { max = 0, risk = 0.01 }");
+    let (mut controller, mut plant) = (controller(&config), Lag::new(0.9, 0.1, 0));
+    plant.run(&mut controller, 260, 1.0);
+    let first = plant.first(0, |action| action.driver == Driver::Plan).unwrap();
+    assert_eq!(plant.rows[first].1.reason, Reason::KeepsLimit);
+    assert!(plant.rows[first + 25..].iter().all(|row| row.0 < 0.01), "{first}");
+}
+
+#[test]
+fn a_fallback_that_is_beyond_a_hard_limit_still_probes() {
+    let config = format!("{PAIR}limits.fuse = {{ of = \"a + b\", max = 0.3 }}");
+    let (_, rows) = pair(&config, 300, |_| [0.1, 0.0]);
+    assert_close(&rows[299].0, &[0.1, 0.1], 0.01);
 }
 
 #[test]

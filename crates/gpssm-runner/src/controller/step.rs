@@ -138,6 +138,11 @@ impl Controller<'_> {
         !was_manual || observation.applied.as_ref().is_some_and(is_reported)
     }
 
+    /// Whether a plan has the plant only to keep a limit.
+    fn is_rescued(&self) -> bool {
+        self.actuators.last.is_some_and(|last| last.1 == Reason::KeepsLimit)
+    }
+
     /// Whether the model may stand in for a sensor.
     fn is_credible(&self) -> bool {
         self.monitor.was_trusted || self.settings.fallback.is_none()
@@ -165,7 +170,7 @@ impl Controller<'_> {
         let (monitor, has_fallback) = (&self.monitor, self.settings.fallback.is_some());
         let is_own = |(driver, _)| matches!(driver, Driver::Plan | Driver::Random);
         let is_relied_on = monitor.standing.is_sound() || self.settings.guarding().is_none();
-        let is_rescued = self.actuators.last.is_some_and(|last| last.1 == Reason::KeepsLimit);
+        let is_rescued = self.is_rescued();
         let request = || Request {
             output: filtered.clone(),
             ranges: self.signals.outputs.iter().map(Channel::range).collect(),
@@ -222,7 +227,7 @@ impl Controller<'_> {
         self.diagnostics.unexplained_rows += usize::from(!is_explained);
         self.signals
             .weigh_reports(self.monitor.forecasts.has_missed, self.monitor.jammed.is_some());
-        if !self.monitor.grants_authority() {
+        if !self.monitor.grants_authority(self.is_rescued()) {
             self.trust_region.reset();
         }
         let mut measured =
@@ -306,7 +311,8 @@ impl Controller<'_> {
         Some(wanted)
     }
 
-    /// The fallback's controls. They probe while the model is in doubt and the sensors can show the answer.
+    /// The fallback's controls. They probe while the model is in doubt and the sensors can show the answer. That is from
+    /// within the hard limits, or a law that is beyond one would show nothing.
     fn fall_back(&mut self, law: &Fallback, sight: &Sight, marks: &Marks) -> Vec<f64> {
         let channels = &self.signals.outputs;
         let danger = |((channel, now), [least, most]): ((&Channel, &f64), &[Option<f64>; 2])| {
@@ -319,19 +325,17 @@ impl Controller<'_> {
         let (history, mut registers) = (&self.history, Vec::new());
         let law =
             law.evaluate(&sight.outputs, &history.outlook, history.rows().end, &mut registers);
-        let controls = 0..history.held().len();
         self.diagnostics.undefined_rows +=
-            usize::from(controls.clone().any(|i| !law.control(i).is_finite()));
+            usize::from((0..history.held().len()).any(|i| !law.control(i).is_finite()));
         let probes = !self.monitor.standing.is_sound() && !channels.iter().any(Channel::is_lost);
-        let probed = |i: usize| match law.control(i) {
-            control if !control.is_finite() => history.held()[i],
-            control if probes => {
-                let remedy = law.slopes(i).map(|(o, slope)| slope * danger[o]).sum();
-                control + self.settings.excitation(i) * self.probe.next(i, remedy)
+        let probed = |(i, safe): (usize, &f64)| {
+            if !probes || !law.control(i).is_finite() {
+                return *safe;
             }
-            control => control,
+            let remedy = law.slopes(i).map(|(o, slope)| slope * danger[o]).sum();
+            safe + self.settings.excitation(i) * self.probe.next(i, remedy)
         };
-        controls.map(probed).collect()
+        self.safe.iter().flatten().enumerate().map(probed).collect()
     }
 
     /// Tells each stage what became of the row.

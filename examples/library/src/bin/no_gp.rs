@@ -59,7 +59,7 @@ impl Cost for Rest {
     }
 }
 
-/// It swings back no faster than 0.2.
+/// It swings back no faster than 0.5.
 struct Gently;
 
 impl Constraints for Gently {
@@ -70,7 +70,7 @@ impl Constraints for Gently {
     fn expand(&self, _: Stage, rows: &[usize], points: Tensor<2>, _: Tensor<2>) -> Inequalities {
         let slopes = dmatrix![0.0, 1.0].resize_horizontally(points.dims()[1], 0.0);
         let slopes = Compute::of(&points).matrix(&slopes);
-        let values = points.matmul(slopes.clone().transpose()) - 0.2;
+        let values = points.matmul(slopes.clone().transpose()) - 0.5;
         Inequalities::new(values, slopes.unsqueeze::<3>().repeat_dim(0, rows.len()))
     }
 }

@@ -113,7 +113,8 @@ pub(crate) struct Monitor {
     /// The same for how far the readings are past their limits, and whether that is what a comparison is about.
     breaches: Results,
     compares_breaches: bool,
-    is_past_a_limit: bool,
+    /// Whether a limit has been passed since the first model came.
+    has_breached: bool,
     /// The times in a row that the fallback has soon outdone plans.
     defeats: u32,
 }
@@ -151,7 +152,7 @@ impl Monitor {
             self.test.iter().flat_map(|test| &test.controls).any(Regression::casts_doubt);
         match self.standing {
             Reason::Trusted | Reason::NearLimit => !is_doubted,
-            Reason::StartUp => !is_doubted && self.is_past_a_limit,
+            Reason::StartUp => !is_doubted && self.has_breached,
             _ => false,
         }
     }
@@ -161,9 +162,11 @@ impl Monitor {
         self.innovations.is_blind()
     }
 
-    /// Whether plans may go beyond the size of a probe. They may not while the filter struggles with a kick.
-    pub(crate) fn grants_authority(&self) -> bool {
-        self.standing.is_sound() && self.innovations.upset.is_none_or(|upset| upset.off < 2)
+    /// Whether plans may go beyond the size of a probe. A model on test may only if it `keeps_limit`, and none may while the
+    /// filter struggles with a kick.
+    pub(crate) fn grants_authority(&self, keeps_limit: bool) -> bool {
+        (self.standing.is_sound() || keeps_limit)
+            && self.innovations.upset.is_none_or(|upset| upset.off < 2)
     }
 
     /// Whether plans have fallen short at this row: of their forecast where that matters, or for long of the fallback.
@@ -227,7 +230,7 @@ impl Monitor {
             self.standing == Reason::Comparison,
             now.settings.control.horizon,
         );
-        self.is_past_a_limit = now.breach() > 0.0;
+        self.has_breached |= now.breach() > 0.0;
         if !self.standing.is_sound() {
             self.breaches.restart();
         }
