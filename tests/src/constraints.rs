@@ -213,6 +213,22 @@ fn a_linear_cost_finds_the_tangent_of_a_disc_on_both_paths() {
 }
 
 #[test]
+fn a_start_that_is_optimal_but_for_a_curved_constraint_does_not_cycle() {
+    // The disc has no slope at the start, so the first step goes to a corner of the bounds, far outside it.
+    let [step, sensor] = plant("x y a b", &["0.9*x + a", "0.8*y + b"]);
+    let disc = constraints("x y a b row", 2, &[("x^2 + y^2 - 1", 0)]);
+    for price in [1e-3, 150.0, 1e6] {
+        let cost =
+            cost("x y a b row", 2, [&format!("{price}*(3*x + 4*y)"); 2].map(String::as_str), &[]);
+        let planner =
+            Planner::new(&step, &sensor, &cost, 12, &cpu()).with_limits(vec![(-1.0, 1.0); 2]);
+        let plan = planner.with_constraints(&disc).plan(&at(&[0.0; 2]), 0, Start::Zero).unwrap();
+        assert_eq!(plan.stop(), Stop::Converged);
+        assert_close(&[plan.cost() / price], &[-60.0], 1e-4);
+    }
+}
+
+#[test]
 fn an_optimum_on_a_corner_of_the_cost_is_reached_at_once() {
     // Buying costs 1 and selling earns nothing. It pays to buy exactly what is lost, until the last step.
     let [step, sensor] = plant("x u", &["0.5*x + u"]);

@@ -98,7 +98,10 @@ impl Subproblem {
         let is_infeasible = self.decide_feasibility(problem, (model, riccati), slopes, damping);
         let (model, range) = (&*model, model.range.max(f64::MIN_POSITIVE.sqrt()));
         let (slight, rows) = (slight.max(f64::EPSILON * range), &model.rows.list);
-        let owed = |row: &Row| self.multipliers[row.slot] * (row.value - row.allowed).max(0.0);
+        // A row that is to be mended may have had no multiplier yet.
+        let (due, usual) =
+            (|row: &Row| (row.value - row.allowed).max(0.0), range / problem.horizon as f64);
+        let owed = |row: &Row| self.multipliers[row.slot].max(usual) * due(row);
         let hope = (hope + rows.iter().map(owed).sum::<f64>()).max(slight);
         self.solver.duals.clear();
         self.solver.duals.extend(rows.iter().map(|row| {
