@@ -113,7 +113,8 @@ pub(crate) struct Monitor {
     /// The same for how far the readings are past their limits, and whether that is what a comparison is about.
     breaches: Results,
     compares_breaches: bool,
-    /// Whether a limit has been passed since the first model came.
+    /// Under the present standing: whether plans left the plant past a limit and it still is, and whether it has passed one otherwise.
+    is_left_outside: bool,
     has_breached: bool,
     /// The times in a row that the fallback has soon outdone plans.
     defeats: u32,
@@ -146,13 +147,13 @@ impl Monitor {
     }
 
     /// Whether the model may say which driver does better by a limit. Nothing may have been found against its gains, and one that
-    /// is yet to be tested is asked only once the fallback has failed.
+    /// is yet to be tested, or has been outdone, is asked only once the fallback has failed.
     pub(crate) fn may_arbitrate(&self) -> bool {
         let is_doubted =
             self.test.iter().flat_map(|test| &test.controls).any(Regression::casts_doubt);
         match self.standing {
             Reason::Trusted | Reason::NearLimit => !is_doubted,
-            Reason::StartUp => !is_doubted && self.has_breached,
+            Reason::StartUp | Reason::Outdone => !is_doubted && self.has_breached,
             _ => false,
         }
     }
@@ -230,7 +231,8 @@ impl Monitor {
             self.standing == Reason::Comparison,
             now.settings.control.horizon,
         );
-        self.has_breached |= now.breach() > 0.0;
+        self.is_left_outside &= now.breach() > 0.0;
+        self.has_breached |= now.breach() > 0.0 && !self.is_left_outside;
         if !self.standing.is_sound() {
             self.breaches.restart();
         }
@@ -251,6 +253,7 @@ impl Monitor {
             }
             self.was_trusted |= standing == Reason::Trusted;
             (self.standing, self.since) = (standing, row);
+            (self.is_left_outside, self.has_breached) = (true, false);
             self.test.take_if(|_| standing == Reason::Trusted || was_jammed.is_some());
         }
         is_found.then_some(Finding::Suspect(Retraction { from: self.trouble.0, outputs: 0..0 }))
