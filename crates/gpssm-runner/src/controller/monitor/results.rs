@@ -9,6 +9,9 @@ pub(super) struct Results {
     rows: usize,
     mean: f64,
     variance: f64,
+    /// Plans' mean cost over some horizons, and the most that it has been below the fallback's since that was last measured.
+    own: Option<f64>,
+    lead: f64,
     /// The cost of the last few rows, whoever drove.
     recent: Option<f64>,
     /// Its greatest since the driver last made progress, and the rows since then.
@@ -21,13 +24,14 @@ pub(super) struct Results {
 }
 
 impl Results {
-    /// What the fallback pays, with a margin. It holds for a cost of any sign and offset.
+    /// What the fallback pays, with a margin. It holds for a cost of any sign and offset. Plans that lose half their lead may
+    /// have met another plant, on which the fallback would pay less.
     fn yardstick(&self) -> f64 {
-        self.mean + 0.5 * self.variance.sqrt()
+        self.mean + 0.5 * (self.variance.sqrt() - self.lead)
     }
 
     pub(super) fn note_fallback(&mut self, cost: f64, horizon: usize) {
-        self.rows += 1;
+        (self.rows, self.own, self.lead) = (self.rows + 1, None, 0.0);
         let (weight, offset) = (1.0 / self.rows.min(4 * horizon) as f64, cost - self.mean);
         self.mean += weight * offset;
         self.variance = (1.0 - weight) * (self.variance + weight * offset * offset);
@@ -37,6 +41,9 @@ impl Results {
     pub(super) fn pay(&mut self, cost: f64, is_compared: bool, horizon: usize) {
         let pace = (4.0 / horizon as f64).min(1.0);
         let recent = *self.recent.insert(self.recent.map_or(cost, |old| old + pace * (cost - old)));
+        let own = self.own.unwrap_or(self.mean);
+        let own = *self.own.insert(own + (cost - own) / (4 * horizon) as f64);
+        self.lead = self.lead.max(self.mean - own - self.variance.sqrt());
         let is_new = is_compared != self.rival.is_some();
         self.rival = is_compared.then(|| self.rival.unwrap_or(recent));
         self.conceded = self.conceded.filter(|_| recent > self.yardstick());
