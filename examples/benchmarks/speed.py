@@ -109,30 +109,28 @@ def online(bench: Bench) -> None:
     bench.compare("`online` step", "JAX's best", both)
 
 
-def unicycle(bench: Bench) -> None:
+def whole_solve(bench: Bench, name: str, work: str, rival: str, tolerance: float) -> None:
+    """The two costs must agree within `tolerance`. A run's leaves out the terminal term."""
+
     def both() -> tuple[float, float]:
-        config = bench.folder / "peers/unicycle.toml"
+        config = bench.folder / f"peers/{name}.toml"
         run = bench.ask(bench.gpssm, "run", config, "--out", bench.scratch, "--json")
-        peer = bench.ask(sys.executable, bench.folder / "peers/unicycle.py")
-        # A run's cost leaves out the terminal term, which is 5e-6 of the whole.
-        if abs(100 * run["episodes"][0]["mean_cost"] / peer["cost"] - 1) > 1e-5:
-            raise SystemExit("Crocoddyl found another optimum")
+        peer = bench.ask(sys.executable, config.with_suffix(".py"))
+        if abs(100 * run["episodes"][0]["mean_cost"] / peer["cost"] - 1) > tolerance:
+            raise SystemExit(f"{rival} found another optimum")
         return 1e3 * statistics.median(e["first_plan_seconds"] for e in run["episodes"]), peer["ms"]
 
-    bench.compare("the unicycle's whole solve", "Crocoddyl", both)
+    bench.compare(work, rival, both)
+
+
+def unicycle(bench: Bench) -> None:
+    # The terminal term is 5e-6 of the whole.
+    whole_solve(bench, "unicycle", "the unicycle's whole solve", "Crocoddyl", 1e-5)
 
 
 def wheels(bench: Bench) -> None:
-    def both() -> tuple[float, float]:
-        config = bench.folder / "peers/wheels.toml"
-        run = bench.ask(bench.gpssm, "run", config, "--out", bench.scratch, "--json")
-        peer = bench.ask(sys.executable, bench.folder / "peers/wheels.py")
-        # FATROP stops a little above the optimum, and a run's cost leaves out the terminal term.
-        if abs(100 * run["episodes"][0]["mean_cost"] / peer["cost"] - 1) > 1e-3:
-            raise SystemExit("FATROP found another optimum")
-        return 1e3 * statistics.median(e["first_plan_seconds"] for e in run["episodes"]), peer["ms"]
-
-    bench.compare("the same, with a top speed for each wheel", "FATROP", both)
+    # FATROP stops a little above the optimum.
+    whole_solve(bench, "wheels", "the same, with a top speed for each wheel", "FATROP", 1e-3)
 
 
 def uav(bench: Bench) -> None:

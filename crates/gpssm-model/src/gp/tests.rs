@@ -392,6 +392,13 @@ fn the_exact_curvature_matches_finite_differences_in_any_units() {
                 map.price_into(point.as_slice(), &prices, &mut here.clone(), &mut total);
             // Long equations give their curvature only in reverse mode.
             assert!(is_curved || is_priced && compiled.tape.is_some());
+            if is_curved && is_priced {
+                let [by_slopes, by_noise] = prices
+                    .each_ref()
+                    .map(|own| DMatrix::from_row_slice(1, own.len(), own.as_slice()));
+                let expected = by_slopes * &curvature.jacobian + by_noise * &curvature.noise;
+                assert_close(&total, expected.as_slice(), 1e-9);
+            }
             for k in 0..inputs {
                 let [up, down] = [1e-5, -1e-5].map(|step| {
                     let (mut moved, mut there) = (point.clone(), here.clone());

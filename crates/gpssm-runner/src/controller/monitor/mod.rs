@@ -225,14 +225,15 @@ impl Monitor {
             (self.jammed, self.test) = (None, None);
             return Some(Finding::Freeze);
         }
+        let breach = now.breach();
         self.breaches.note_fallback(0.0, 1);
         self.breaches.pay(
-            now.breach(),
+            breach,
             self.standing == Reason::Comparison,
             now.settings.control.horizon,
         );
-        self.is_left_outside &= now.breach() > 0.0;
-        self.has_breached |= now.breach() > 0.0 && !self.is_left_outside;
+        self.is_left_outside &= breach > 0.0;
+        self.has_breached |= breach > 0.0 && !self.is_left_outside;
         if !self.standing.is_sound() {
             self.breaches.restart();
         }
