@@ -23,8 +23,8 @@ from random_plants import draw_task
 from scoring import LEAD, Score, Task, build, line, read, score, table
 
 PARTS = ["logs", "cpu", "prefix", "streams", "large", "cases", "noise", "emps", "study"]
-# The logs of machines are the last in SOURCES.md.
-MACHINES = 8
+# The larger logs.
+MACHINES = "bouc_wen disk evaporator mirror pick_place race_car soft_robot steam_generator".split()
 # The constants start at three times or a third of what the drive's makers measured.
 EMPS = """
 [model]
@@ -74,7 +74,7 @@ class Bench:
     def references(self) -> list[tuple[str, float, float]]:
         """Each log's name, a linear fit's error, and the best error known."""
         text = (self.folder / "data/SOURCES.md").read_text()
-        rows = re.findall(r"^\| `(\w+)` \| ([\d.]+) \|.* ([\d.]+) \|$", text, re.M)
+        rows = re.findall(r"^\| `(\w+)` \| ([\d.]+) \|[^|]+\|[^|]+\| ([\d.]+) \|", text, re.M)
         return [(name, float(linear), float(best)) for name, linear, best in rows]
 
     def load(self, name: str, kind: str = "data") -> Task:
@@ -123,7 +123,7 @@ def cpu(bench: Bench) -> None:
     """The machines beside `windows.py`, which is told the order of `mirror`."""
     table("log", "CPU s", "`windows.py`'s", "ratio", "error over its error")
     ratios = []
-    for name, _, _ in bench.references()[-MACHINES:]:
+    for name in MACHINES:
         files = [str(bench.folder / f"data/{name}_{part}.csv") for part in ("train", "test")]
         command = [sys.executable, str(bench.folder / "peers/windows.py"), *files]
         printed = subprocess.run(
@@ -152,7 +152,7 @@ def prefix(bench: Bench) -> None:
 def streams(bench: Bench) -> None:
     table("log", "`recursive` over `batch`", "in its band")
     ratios = []
-    for name, _, _ in bench.references()[:-MACHINES]:
+    for name in [name for name, *_ in bench.references() if name not in MACHINES]:
         stream = bench.median(bench.load(name), ["--method", "recursive"])
         ratios.append(stream.error / bench.batch(name)[bench.seeds // 2].error)
         line(name, f"{ratios[-1]:.2f}", band(stream))

@@ -120,6 +120,19 @@ impl Compute {
         Tensor::from_data(TensorData::new(values, shape), (&self.device, self.dtype))
     }
 
+    /// `tensor`, on this device and in this precision.
+    pub fn adopt(&self, tensor: &Tensor<2>) -> Tensor<2> {
+        let device = self.device.clone().without_autodiff();
+        if tensor.dtype() == self.dtype && tensor.device() == device {
+            return tensor.clone();
+        }
+        // Every device holds the narrower of the two precisions.
+        match self.dtype {
+            DType::F64 => tensor.clone().to_device(&device).cast(self.dtype),
+            _ => tensor.clone().cast(self.dtype).to_device(&device),
+        }
+    }
+
     /// A tensor filled with one value.
     pub fn full<const D: usize>(&self, value: f64, shape: [usize; D]) -> Tensor<D> {
         self.tensor(vec![value; shape.iter().product()], shape)
@@ -127,17 +140,20 @@ impl Compute {
 
     /// A tensor with a host matrix's shape and values.
     pub fn matrix(&self, matrix: &DMatrix<f64>) -> Tensor<2> {
-        let values = if matrix.nrows() == 1 {
-            matrix.as_slice().to_vec()
-        } else {
-            matrix.transpose().data.into()
-        };
+        let values = transposed(matrix.as_slice(), matrix.nrows(), matrix.ncols());
         self.tensor(values, [matrix.nrows(), matrix.ncols()])
+    }
+
+    /// A matrix whose `entry` is a function of its row and its column.
+    pub fn table(&self, shape: [usize; 2], entry: impl Fn(usize, usize) -> f64) -> Tensor<2> {
+        let mut values = Vec::with_capacity(shape[0] * shape[1]);
+        (0..shape[0]).for_each(|i| values.extend((0..shape[1]).map(|j| entry(i, j))));
+        self.tensor(values, shape)
     }
 
     /// The identity matrix.
     pub fn identity(&self, size: usize) -> Tensor<2> {
-        self.matrix(&DMatrix::identity(size, size))
+        self.table([size, size], |i, j| f64::from(i == j))
     }
 }
 
@@ -150,26 +166,33 @@ pub fn to_values<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>, Error> {
 pub fn to_matrix(tensor: Tensor<2>) -> Result<DMatrix<f64>, Error> {
     let [rows, columns] = tensor.dims();
     #[cfg(feature = "ndarray")]
-    if let Some(matrix) = copied_from_ndarray(&tensor, rows, columns) {
-        return Ok(matrix);
+    if let Some(values) = copied_from_ndarray(&tensor) {
+        return Ok(DMatrix::from_vec(rows, columns, values));
     }
-    let values = to_values(tensor)?;
-    Ok(if rows == 1 {
-        DMatrix::from_vec(1, columns, values)
-    } else {
-        DMatrix::from_vec(columns, rows, values).transpose()
-    })
+    Ok(DMatrix::from_vec(rows, columns, transposed(&to_values(tensor)?, columns, rows)))
 }
 
-/// ndarray reads a shared tensor back index by index, which takes many times as long as this copy.
+/// So many `runs` of this `length`, as runs of their first values, their second, and so on.
+fn transposed(values: &[f64], length: usize, runs: usize) -> Vec<f64> {
+    if length.min(runs) <= 1 {
+        return values.to_vec();
+    }
+    let mut out = Vec::with_capacity(values.len());
+    (0..length).for_each(|i| out.extend(values.chunks_exact(length).map(|run| run[i])));
+    out
+}
+
+/// Column by column. ndarray reads a shared tensor back index by index, which takes many times as long.
 #[cfg(feature = "ndarray")]
 #[allow(deprecated)]
-fn copied_from_ndarray(tensor: &Tensor<2>, rows: usize, columns: usize) -> Option<DMatrix<f64>> {
+fn copied_from_ndarray(tensor: &Tensor<2>) -> Option<Vec<f64>> {
     use burn::backend::{NdArray, ndarray::NdArrayTensor};
-    match tensor.clone().without_autodiff().try_into_primitive::<NdArray>().ok()? {
-        NdArrayTensor::F64(storage) => {
-            Some(DMatrix::from_row_slice(rows, columns, storage.view().as_slice()?))
-        }
-        _ => None,
+    let primitive = tensor.clone().without_autodiff().try_into_primitive::<NdArray>().ok()?;
+    let NdArrayTensor::F64(storage) = primitive else { return None };
+    let view = storage.view().into_dimensionality::<ndarray::Ix2>().ok()?;
+    if let Some(values) = view.as_slice() {
+        return Some(transposed(values, view.ncols(), view.nrows()));
     }
+    let columns = view.t();
+    Some(columns.as_slice().map_or_else(|| columns.iter().copied().collect(), <[f64]>::to_vec))
 }

@@ -3,7 +3,7 @@
 use burn::tensor::{Device, Tensor};
 use nalgebra::DMatrix;
 
-use crate::{Compute, Error};
+use crate::Error;
 
 /// Whether `device` is a CPU backend that this crate was built for, so that [`attach`] works on it.
 pub fn supports(device: &Device) -> bool {
@@ -13,22 +13,20 @@ pub fn supports(device: &Device) -> bool {
     !checkpointed && cpu_backend(device).is_some()
 }
 
-/// Makes `output`, which the host computed from `inputs`, a tensor that autograd can pass through.
+/// Makes `output`, which the host computed from `inputs`, a tensor that autograd can pass through. An
+/// input may be absent.
 ///
 /// `adjoint` maps the gradient of the output to the gradient of each input. It runs only if a
 /// backward pass reaches this node.
 pub fn attach<const N: usize>(
-    inputs: [Tensor<2>; N],
-    output: &DMatrix<f64>,
-    adjoint: impl Fn(&DMatrix<f64>) -> [DMatrix<f64>; N] + Send + Sync + 'static,
+    inputs: [Option<&Tensor<2>>; N],
+    output: Tensor<2>,
+    adjoint: impl FnOnce(Tensor<2>) -> [DMatrix<f64>; N] + Send + 'static,
 ) -> Result<Tensor<2>, Error> {
-    let first =
-        inputs.first().ok_or(Error::Size { what: "the input list", expected: 1, found: 0 })?;
-    let compute = Compute::of(first);
-    if !inputs.iter().any(Tensor::is_tracked) {
-        return Ok(compute.matrix(output));
+    if !inputs.iter().flatten().any(|input| input.is_tracked()) {
+        return Ok(output);
     }
-    let node = match cpu_backend(compute.device()) {
+    let node = match cpu_backend(&output.device()) {
         #[cfg(feature = "ndarray")]
         #[allow(deprecated)]
         Some(Cpu::NdArray) => node::record::<burn::backend::NdArray, N>(inputs, output, adjoint),
@@ -40,6 +38,15 @@ pub fn attach<const N: usize>(
         }
     };
     node.ok_or_else(|| Error::Device { reason: "it has no fused operations".into() })
+}
+
+/// The values of a gradient that an adjoint is given.
+///
+/// # Panics
+///
+/// If its device cannot be read, which a CPU always can.
+pub fn read(gradient: Tensor<2>) -> DMatrix<f64> {
+    crate::to_matrix(gradient).expect("a CPU tensor is readable")
 }
 
 enum Cpu {
@@ -62,7 +69,7 @@ fn cpu_backend(device: &Device) -> Option<Cpu> {
 
 #[cfg(any(feature = "ndarray", feature = "flex"))]
 mod node {
-    use std::{fmt, sync::Arc};
+    use std::fmt;
 
     use burn::backend::autodiff::checkpoint::{base::Checkpointer, strategy::NoCheckpointing};
     use burn::backend::autodiff::grads::Gradients;
@@ -71,12 +78,12 @@ mod node {
     use burn::tensor::Tensor;
     use nalgebra::DMatrix;
 
-    use crate::{Compute, to_matrix};
+    use crate::Compute;
 
-    type Adjoint<const N: usize> = dyn Fn(&DMatrix<f64>) -> [DMatrix<f64>; N] + Send + Sync;
+    type Adjoint<const N: usize> = dyn FnOnce(Tensor<2>) -> [DMatrix<f64>; N] + Send;
 
     struct HostNode<const N: usize> {
-        adjoint: Arc<Adjoint<N>>,
+        adjoint: Box<Adjoint<N>>,
     }
 
     impl<const N: usize> fmt::Debug for HostNode<N> {
@@ -94,8 +101,7 @@ mod node {
         fn backward(self, ops: Ops<(), N>, grads: &mut Gradients, _: &mut Checkpointer) {
             let incoming = Tensor::<2>::from_primitive::<B>(grads.consume::<B>(&ops.node));
             let compute = Compute::of(&incoming);
-            let incoming = to_matrix(incoming).expect("a CPU tensor is readable");
-            for (parent, gradient) in ops.parents.iter().zip((self.adjoint)(&incoming)) {
+            for (parent, gradient) in ops.parents.iter().zip((self.adjoint)(incoming)) {
                 if let Some(parent) = parent {
                     let gradient = compute.matrix(&gradient).try_into_primitive::<B>();
                     grads.register::<B>(parent.id, gradient.expect("it was made on this backend"));
@@ -106,20 +112,22 @@ mod node {
 
     /// `None` if an input is not on `Autodiff<B>`.
     pub(super) fn record<B: Backend, const N: usize>(
-        inputs: [Tensor<2>; N],
-        output: &DMatrix<f64>,
-        adjoint: impl Fn(&DMatrix<f64>) -> [DMatrix<f64>; N] + Send + Sync + 'static,
+        inputs: [Option<&Tensor<2>>; N],
+        output: Tensor<2>,
+        adjoint: impl FnOnce(Tensor<2>) -> [DMatrix<f64>; N] + Send + 'static,
     ) -> Option<Tensor<2>>
     where
         DispatchTensor: DispatchKindConversion<B> + DispatchKindConversion<Autodiff<B>>,
     {
-        let plain = Compute::of(&inputs[0]).with_autodiff(false);
-        let output = plain.matrix(output).try_into_primitive::<B>().ok()?;
-        let parents: Option<Vec<_>> = inputs
-            .into_iter()
-            .map(|input| Some(input.autodiff().try_into_primitive::<Autodiff<B>>().ok()?.node()))
-            .collect();
-        let node = HostNode { adjoint: Arc::new(adjoint) };
+        let output = output.without_autodiff();
+        // The output stands in for an absent input, since nothing tracks it yet.
+        let parent = |input: Option<&Tensor<2>>| {
+            let input = input.unwrap_or(&output).clone().autodiff();
+            Some(input.try_into_primitive::<Autodiff<B>>().ok()?.node())
+        };
+        let parents: Option<Vec<_>> = inputs.into_iter().map(parent).collect();
+        let output = output.try_into_primitive::<B>().ok()?;
+        let node = HostNode { adjoint: Box::new(adjoint) };
         let prepared =
             Backward::<B, N>::prepare::<NoCheckpointing>(node, parents?.try_into().ok()?);
         let output = match prepared.compute_bound().stateful() {

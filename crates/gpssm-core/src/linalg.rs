@@ -6,7 +6,8 @@
 use burn::tensor::Tensor;
 use nalgebra::DMatrix;
 
-use crate::{Compute, Error, dense, fused, to_matrix, to_values};
+use crate::simd::{Times, View};
+use crate::{Compute, Error, dense, fused, to_matrix};
 
 /// Zero, with the derivative of `tensor`.
 fn variation(tensor: Tensor<2>) -> Tensor<2> {
@@ -15,11 +16,7 @@ fn variation(tensor: Tensor<2>) -> Tensor<2> {
 
 /// Ones below the diagonal, and this value on it.
 fn lower_mask(compute: &Compute, size: usize, diagonal: f64) -> Tensor<2> {
-    compute.matrix(&DMatrix::from_fn(
-        size,
-        size,
-        |i, j| if i == j { diagonal } else { f64::from(i > j) },
-    ))
+    compute.table([size, size], |i, j| if i == j { diagonal } else { f64::from(i > j) })
 }
 
 /// The lower factor L with L Lᵀ = `matrix`, with the least jitter that lets it exist.
@@ -30,10 +27,12 @@ fn lower_mask(compute: &Compute, size: usize, diagonal: f64) -> Tensor<2> {
 pub fn cholesky(matrix: Tensor<2>) -> Result<Tensor<2>, Error> {
     let compute = Compute::of(&matrix);
     let factor = dense::cholesky(&to_matrix(matrix.clone())?)?;
-    let (transposed, inverse) = (factor.transpose(), dense::invert_lower(&factor)?);
+    let inverse = dense::invert_lower(&factor)?;
     if compute.is_fused() {
-        return fused::attach([matrix], &factor, move |gradient| {
-            [dense::cholesky_adjoint(&inverse, &transposed * gradient.lower_triangle())]
+        return fused::attach([Some(&matrix)], compute.matrix(&factor), move |gradient| {
+            let mut gradient = fused::read(gradient);
+            gradient.fill_upper_triangle(0.0, 1);
+            [dense::cholesky_adjoint(&inverse, factor.flipped().times(&gradient))]
         });
     }
     // dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal.
@@ -50,22 +49,7 @@ pub fn cholesky(matrix: Tensor<2>) -> Result<Tensor<2>, Error> {
 ///
 /// `[n, n]`, `[n, k]` → `[n, k]`
 pub fn solve_lower(factor: Tensor<2>, right: Tensor<2>) -> Result<Tensor<2>, Error> {
-    let inverse = dense::invert_lower(&to_matrix(factor.clone())?)?;
-    Error::check_size("the right-hand side's column", inverse.nrows(), right.dims()[0])?;
-    let solution = &inverse * to_matrix(right.clone())?;
-    Error::check_finite("the solution", solution.as_slice())?;
-    let compute = Compute::of(&factor);
-    if !compute.is_fused() {
-        // dX = L⁻¹ (dB − dL X).
-        let change = variation(factor) * lower_mask(&compute, inverse.nrows(), 1.0);
-        let (solution, inverse) = (compute.matrix(&solution), compute.matrix(&inverse));
-        return Ok(solution.clone() + inverse.matmul(variation(right) - change.matmul(solution)));
-    }
-    let (inverse, transposed) = (inverse.transpose(), solution.transpose());
-    fused::attach([factor, right], &solution, move |gradient| {
-        let for_right = &inverse * gradient;
-        [-(&for_right * &transposed).lower_triangle(), for_right]
-    })
+    solve(factor, right, false)
 }
 
 /// Solves Lᵀ X = B for X. Only the lower triangle of `factor` is read.
@@ -74,10 +58,33 @@ pub fn solve_lower(factor: Tensor<2>, right: Tensor<2>) -> Result<Tensor<2>, Err
 ///
 /// `[n, n]`, `[n, k]` → `[n, k]`
 pub fn solve_lower_transposed(factor: Tensor<2>, right: Tensor<2>) -> Result<Tensor<2>, Error> {
-    let size = factor.dims()[0];
-    Error::check_size("the right-hand side's column", size, right.dims()[0])?;
-    let identity = Compute::of(&factor).identity(size);
-    let solution = solve_lower(factor, identity)?.transpose().matmul(right);
-    Error::check_finite("the solution", &to_values(solution.clone())?)?;
-    Ok(solution)
+    solve(factor, right, true)
+}
+
+fn solve(factor: Tensor<2>, right: Tensor<2>, is_transposed: bool) -> Result<Tensor<2>, Error> {
+    fn turned(matrix: &DMatrix<f64>, is_transposed: bool) -> View<'_> {
+        if is_transposed { matrix.flipped() } else { matrix.into() }
+    }
+    let (compute, inverse) =
+        (Compute::of(&factor), dense::invert_lower(&to_matrix(factor.clone())?)?);
+    Error::check_size("the right-hand side's column", inverse.nrows(), right.dims()[0])?;
+    let solution = turned(&inverse, is_transposed).times(&to_matrix(right.clone())?);
+    Error::check_finite("the solution", solution.as_slice())?;
+    let output = compute.matrix(&solution);
+    if !compute.is_fused() {
+        // dX = L⁻¹ (dB − dL X), or the same in Lᵀ.
+        let change = variation(factor) * lower_mask(&compute, inverse.nrows(), 1.0);
+        let [inverse, change] = [compute.matrix(&inverse), change]
+            .map(|matrix| if is_transposed { matrix.transpose() } else { matrix });
+        return Ok(output.clone() + inverse.matmul(variation(right) - change.matmul(output)));
+    }
+    fused::attach([Some(&factor), Some(&right)], output, move |gradient| {
+        let for_right = turned(&inverse, !is_transposed).times(&fused::read(gradient));
+        let mut for_factor = match is_transposed {
+            true => (-solution).times(for_right.flipped()),
+            false => for_right.times((-solution).flipped()),
+        };
+        for_factor.fill_upper_triangle(0.0, 1);
+        [for_factor, for_right]
+    })
 }

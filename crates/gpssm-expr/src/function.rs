@@ -300,6 +300,24 @@ impl Function {
         Tensor::cat(self.outputs.iter().map(|&r| registers[r].clone()).collect(), 1)
     }
 
+    /// The outputs at each column of `points`. `shared` are the last inputs, which all the columns have in common.
+    ///
+    /// # Shapes
+    ///
+    /// `[n, batch]`, `[1, at least inputs − n]` → `[outputs, batch]`
+    pub fn forward_columns(&self, points: Tensor<2>, shared: Tensor<2>) -> Tensor<2> {
+        let [own, batch] = points.dims();
+        let input = |i: usize| match i.checked_sub(own) {
+            None => points.clone().narrow(0, i, 1),
+            Some(_) if !self.reads(i) => points.clone(),
+            Some(k) => shared.clone().narrow(1, k, 1).expand([1, batch]),
+        };
+        let mut registers: Vec<_> = (0..self.inputs).map(input).collect();
+        registers.resize(self.inputs + self.needed[Order::Values as usize], points);
+        self.run(&mut registers, Order::Values);
+        Tensor::cat(self.outputs.iter().map(|&r| registers[r].clone()).collect(), 0)
+    }
+
     /// The outputs and their Jacobian by the first `by` inputs, at each row of `points`.
     ///
     /// # Shapes

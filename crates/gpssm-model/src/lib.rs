@@ -50,7 +50,8 @@ pub use fitted::model::Model;
 pub use fitted::own::OwnModel;
 pub use fitted::seen::{Fault, SetAside};
 pub use gp::{
-    GpSsm, Kernel, MeanFunction, NoMean, Objective, OldPosterior, Posterior, Stationary, Window,
+    GpSsm, Kernel, MeanFunction, NoMean, Objective, OldPosterior, Posterior, Rollout, Stationary,
+    Window,
 };
 pub use gpssm_expr::{ConfigError, Equations, Numbers};
 pub use learn::{Holdout, Progress, Training};

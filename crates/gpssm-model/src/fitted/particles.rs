@@ -65,7 +65,7 @@ impl<'a> Sampler<'a> {
         Ok(Self {
             dynamics,
             shares,
-            exponents: Exponents::new(&host.basis),
+            exponents: Exponents::new(&host.basis.scales, &host.basis.points),
             explained: Packed::new(points, points, |i, j| {
                 share(i, j) * host.explained[i + j * host.height()]
             }),

@@ -12,8 +12,8 @@ use gpssm_expr::{Order, Tape};
 use crate::Error;
 use crate::gp::JITTER;
 use crate::gp::basis::Basis;
-use crate::gp::fused::Factors;
 use crate::gp::parameters::ModuleParameters;
+use crate::gp::parameters::factor;
 use crate::gp::profile::{CHUNK, bend_at, kernel_at};
 use crate::spec::compiled::CompiledSetup;
 
@@ -92,16 +92,19 @@ impl HostTransition {
         compiled: &Arc<CompiledSetup>,
         parameters: &ModuleParameters,
     ) -> Result<Self, Error> {
-        let factors = Factors::new(compiled, parameters)?;
-        let (weights, explained, states) =
-            (factors.weights(), factors.explained(), compiled.states());
+        let (basis, states) = (Basis::new(compiled, parameters)?, compiled.states());
+        let (output_factor, unwhiten) = (factor(&parameters.output_factor), basis.whiten.flipped());
+        let weights = unwhiten.times(&parameters.q_mean.times(output_factor.flipped()));
+        let removed =
+            DMatrix::identity(basis.len(), basis.len()) - factor(&parameters.q_factor).squared();
+        let explained = unwhiten.times(&removed).times(&basis.whiten);
         let constants = parameters.constants.as_slice().to_vec();
         Ok(Self {
             compiled: compiled.clone(),
-            places: padded(&factors.basis.points.transpose()),
+            places: padded(&basis.points.transpose()),
             has_mean: weights.iter().any(|&weight| weight != 0.0),
             has_variance: explained.iter().any(|&entry| entry != 0.0),
-            signal: compiled.placement().times(&factors.output_factor).squared(),
+            signal: compiled.placement().times(&output_factor).squared(),
             linear: compiled.linear_matrix(&constants),
             is_learning: false,
             process_sd: parameters.log_process_sd.iter().map(|log| log.exp()).collect(),
@@ -109,8 +112,8 @@ impl HostTransition {
             process_noise: DMatrix::from_diagonal(
                 &parameters.log_process_sd.row(0).map(|log| log.exp().powi(2)).transpose(),
             ),
-            output_factor: factors.output_factor,
-            basis: factors.basis,
+            output_factor,
+            basis,
             weights: padded(&weights),
             explained: padded(&explained),
             constants,

@@ -3,13 +3,29 @@
 use std::f64::consts::TAU;
 
 use burn::tensor::Tensor;
-use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Compute, fused};
+use gpssm_core::{Compute, batch};
 
-use super::{GpSsm, Kernel, LANES, MeanFunction, Objective, Posterior, Window};
+use super::factors::Factors;
+use super::{GpSsm, Kernel, MeanFunction, Objective, Posterior, fused};
 use crate::Error;
-use crate::gp::parameters::{BLOCKS, ModuleParameters};
-use crate::random::Draws;
+
+/// An objective's sampled paths, and the terms of its bound. Autograd passes through every tensor here, so any
+/// loss can be built from them. All are in the model's units.
+///
+/// The rollouts of the first window come first. One whose window is shorter than the longest goes on
+/// under its last input, with no weight.
+#[derive(Clone, Debug)]
+pub struct Rollout {
+    rows: usize,
+    /// These four have a row for each signal, which holds every rollout's first value, then their second, and so on.
+    states: Tensor<2>,
+    outputs: Tensor<2>,
+    errors: Tensor<2>,
+    weights: Tensor<2>,
+    /// `[1, outputs]`
+    log_sd: Tensor<2>,
+    divergence: Tensor<1>,
+}
 
 impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     /// The loss to minimise: −Σₜ E log p(yₜ | xₜ) + KL(q(x₀) ‖ p(x₀)) + KL(q(z) ‖ p(z)).
@@ -22,147 +38,136 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     ///
     /// The result is `[1]`.
     pub fn negative_bound(&self, objective: &Objective) -> Result<Tensor<1>, Error> {
+        let rollout = self.sample(objective, self.measured_states())?;
+        Ok(rollout.misfit() + rollout.divergence())
+    }
+
+    /// Samples the objective's paths, for a loss of your own.
+    ///
+    /// On a CPU backend, with the built-in kernel and mean, the sampling is one SIMD operation, whose backward pass
+    /// takes the gradient of whatever was made of the paths. Otherwise it is tensor operations, row by row.
+    pub fn rollout(&self, objective: &Objective) -> Result<Rollout, Error> {
+        self.sample(objective, self.compiled.states())
+    }
+
+    /// A rollout that holds at least the first so many `states`.
+    fn sample(&self, objective: &Objective, states: usize) -> Result<Rollout, Error> {
         objective.check(&self.compiled, self.start_mean.dims()[0])?;
-        let fusable = self.compute().is_fused() && self.mean.is_absent();
-        if let Some(kernel) = self.kernel.as_stationary().filter(|_| fusable) {
-            let tensors = self.tensors(kernel);
-            let parameters = ModuleParameters::read(tensors.clone())?;
-            let (value, mut gradient) =
-                crate::gp::fused::negative_bound(&self.compiled, &parameters, objective)?;
-            let slopes = gradient.constants.iter_mut().enumerate();
-            slopes
-                .filter(|(k, _)| !self.compiled.is_learned(*k))
-                .for_each(|(_, slope)| *slope = 0.0);
-            let inputs: Vec<_> = tensors.into_iter().flatten().collect();
-            return match BLOCKS - inputs.len() {
-                0 => node::<BLOCKS>(inputs, value, gradient),
-                1 => node::<{ BLOCKS - 1 }>(inputs, value, gradient),
-                _ => node::<{ BLOCKS - 2 }>(inputs, value, gradient),
-            };
-        }
-        let posterior = self.clone().factorize()?;
-        let bound = posterior.variational_expectations(objective)
-            + self.start_kl(objective)
-            + posterior.prior_kl(objective.is_sampled);
-        Ok(objective.old.into_iter().fold(bound, |bound, old| bound + posterior.memory_kl(old)))
-    }
-}
+        let (compute, periods) = (self.compute(), &self.compiled.periods);
+        let old = objective.old.map(|old| old.on(&compute));
+        let prior = self.prior(old.as_ref().map(|old| old.inducing.clone()));
+        let factors = self.factors(&prior, objective.is_sampled)?;
+        let memory = old.map(|old| old.memory_kl(&factors, prior.covariance)).transpose()?;
+        let others = self.start_kl(objective).into_iter().chain(memory);
+        let divergence = others.fold(self.prior_kl(&factors), Tensor::add);
 
-/// The fused bound as a node of autograd on the module's `N` parameters.
-fn node<const N: usize>(
-    inputs: Vec<Tensor<2>>,
-    value: f64,
-    gradient: ModuleParameters,
-) -> Result<Tensor<1>, Error> {
-    let adjoint = move |scale: &DMatrix<f64>| {
-        let mut blocks = gradient.blocks().into_iter().filter(|block| !block.is_empty());
-        [(); N].map(|()| blocks.next().map(|block| block * scale[0]).unwrap_or_default())
-    };
-    let inputs = std::array::from_fn(|k| inputs[k].clone());
-    Ok(fused::attach(inputs, &DMatrix::from_element(1, 1, value), adjoint)?.reshape([1]))
-}
-
-/// An objective's data on the device, with a row for each rollout.
-struct Rollouts<'a> {
-    objective: &'a Objective<'a>,
-    compute: Compute,
-}
-
-impl Rollouts<'_> {
-    /// `[rollouts, columns]`
-    fn table(&self, columns: usize, cell: impl Fn(&Window, usize) -> f64) -> Tensor<2> {
-        self.stacked(1, columns, |window, _, column| cell(window, column))
-    }
-
-    /// A table for each of so many `rows`, one below the other, sent to the device at once.
-    fn stacked(
-        &self,
-        rows: usize,
-        columns: usize,
-        cell: impl Fn(&Window, usize, usize) -> f64,
-    ) -> Tensor<2> {
-        let rollouts = self.objective.rollouts();
-        let value = |i: usize| {
-            cell(self.objective.window(i / columns % rollouts), i / columns / rollouts, i % columns)
+        let is_fused = compute.is_fused() && self.mean.is_absent();
+        let states = match self.kernel.as_stationary().zip(prior.scales).filter(|_| is_fused) {
+            Some((kernel, scales)) => {
+                fused::paths(self, (kernel.kind, scales), &factors, objective, states)?
+            }
+            None => Posterior::new(self.clone(), factors.clone())?.paths(objective),
         };
-        let values = (0..rows * rollouts * columns).map(value).collect();
-        self.compute.tensor(values, [rows * rollouts, columns])
-    }
-
-    /// So many draws of standard noise for each rollout, `[rollouts, columns]`.
-    fn noise(&self, columns: usize) -> Tensor<2> {
-        let rollouts = self.objective.rollouts();
-        let mut groups: Vec<_> =
-            (0..rollouts.div_ceil(LANES)).map(|group| self.objective.draws(group)).collect();
-        let column = |_| groups.iter_mut().flat_map(Draws::next).take(rollouts).collect::<Vec<_>>();
-        let values = (0..columns).flat_map(column).collect();
-        self.compute.tensor(values, [columns, rollouts]).transpose()
-    }
-}
-
-impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
-    /// −Σₜ E log p(yₜ | xₜ), over rollouts x′ = μ + √v S L_V ε₁ + σ_f ε₂. The number of operations
-    /// does not depend on the number of rollouts, and only the transition's are made at each row.
-    pub(super) fn variational_expectations(&self, objective: &Objective) -> Tensor<1> {
-        let (model, compiled) = (&self.model, &self.model.compiled);
-        let data = Rollouts { objective, compute: model.compute() };
-        let (rollouts, rows) = (objective.rollouts(), objective.longest());
-        let (states, driven) = (compiled.states(), compiled.layout.driven.len());
-        let noise =
-            objective.is_sampled.then(|| data.noise(states + (rows - 1) * (driven + states)));
-        let inputs =
-            (compiled.inputs() > 0).then(|| data.stacked(rows, compiled.inputs(), Window::input));
-        let (process_sd, linear) = (model.log_process_sd.val().exp(), self.linear_mean());
-
-        let mut path = vec![self.starts(&data, noise.clone().map(|all| all.narrow(1, 0, states)))];
-        for row in 0..rows - 1 {
-            let input = inputs.clone().map(|all| all.narrow(0, row * rollouts, rollouts));
-            let points = Tensor::cat([path[row].clone()].into_iter().chain(input).collect(), 1);
-            let (mean, variance) = self.moments(points, linear.as_ref(), noise.is_some());
-            path.push(match variance.zip(noise.clone()) {
-                Some((variance, noise)) => {
-                    let first = states + row * (driven + states);
-                    let signal =
-                        noise.clone().narrow(1, first, driven).matmul(self.to_states.clone());
-                    let process = process_sd.clone() * noise.narrow(1, first + driven, states);
-                    mean + variance.sqrt() * signal + process
-                }
-                None => mean,
-            });
+        let outputs = self.measure(states.clone(), &factors);
+        let [measured, weights] = measurements(objective, self.compiled.outputs(), &compute);
+        let mut errors = measured - outputs.clone();
+        if periods.iter().any(Option::is_some) {
+            errors = batch::wrap(errors.transpose(), periods).transpose();
         }
-        self.misfit(&data, Tensor::cat(path, 0), rows).sum()
-    }
-
-    /// x₀ = μ + Rᵀ h + C (δ + s ε), where the prior is N(μ, C Cᵀ), h is the window's history, and δ = 0
-    /// and s = 1 unless learned.
-    fn starts(&self, data: &Rollouts, noise: Option<Tensor<2>>) -> Tensor<2> {
-        let (mean, log_sd) = (self.model.start_mean.val(), self.model.start_log_sd.val());
-        let ([starts, states], rollouts) = (mean.dims(), data.objective.rollouts());
-        let pick = data.table(starts, |window, start| f64::from(window.start == Some(start)));
-        let spread = noise.map(|noise| pick.clone().matmul(log_sd).exp() * noise);
-        let white = spread.into_iter().fold(pick.matmul(mean), |sum, spread| sum + spread);
-        let factors =
-            data.table(states * states, |window, i| window.prior_factor[(i / states, i % states)]);
-        let offsets =
-            (factors.reshape([rollouts, states, states]) * white.unsqueeze_dim(1)).sum_dim(2);
-        let start = data.table(states, |window, i| window.prior_mean[i]) + offsets.squeeze_dim(2);
-        self.model.recognition.iter().fold(start, |start, weights| {
-            let entry = |window: &Window, k: usize| window.history.get(k).copied().unwrap_or(0.0);
-            start + data.table(weights.dims()[0], entry).matmul(weights.val())
+        Ok(Rollout {
+            rows: objective.longest(),
+            errors,
+            log_sd: self.log_measurement_sd.val(),
+            states,
+            outputs,
+            weights,
+            divergence,
         })
     }
 
-    /// Each rollout's share of −log N(y; g(x), σ_g²) at each of the stacked `rows`.
-    fn misfit(&self, data: &Rollouts, states: Tensor<2>, rows: usize) -> Tensor<2> {
-        let periods = &self.model.compiled.periods;
-        let share = 1.0 / data.objective.particles as f64;
-        let weights = data.stacked(rows, periods.len(), |w, row, i| {
-            w.output(row, i).map_or(0.0, |_| w.weight * share)
-        });
-        let error = data.stacked(rows, periods.len(), |w, row, i| w.output(row, i).unwrap_or(0.0))
-            - self.measure(states);
-        let log_sd = self.model.log_measurement_sd.val();
-        let white = gpssm_core::batch::wrap(error, periods) * (-log_sd.clone()).exp();
-        weights * (white.square() * 0.5 + (log_sd + 0.5 * TAU.ln()))
+    /// Whether the outputs are just the first states.
+    fn measures_directly(&self) -> bool {
+        self.compiled.layout.observed.iter().copied().eq(0..self.compiled.outputs())
+    }
+
+    /// The first so many states are all that the outputs read.
+    fn measured_states(&self) -> usize {
+        if self.measures_directly() { self.compiled.outputs() } else { self.compiled.states() }
+    }
+
+    /// g(x) of each column.
+    fn measure(&self, states: Tensor<2>, factors: &Factors) -> Tensor<2> {
+        let compiled = &self.compiled;
+        match self.measures_directly() {
+            true if states.dims()[0] == compiled.outputs() => states,
+            true => states.narrow(0, 0, compiled.outputs()),
+            false => compiled.measurement.forward_columns(states, factors.constants.clone()),
+        }
+    }
+}
+
+/// y, and its weight in the bound. Both are zero where it is missing.
+fn measurements(objective: &Objective, outputs: usize, compute: &Compute) -> [Tensor<2>; 2] {
+    let (particles, rollouts) = (objective.particles, objective.rollouts());
+    let size = objective.longest() * rollouts;
+    let [mut measured, mut weights] = [(); 2].map(|()| vec![0.0; outputs * size]);
+    for (index, window) in objective.windows.iter().enumerate() {
+        for (row, (_, readings)) in window.rows.iter().enumerate() {
+            for (output, reading) in readings.iter().enumerate() {
+                if let Some(reading) = reading {
+                    let first = output * size + row * rollouts + index * particles;
+                    measured[first..][..particles].fill(*reading);
+                    weights[first..][..particles].fill(window.weight / particles as f64);
+                }
+            }
+        }
+    }
+    [measured, weights].map(|values| compute.tensor(values, [outputs, size]))
+}
+
+impl Rollout {
+    /// x, `[states, rows, rollouts]`.
+    pub fn states(&self) -> Tensor<3> {
+        self.by_row(&self.states)
+    }
+
+    /// g(x), `[outputs, rows, rollouts]`.
+    pub fn outputs(&self) -> Tensor<3> {
+        self.by_row(&self.outputs)
+    }
+
+    /// y − g(x), the short way round for an angle, `[outputs, rows, rollouts]`. A missing y is taken as zero.
+    pub fn errors(&self) -> Tensor<3> {
+        self.by_row(&self.errors)
+    }
+
+    /// Each error's share of the bound, `[outputs, rows, rollouts]`: its window's weight over the number of
+    /// particles, and zero where y is missing.
+    pub fn weights(&self) -> Tensor<3> {
+        self.by_row(&self.weights)
+    }
+
+    /// log σ_g, `[outputs, 1, 1]`.
+    pub fn log_measurement_sd(&self) -> Tensor<3> {
+        self.log_sd.clone().reshape([self.outputs.dims()[0], 1, 1])
+    }
+
+    /// −Σₜ E log N(yₜ; g(xₜ), σ_g²), `[1]`.
+    pub fn misfit(&self) -> Tensor<1> {
+        let squares = (self.errors.clone().square() * self.weights.clone()).sum_dim(1);
+        let (counts, log_precision) = (self.weights.clone().sum_dim(1), self.log_sd.clone() * -2.0);
+        let twice =
+            log_precision.clone().exp().matmul(squares) - (log_precision - TAU.ln()).matmul(counts);
+        twice.reshape([1]) * 0.5
+    }
+
+    /// The sum of the bound's KL terms, `[1]`.
+    pub fn divergence(&self) -> Tensor<1> {
+        self.divergence.clone()
+    }
+
+    fn by_row(&self, signals: &Tensor<2>) -> Tensor<3> {
+        let [count, size] = signals.dims();
+        signals.clone().reshape([count, self.rows, size / self.rows])
     }
 }

@@ -1,14 +1,14 @@
 //! The kernel's exponents for a group of particles.
 
+use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::simd::fearless_simd::Simd;
 
-use super::basis::Basis;
 use super::lanes::Lanes;
 use super::packed::Packed;
 
 /// From features to s = −½ |ξ − η|² at every inducing point, as one product.
 pub(crate) struct Exponents {
-    scales: Vec<f64>,
+    pub(crate) scales: Vec<f64>,
     /// The mean of the scaled inducing points, taken off both sides of the expanded square.
     pub(crate) centre: Vec<f64>,
     /// Rows (η, −½ |η|², 1).
@@ -16,15 +16,16 @@ pub(crate) struct Exponents {
 }
 
 impl Exponents {
-    pub(crate) fn new(basis: &Basis) -> Self {
-        let ((features, count), centre) = (basis.points.shape(), basis.points.column_mean());
-        let point = |f: usize, m: usize| basis.points[(f, m)] - centre[f];
+    /// `points` are already scaled, with one in each column.
+    pub(crate) fn new(scales: &[f64], points: &DMatrix<f64>) -> Self {
+        let ((features, count), centre) = (points.shape(), points.column_mean());
+        let point = |f: usize, m: usize| points[(f, m)] - centre[f];
         let packed = Packed::new(count, features + 2, |m, f| match f.checked_sub(features) {
             None => point(f, m),
             Some(0) => -0.5 * (0..features).map(|f| point(f, m).powi(2)).sum::<f64>(),
             Some(_) => 1.0,
         });
-        Self { scales: basis.scales.clone(), centre: centre.data.into(), packed }
+        Self { scales: scales.to_vec(), centre: centre.data.into(), packed }
     }
 
     /// Leaves (ξ, 1, −½ |ξ|²) in `scaled`, and s in `out`.

@@ -65,17 +65,24 @@ pub struct Stationary {
     pub(crate) kind: KernelKind,
 }
 
-impl Kernel for Stationary {
-    fn covariance(&self, a: Tensor<2>, b: Tensor<2>) -> Tensor<2> {
-        // Centring keeps the expanded square accurate for inputs far from zero.
-        let centre = b.clone().mean_dim(0).detach();
-        let scale = (-self.log_lengthscale.val()).exp();
-        let (a, b) = ((a - centre.clone()) * scale.clone(), (b - centre) * scale);
-        let squares = a.clone().square().sum_dim(1) + b.clone().square().sum_dim(1).transpose();
-        let squares = squares - a.matmul(b.transpose()) * 2.0;
-        let root = |order: f64| (squares.clone() * order).clamp_min(LEAST_SQUARE).sqrt();
+impl Stationary {
+    /// The reciprocals of the lengthscales.
+    pub(super) fn scales(&self) -> Tensor<2> {
+        (-self.log_lengthscale.val()).exp()
+    }
+
+    /// The covariance of `a` with itself, given the [`scales`](Self::scales).
+    pub(super) fn among(&self, a: Tensor<2>, scales: Tensor<2>) -> Tensor<2> {
+        let a = (a.clone() - a.without_autodiff().mean_dim(0)) * scales;
+        let halves = half_squares(&a);
+        self.profile(a.clone().matmul(a.transpose()) - halves.clone() - halves.transpose())
+    }
+
+    /// k at s = −r²/2.
+    fn profile(&self, s: Tensor<2>) -> Tensor<2> {
+        let root = |order: f64| (s.clone() * (-2.0 * order)).clamp_min(LEAST_SQUARE).sqrt();
         match self.kind {
-            KernelKind::SquaredExponential => (squares * -0.5).exp(),
+            KernelKind::SquaredExponential => s.exp(),
             KernelKind::Matern32 => {
                 let d = root(3.0);
                 (d.clone() + 1.0) * (-d).exp()
@@ -86,6 +93,21 @@ impl Kernel for Stationary {
                 (d.clone().square() * (1.0 / 3.0) + d.clone() + 1.0) * (-d).exp()
             }
         }
+    }
+}
+
+/// ½ |a|² of each row.
+fn half_squares(a: &Tensor<2>) -> Tensor<2> {
+    a.clone().square().sum_dim(1) * 0.5
+}
+
+// Centring keeps the expanded square accurate for inputs far from zero.
+impl Kernel for Stationary {
+    fn covariance(&self, a: Tensor<2>, b: Tensor<2>) -> Tensor<2> {
+        let (centre, scales) = (b.clone().without_autodiff().mean_dim(0), self.scales());
+        let (a, b) = ((a - centre.clone()) * scales.clone(), (b - centre) * scales);
+        let (left, right) = (half_squares(&a), half_squares(&b).transpose());
+        self.profile(a.matmul(b.transpose()) - left - right)
     }
 
     fn as_stationary(&self) -> Option<&Stationary> {

@@ -92,11 +92,6 @@ impl<S: Simd> Lanes<S> {
     }
 
     #[inline(always)]
-    pub(crate) fn round(self) -> Self {
-        Self([self.0[0].round_ties_even(), self.0[1].round_ties_even()])
-    }
-
-    #[inline(always)]
     pub(crate) fn sum(self) -> f64 {
         (self.0[0] + self.0[1]).reduce_sum()
     }

@@ -1,10 +1,12 @@
-//! What are the paper's equations? The model as a burn module, and its bounds on the tensor path.
+//! What are the paper's equations? The model as a burn module, and its bounds in tensors.
 
+mod anchor;
 pub(crate) mod basis;
 mod bound;
 mod divergence;
 pub(crate) mod exponents;
-pub(crate) mod fused;
+mod factors;
+mod fused;
 pub(crate) mod kernel;
 pub(crate) mod lanes;
 mod memory;
@@ -12,6 +14,7 @@ mod objective;
 pub(crate) mod packed;
 pub(crate) mod parameters;
 mod part;
+mod paths;
 mod posterior;
 pub(crate) mod profile;
 #[cfg(test)]
@@ -19,10 +22,12 @@ pub(crate) mod tests;
 
 use std::sync::Arc;
 
+pub(crate) use anchor::Anchor;
+pub use bound::Rollout;
 use burn::module::{Module, ModuleDisplay, Param};
 use burn::tensor::Tensor;
 use gpssm_core::nalgebra::DMatrix;
-use gpssm_core::{Compute, to_values};
+use gpssm_core::{Compute, to_matrix, to_values};
 pub use kernel::{Kernel, Stationary};
 pub use memory::OldPosterior;
 pub(crate) use objective::LANES;
@@ -109,53 +114,70 @@ pub struct GpSsm<K, M> {
     fused: bool,
 }
 
-impl GpSsm<Stationary, NoMean> {
+/// The model with the built-in kernel and mean.
+pub(crate) type Builtin = GpSsm<Stationary, NoMean>;
+
+impl Builtin {
     pub(crate) fn new(
         compiled: &Arc<CompiledSetup>,
         parameters: &ModuleParameters,
         compute: &Compute,
     ) -> Self {
-        let model = &compiled.setup.model;
-        let part =
-            |values, is_learned| Part::new(Param::from_tensor(compute.matrix(values)), is_learned);
-        let log_lengthscale = Param::from_tensor(compute.matrix(&parameters.log_lengthscale));
-        let optional = |values| Some(values).filter(|values: &&DMatrix<f64>| !values.is_empty());
+        Self::learning(compiled, parameters, compute, [true; BLOCKS])
+    }
+
+    /// With gradients only for these of the [blocks](ModuleParameters::blocks), which spares autograd the rest.
+    pub(crate) fn learning(
+        compiled: &Arc<CompiledSetup>,
+        parameters: &ModuleParameters,
+        compute: &Compute,
+        is_learned: [bool; BLOCKS],
+    ) -> Self {
+        let (model, blocks) = (&compiled.setup.model, parameters.blocks());
+        let plain = compute.clone().with_autodiff(false);
+        let on = |k: usize| if is_learned[k] { compute } else { &plain };
+        let param = |k: usize| Param::from_tensor(on(k).matrix(blocks[k]));
+        let part = |k: usize, is_free: bool| Part::new(param(k), is_free);
+        let optional = |k: usize| (!blocks[k].is_empty()).then(|| part(k, true));
         Self {
-            kernel: Part::new(Stationary { log_lengthscale, kind: model.kernel }, true),
+            kernel: Part::new(Stationary { log_lengthscale: param(0), kind: model.kernel }, true),
             mean: Part::new(NoMean {}, true),
-            inducing: part(&parameters.inducing, true),
-            q_mean: part(&parameters.q_mean, true),
-            q_factor: part(&parameters.q_factor, true),
-            output_factor: part(&parameters.output_factor, true),
-            constants: part(&parameters.constants, true),
-            log_process_sd: part(&parameters.log_process_sd, model.process_noise.is_learned()),
-            log_measurement_sd: part(
-                &parameters.log_measurement_sd,
-                model.measurement_noise.is_learned(),
-            ),
-            start_mean: part(&parameters.start_mean, true),
-            start_log_sd: part(&parameters.start_log_sd, true),
-            projection: optional(&parameters.projection).map(|values| part(values, true)),
-            recognition: optional(&parameters.recognition).map(|values| part(values, true)),
+            inducing: part(1, true),
+            q_mean: part(2, true),
+            q_factor: part(3, true),
+            output_factor: part(4, true),
+            constants: part(5, true),
+            log_process_sd: part(6, model.process_noise.is_learned()),
+            log_measurement_sd: part(7, model.measurement_noise.is_learned()),
+            start_mean: part(8, true),
+            start_log_sd: part(9, true),
+            projection: optional(10),
+            recognition: optional(11),
             compiled: compiled.clone(),
             fused: compute.is_fused(),
         }
     }
 
-    /// The negative bound and autograd's gradient of it, which is zero for what is fixed.
+    /// The negative bound, and autograd's gradient of it and of the `anchor`'s penalty. That is zero for what is fixed.
     pub(crate) fn backpropagate(
         &self,
         objective: &Objective,
+        anchor: Option<&Anchor>,
     ) -> Result<(f64, ModuleParameters), Error> {
         let bound = self.negative_bound(objective)?;
-        let mut gradients = bound.backward();
-        let blocks = self.tensors(&self.kernel).map(|tensor| {
-            tensor.map(|tensor| {
-                let found = tensor.grad_remove(&mut gradients);
-                found.unwrap_or_else(|| Compute::of(&tensor).full(0.0, tensor.dims()))
-            })
-        });
-        Ok((to_values(bound)?[0], ModuleParameters::read(blocks)?))
+        let loss = anchor.into_iter().fold(bound.clone(), |sum, own| sum + own.penalty(self));
+        Ok((to_values(bound)?[0], self.gradient(loss)?))
+    }
+
+    fn gradient(&self, loss: Tensor<1>) -> Result<ModuleParameters, Error> {
+        let (mut gradients, mut blocks) = (loss.backward(), ModuleParameters::default());
+        for (block, tensor) in blocks.blocks_mut().into_iter().zip(self.tensors(&self.kernel)) {
+            let Some(tensor) = tensor else { continue };
+            let [rows, columns] = tensor.dims();
+            let found = tensor.is_tracked().then(|| tensor.grad_remove(&mut gradients)).flatten();
+            *block = found.map_or_else(|| Ok(DMatrix::zeros(rows, columns)), to_matrix)?;
+        }
+        Ok(blocks)
     }
 }
 
@@ -163,8 +185,7 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     /// The same model with another kernel, on the tensor path. The GP's mean starts again from zero,
     /// since whitened values mean nothing under another kernel.
     pub fn with_kernel<New: Kernel>(self, kernel: New) -> GpSsm<New, M> {
-        let q_mean =
-            Part::new(Param::from_tensor(self.compute().full(0.0, self.q_mean.dims())), true);
+        let q_mean = Part::new(Param::from_tensor(self.q_mean.val().detach().zeros_like()), true);
         Self { q_mean, ..self }.with_parts(|_, mean| (kernel, mean))
     }
 
@@ -225,19 +246,9 @@ impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
         &self.compiled
     }
 
-    /// θ, with no gradient for the entries that are structure.
-    fn held_constants(&self) -> Tensor<2> {
-        let (all, compiled) = (self.constants.val(), &self.compiled);
-        if compiled.form.integrators.is_empty() && compiled.form.loads == 0 {
-            return all;
-        }
-        let mask =
-            DMatrix::from_fn(1, compiled.constants, |_, k| f64::from(compiled.is_learned(k)));
-        all.clone().detach() + (all.clone() - all.detach()) * self.compute().matrix(&mask)
-    }
-
+    /// For constants, which autograd need not know of.
     pub(crate) fn compute(&self) -> Compute {
-        Compute::of(&self.inducing.val()).with_fused(self.fused)
+        Compute::of(&self.inducing.val()).with_autodiff(false).with_fused(self.fused)
     }
 
     /// In the order of [`ModuleParameters::blocks`].

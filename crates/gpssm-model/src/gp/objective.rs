@@ -5,10 +5,12 @@ use gpssm_core::{Error as CoreError, Gaussian, Series, dense};
 
 use crate::random::Draws;
 use crate::spec::compiled::CompiledSetup;
-use crate::{Error, OldPosterior};
+use crate::{ConfigError, Error, OldPosterior};
 
 /// Particles are drawn, and fused, in groups of this many.
 pub(crate) const LANES: usize = 16;
+/// The most values in the sampled paths of one objective.
+const MOST_VALUES: usize = 50_000_000;
 
 /// Consecutive rows, and the prior belief about the state at the first of them.
 #[derive(Clone, Debug)]
@@ -52,11 +54,6 @@ impl Window {
     #[inline(always)]
     pub(crate) fn input(&self, row: usize, column: usize) -> f64 {
         self.rows.input(row.min(self.rows.len() - 1))[column]
-    }
-
-    #[inline(always)]
-    pub(crate) fn output(&self, row: usize, column: usize) -> Option<f64> {
-        if row < self.rows.len() { self.rows.output(row)[column] } else { None }
     }
 }
 
@@ -116,7 +113,7 @@ impl<'a> Objective<'a> {
         self.windows.iter().map(|window| window.rows.len()).max().unwrap_or(0)
     }
 
-    pub(crate) fn check(&self, compiled: &CompiledSetup, starts: usize) -> Result<(), CoreError> {
+    pub(crate) fn check(&self, compiled: &CompiledSetup, starts: usize) -> Result<(), Error> {
         CoreError::check_size("the set of rollouts", self.rollouts().max(1), self.rollouts())?;
         for window in self.windows {
             CoreError::check_size("a window", window.rows.len().max(1), window.rows.len())?;
@@ -130,18 +127,26 @@ impl<'a> Objective<'a> {
             let needed = window.start.map_or(starts, |start| starts.max(start + 1));
             CoreError::check_size("the model's list of starts", needed, starts)?;
         }
-        self.old.map_or(Ok(()), |old| {
+        let values = self.rollouts().saturating_mul(self.longest() * compiled.states());
+        if values > MOST_VALUES {
+            let cause = format!(
+                "the paths of one step would hold {values} values, and their limit is {MOST_VALUES}; use fewer particles or rows"
+            );
+            return Err(ConfigError::new("learn.particles", cause).into());
+        }
+        let checked = self.old.map_or(Ok(()), |old| {
             CoreError::check_size(
                 "an old inducing point",
                 compiled.feature_names.len(),
-                old.inducing.ncols(),
+                old.inducing.dims()[1],
             )?;
             CoreError::check_size(
                 "an old inducing output",
                 compiled.layout.driven.len(),
-                old.mean.ncols(),
+                old.whiten_outputs.dims()[0],
             )
-        })
+        });
+        Ok(checked?)
     }
 
     /// The total weight of the windows that use each q(x₀).

@@ -110,8 +110,12 @@ impl Packed {
     }
 }
 
+/// A vector for each of some steps: the values from the first one on, and the whole blocks' worth of lanes from each to the next.
+pub(crate) type Strided<'a, S> = (&'a [Lanes<S>], usize);
+
 /// A sum of outer products a bᵀ, kept per lane of a register until the end.
 pub(crate) struct OuterSum<S: Simd> {
+    rows: usize,
     columns: usize,
     /// Whether the sum is symmetric, so that the blocks above the diagonal are skipped.
     symmetric: bool,
@@ -124,35 +128,37 @@ impl<S: Simd> OuterSum<S> {
     pub(crate) fn new(simd: S, rows: usize, columns: usize, symmetric: bool) -> Self {
         let tile = [[S::f64s::splat(simd, 0.0); BLOCK]; BLOCK];
         Self {
+            rows,
             columns,
             symmetric,
             tiles: vec![tile; rows.div_ceil(BLOCK) * columns.div_ceil(BLOCK)],
         }
     }
 
-    /// Adds a bᵀ for each record of `stride` lanes in `tape`, where a and b start at these offsets.
-    /// The offsets and the stride are whole blocks. Only AVX-512 has the registers for a whole tile.
+    /// Adds a bᵀ for each step that both have. Only AVX-512 has the registers for a whole tile.
     #[inline(always)]
-    pub(crate) fn add(&mut self, tape: &[Lanes<S>], stride: usize, [a, b]: [usize; 2]) {
-        let (tape, stride) = (tape.as_chunks::<BLOCK>().0, stride / BLOCK);
-        for (i, tiles) in self.tiles.chunks_exact_mut(self.columns.div_ceil(BLOCK)).enumerate() {
+    pub(crate) fn add(&mut self, a: Strided<S>, b: Strided<S>) {
+        for (i, tiles) in
+            self.tiles.chunks_exact_mut(self.columns.div_ceil(BLOCK).max(1)).enumerate()
+        {
             let needed = if self.symmetric { i + 1 } else { tiles.len() };
             for (j, tile) in tiles[..needed].iter_mut().enumerate() {
-                let (at, is_wide) = ([a / BLOCK + i, b / BLOCK + j], self.columns > j * BLOCK + 2);
+                let (at, is_wide) = ([i, j], self.columns > j * BLOCK + 2);
                 if is_wide && width::<S>() == 8 {
-                    add_columns::<S, 0, 4>(tile, tape, stride, at);
+                    add_columns::<S, 0, 4>(tile, [a, b], at);
                     continue;
                 }
-                add_columns::<S, 0, 2>(tile, tape, stride, at);
+                add_columns::<S, 0, 2>(tile, [a, b], at);
                 if is_wide {
-                    add_columns::<S, 2, 2>(tile, tape, stride, at);
+                    add_columns::<S, 2, 2>(tile, [a, b], at);
                 }
             }
         }
     }
 
     #[inline(always)]
-    pub(crate) fn total(&self, rows: usize) -> DMatrix<f64> {
+    pub(crate) fn total(&self) -> DMatrix<f64> {
+        let rows = self.rows;
         let (mut total, across) = (vec![0.0; rows * self.columns], self.columns.div_ceil(BLOCK));
         for j in 0..self.columns {
             for i in if self.symmetric { j } else { 0 }..rows {
@@ -172,13 +178,13 @@ impl<S: Simd> OuterSum<S> {
 #[allow(clippy::needless_range_loop)]
 fn add_columns<S: Simd, const FIRST: usize, const N: usize>(
     tile: &mut [[S::f64s; BLOCK]; BLOCK],
-    tape: &[[Lanes<S>; BLOCK]],
-    stride: usize,
+    [(lefts, left_stride), (rights, right_stride)]: [Strided<S>; 2],
     [mut a, mut b]: [usize; 2],
 ) {
+    let (lefts, rights) = (lefts.as_chunks::<BLOCK>().0, rights.as_chunks::<BLOCK>().0);
     let mut sums = [tile[FIRST]; N];
     sums.copy_from_slice(&tile[FIRST..FIRST + N]);
-    while let (Some(left), Some(right)) = (tape.get(a), tape.get(b)) {
+    while let (Some(left), Some(right)) = (lefts.get(a), rights.get(b)) {
         for part in 0..LANES / width::<S>() {
             for r in 0..BLOCK {
                 let left = left[r].part(part);
@@ -188,7 +194,7 @@ fn add_columns<S: Simd, const FIRST: usize, const N: usize>(
                 }
             }
         }
-        (a, b) = (a + stride, b + stride);
+        (a, b) = (a + left_stride / BLOCK, b + right_stride / BLOCK);
     }
     tile[FIRST..FIRST + N].copy_from_slice(&sums);
 }

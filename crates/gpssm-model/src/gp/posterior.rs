@@ -2,9 +2,9 @@
 
 use burn::module::Module;
 use burn::tensor::Tensor;
-use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Compute, Linearization, Measurement, Transition, batch, linalg};
 
+use super::factors::Factors;
 use super::{GpSsm, JITTER, Kernel, MeanFunction};
 use crate::Error;
 
@@ -13,61 +13,42 @@ use crate::Error;
 #[derive(Clone, Debug)]
 pub struct Posterior<K: Kernel, M: MeanFunction> {
     pub(super) model: GpSsm<K, M>,
-    /// L.
-    pub(super) prior_factor: Tensor<2>,
+    pub(super) factors: Factors,
     /// L⁻¹.
     pub(super) whiten: Tensor<2>,
-    /// L_q.
-    pub(super) q_factor: Tensor<2>,
-    /// L_V.
-    pub(super) output_factor: Tensor<2>,
     /// L_Vᵀ Sᵀ, where S puts the GP's outputs on the states that they drive.
     pub(super) to_states: Tensor<2>,
-    /// L⁻ᵀ W L_Vᵀ Sᵀ, from k to the GP's mean.
+    /// α Sᵀ, from k to the GP's mean.
     weights: Tensor<2>,
 }
 
 impl<K: Kernel, M: MeanFunction> GpSsm<K, M> {
     /// The model as a plant for the filter or the planner. No gradient flows back through it.
     pub fn posterior(&self) -> Result<Posterior<K, M>, Error> {
-        self.valid().factorize()
+        let model = self.valid();
+        let factors = model.factors(&model.prior(None), true)?;
+        Posterior::new(model, factors)
     }
-
-    pub(super) fn factorize(self) -> Result<Posterior<K, M>, Error> {
-        let compute = self.compute();
-        let inducing = self.inducing.val();
-        let identity = compute.identity(inducing.dims()[0]);
-        let covariance = self.kernel.covariance(inducing.clone(), inducing);
-        let prior_factor = linalg::cholesky(covariance + identity.clone() * JITTER)?;
-        let output_factor = factor(self.output_factor.val());
-        let select = self.compiled.placement().transpose();
-        let whiten = linalg::solve_lower(prior_factor.clone(), identity)?;
-        let to_states = output_factor.clone().transpose().matmul(compute.matrix(&select));
-        Ok(Posterior {
-            weights: whiten.clone().transpose().matmul(self.q_mean.val()).matmul(to_states.clone()),
-            q_factor: factor(self.q_factor.val()),
-            whiten,
-            to_states,
-            prior_factor,
-            output_factor,
-            model: self,
-        })
-    }
-}
-
-/// The lower-triangular matrix that `stored` holds with the logarithm of its diagonal.
-fn factor(stored: Tensor<2>) -> Tensor<2> {
-    let (size, compute) = (stored.dims()[0], Compute::of(&stored));
-    let below = compute.matrix(&DMatrix::from_fn(size, size, |i, j| f64::from(i > j)));
-    let diagonal = compute.identity(size);
-    stored.clone() * below + (stored * diagonal.clone()).exp() * diagonal
 }
 
 impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
+    pub(super) fn new(model: GpSsm<K, M>, factors: Factors) -> Result<Self, Error> {
+        let compute = model.compute();
+        let identity = compute.identity(factors.prior.dims()[0]);
+        let select = compute.matrix(&model.compiled.placement().transpose());
+        Ok(Self {
+            whiten: linalg::solve_lower(factors.prior.clone(), identity)?,
+            to_states: factors.outputs.clone().transpose().matmul(select.clone()),
+            weights: factors.weights.clone().matmul(select),
+            factors,
+            model,
+        })
+    }
+
     /// The next state's mean `[n, states]`, and if wanted the factor v `[n, 1]` in the GP's covariance
     /// v V. `linear` is [`linear_mean`](Self::linear_mean).
     ///
-    /// With a = L⁻¹ k(η, φ): the mean is m + S L_V Wᵀ a, and v = k(φ, φ) − aᵀa + aᵀ L_q L_qᵀ a.
+    /// With a = L⁻¹ k(η, φ): the mean is m + S L_V Wᵀ a, and v = k(φ, φ) − aᵀ B a.
     pub(super) fn moments(
         &self,
         points: Tensor<2>,
@@ -80,10 +61,9 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
             None => model.compiled.features.forward(points.clone()),
         };
         let cross = model.kernel.covariance(features.clone(), model.inducing.val());
-        let variance = with_variance.then(|| {
+        let variance = self.factors.removed.as_ref().filter(|_| with_variance).map(|removed| {
             let a = cross.clone().matmul(self.whiten.clone().transpose());
-            let explained =
-                (a.clone().square() - a.matmul(self.q_factor.clone()).square()).sum_dim(1);
+            let explained = (a.clone().matmul(removed.clone()) * a).sum_dim(1);
             (model.kernel.variance(features) - explained + JITTER).clamp_min(0.5 * JITTER)
         });
         let configured = match linear.cloned() {
@@ -98,20 +78,13 @@ impl<K: Kernel, M: MeanFunction> Posterior<K, M> {
     pub(super) fn linear_mean(&self) -> Option<[Tensor<2>; 2]> {
         let compiled = &self.model.compiled;
         let (states, width, first) = (compiled.states(), compiled.width(), compiled.full_linear()?);
-        let weights = self.model.held_constants().narrow(1, first, states * (width + 1));
+        let weights = self.factors.constants.clone().narrow(1, first, states * (width + 1));
         let weights = weights.reshape([states, width + 1]).transpose();
         Some([weights.clone().narrow(0, 0, width), weights.narrow(0, width, 1)])
     }
 
-    /// g(x) at each row.
-    pub(super) fn measure(&self, states: Tensor<2>) -> Tensor<2> {
-        let compiled = &self.model.compiled;
-        let plain = compiled.layout.observed.iter().copied().eq(0..compiled.outputs());
-        compiled.measurement.forward(if plain { states } else { self.with_constants(states) })
-    }
-
     fn with_constants(&self, points: Tensor<2>) -> Tensor<2> {
-        let constants = self.model.constants.val().repeat_dim(0, points.dims()[0]);
+        let constants = self.factors.constants.clone().repeat_dim(0, points.dims()[0]);
         Tensor::cat(vec![points, constants], 1)
     }
 }

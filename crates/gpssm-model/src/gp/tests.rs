@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use burn::tensor::{DType, Device, Tensor};
 use gpssm_core::nalgebra::{DMatrix, DVector};
+use gpssm_core::simd::Times;
 use gpssm_core::{
     Compute, Gaussian, HostCurvature, HostLinearization, HostMap, Series, Transition, to_values,
 };
@@ -153,29 +154,111 @@ fn every_gradient_matches_finite_differences() {
             true => Objective::new(&windows, 3).with_particles(3).with_old_posterior(&old),
             false => Objective::of_the_mean(&windows),
         };
-        let value = |p: &ModuleParameters| {
-            crate::gp::fused::negative_bound(&compiled, p, &objective).unwrap().0
-        };
+        let anchor = Anchor::new(
+            &GpSsm::new(&compiled, &parameters(&compiled, 4, 2), &compute(true)),
+            &uniform(&mut stream(5, 0), compiled.constants, 3, 0.0, 1.0).squared(),
+            3.0,
+        );
+        let loss = |module: &Builtin| module.negative_bound(&objective).unwrap();
+        let loss = |module: &Builtin| loss(module) + anchor.penalty(module);
         for fused in [false, true] {
-            let (_, gradient) =
-                GpSsm::new(&compiled, &start, &compute(fused)).backpropagate(&objective).unwrap();
-            for (block, found) in gradient.blocks().into_iter().enumerate() {
-                let slope = |entry: usize| {
-                    let [up, down] = [1e-6, -1e-6].map(|step| {
-                        let mut moved = start.clone();
-                        moved.blocks_mut()[block][entry] += step;
-                        value(&moved)
-                    });
-                    (up - down) / 2e-6
-                };
-                assert_close(
-                    found.as_slice(),
-                    &(0..found.len()).map(slope).collect::<Vec<_>>(),
-                    1e-4,
-                );
-            }
+            let module = GpSsm::new(&compiled, &start, &compute(fused));
+            let (_, gradient) = module.backpropagate(&objective, Some(&anchor)).unwrap();
+            assert_is_gradient(&gradient, &compiled, &start, loss);
         }
     }
+}
+
+/// Holds every entry of `gradient` to central differences of `loss` on the fused path.
+fn assert_is_gradient(
+    gradient: &ModuleParameters,
+    compiled: &Arc<CompiledSetup>,
+    at: &ModuleParameters,
+    loss: impl Fn(&Builtin) -> Tensor<1>,
+) {
+    for (block, found) in gradient.blocks().into_iter().enumerate() {
+        let slope = |entry: usize| {
+            let [up, down] = [1e-6, -1e-6].map(|step| {
+                let mut moved = at.clone();
+                moved.blocks_mut()[block][entry] += step;
+                number(loss(&GpSsm::new(compiled, &moved, &compute(true).with_autodiff(false))))
+            });
+            (up - down) / 2e-6
+        };
+        assert_close(found.as_slice(), &(0..found.len()).map(slope).collect::<Vec<_>>(), 1e-4);
+    }
+}
+
+#[track_caller]
+fn assert_same_gradient(fused: &ModuleParameters, tensor: &ModuleParameters) {
+    for (fused, tensor) in fused.blocks().into_iter().zip(tensor.blocks()) {
+        assert!(
+            (fused - tensor).norm() <= 1e-7 * (1.0 + tensor.norm()),
+            "{fused} against {tensor}"
+        );
+    }
+}
+
+/// One of four kinds of loss on the paths, with random weights.
+fn random_loss(module: &Builtin, objective: &Objective, seed: u64) -> Tensor<1> {
+    let rollout = module.rollout(objective).unwrap();
+    let weighed = |values: Tensor<3>| {
+        let weights = uniform(&mut stream(seed, 9), values.dims().iter().product(), 1, 0.0, 1.0);
+        let weights = module.compute().tensor(weights.data.into(), values.dims());
+        (values * weights).sum()
+    };
+    let (states, rows) = (rollout.states(), objective.longest());
+    match seed % 4 {
+        0 => weighed(states),
+        // The last row alone, which every earlier step reaches only through the adjoint.
+        1 => weighed(states.narrow(1, rows - 1, 1).sin()),
+        // Rows and particles that are coupled.
+        2 => {
+            let moves = states.clone().narrow(1, 1, rows - 1) - states.narrow(1, 0, rows - 1);
+            weighed((moves.clone() * moves.mean_dim(2)).tanh())
+        }
+        _ => weighed(rollout.errors().square().log1p() * rollout.weights()),
+    }
+}
+
+#[test]
+fn any_loss_on_the_fused_paths_has_the_tensor_paths_gradient() {
+    for compiled in trained_setups() {
+        // The larger case is split across threads, and has more groups than there is tape for.
+        for (seed, (points, rows, particles)) in
+            (0..8).zip([(5, 7, 3), (21, 30, 96), (6, 4, 7)].into_iter().cycle())
+        {
+            let (start, windows) = (parameters(&compiled, points, seed), windows(&compiled, rows));
+            let objective = Objective::new(&windows, seed).with_particles(particles);
+            let [fused, tensor] = [true, false].map(|fused| {
+                let module = GpSsm::new(&compiled, &start, &compute(fused));
+                let loss = random_loss(&module, &objective, seed);
+                (number(loss.clone()), module.gradient(loss).unwrap())
+            });
+            assert_close(&[fused.0], &[tensor.0], 1e-8);
+            assert_same_gradient(&fused.1, &tensor.1);
+        }
+    }
+}
+
+#[test]
+fn any_loss_on_the_fused_paths_matches_finite_differences() {
+    for (compiled, seed) in trained_setups().iter().flat_map(|one| (0..4).map(move |k| (one, k))) {
+        let (start, windows) = (parameters(compiled, 5, seed), windows(compiled, 6));
+        let objective = Objective::new(&windows, seed).with_particles(7);
+        let loss = |module: &Builtin| random_loss(module, &objective, seed);
+        let module = GpSsm::new(compiled, &start, &compute(true));
+        assert_is_gradient(&module.gradient(loss(&module)).unwrap(), compiled, &start, loss);
+    }
+}
+
+#[test]
+fn paths_too_large_to_hold_are_refused() {
+    let compiled = &compiled_setups()[0];
+    let module = GpSsm::new(compiled, &parameters(compiled, 4, 1), &compute(true));
+    let windows = windows(compiled, 30);
+    let refusal = module.rollout(&Objective::new(&windows, 0).with_particles(1 << 20)).unwrap_err();
+    assert!(refusal.to_string().contains("learn.particles"), "{refusal}");
 }
 
 #[test]
@@ -188,15 +271,12 @@ fn the_fused_bound_equals_the_tensor_bound() {
             let objective =
                 Objective::new(&windows, 6).with_particles(particles).with_old_posterior(&old);
             let [fused, tensor] = [true, false].map(|fused| {
-                GpSsm::new(&compiled, &start, &compute(fused)).backpropagate(&objective).unwrap()
+                GpSsm::new(&compiled, &start, &compute(fused))
+                    .backpropagate(&objective, None)
+                    .unwrap()
             });
             assert_close(&[fused.0], &[tensor.0], 1e-9);
-            for (fused, tensor) in fused.1.blocks().into_iter().zip(tensor.1.blocks()) {
-                assert!(
-                    (fused - tensor).norm() <= 1e-7 * (1.0 + tensor.norm()),
-                    "{fused} against {tensor}"
-                );
-            }
+            assert_same_gradient(&fused.1, &tensor.1);
         }
     }
 }
@@ -207,7 +287,8 @@ fn single_precision_agrees_on_both_paths() {
     let (start, windows) = (parameters(compiled, 10, 1), windows(compiled, 10));
     let old = old_posterior(compiled, &parameters(compiled, 8, 2));
     let objective = Objective::new(&windows, 1).with_old_posterior(&old);
-    let run = |compute| GpSsm::new(compiled, &start, &compute).backpropagate(&objective).unwrap();
+    let run =
+        |compute| GpSsm::new(compiled, &start, &compute).backpropagate(&objective, None).unwrap();
     let exact = run(compute(true));
     for fused in [true, false] {
         let rounded = run(compute(fused).with_dtype(DType::F32));
@@ -222,7 +303,7 @@ fn fixed_noise_gets_no_gradient() {
     let windows = windows(&compiled, 5);
     let (start, objective) = (parameters(&compiled, 4, 1), Objective::new(&windows, 1));
     let (_, gradient) =
-        GpSsm::new(&compiled, &start, &compute(true)).backpropagate(&objective).unwrap();
+        GpSsm::new(&compiled, &start, &compute(true)).backpropagate(&objective, None).unwrap();
     assert_eq!(gradient.log_process_sd.norm(), 0.0);
     assert!(gradient.log_measurement_sd.norm() > 0.0);
 }
@@ -257,8 +338,15 @@ fn dense_kl(q: &MatrixNormal, p: &MatrixNormal) -> f64 {
         + log_ratio)
 }
 
-fn posterior(compiled: &Arc<CompiledSetup>, p: &ModuleParameters) -> Posterior<Stationary, NoMean> {
-    GpSsm::new(compiled, p, &compute(false)).posterior().unwrap()
+/// The bound's KL terms for a window that has no learned start.
+fn divergence(
+    compiled: &Arc<CompiledSetup>,
+    p: &ModuleParameters,
+    old: Option<&OldPosterior>,
+) -> f64 {
+    let windows = windows(compiled, 4);
+    let objective = Objective { old, ..Objective::new(&windows[2..], 0) };
+    number(GpSsm::new(compiled, p, &compute(true)).rollout(&objective).unwrap().divergence())
 }
 
 #[test]
@@ -266,7 +354,7 @@ fn the_prior_kl_equals_its_kronecker_form() {
     let compiled = &compiled_setups()[0];
     let p = parameters(compiled, 5, 1);
     let (q, prior) = dense_pair(&p);
-    assert_close(&[number(posterior(compiled, &p).prior_kl(true))], &[dense_kl(&q, &prior)], 1e-9);
+    assert_close(&[divergence(compiled, &p, None)], &[dense_kl(&q, &prior)], 1e-9);
 }
 
 #[test]
@@ -279,7 +367,7 @@ fn the_start_kl_equals_its_dense_form() {
     let expected = dense_kl(&q, &(DMatrix::zeros(3, 1), root * root.transpose(), one));
     let found =
         GpSsm::new(compiled, &p, &compute(false)).start_kl(&Objective::new(&windows[..1], 0));
-    assert_close(&[number(found)], &[expected], 1e-8);
+    assert_close(&[number(found.unwrap())], &[expected], 1e-8);
 }
 
 #[test]
@@ -293,12 +381,9 @@ fn the_old_posterior_terms_equal_their_kronecker_forms() {
         let s = dense_kernel(&new, &old.inducing, &old.inducing) - &a * cross.transpose()
             + &a * q.1 * a.transpose();
         let at_old = (a * q.0, s, q.2);
-        let found = posterior(compiled, &new).memory_kl(&old_posterior(compiled, &old));
-        assert_close(
-            &[number(found)],
-            &[dense_kl(&at_old, &old_q) - dense_kl(&at_old, &old_prior)],
-            1e-8,
-        );
+        let found = divergence(compiled, &new, Some(&old_posterior(compiled, &old)))
+            - divergence(compiled, &new, None);
+        assert_close(&[found], &[dense_kl(&at_old, &old_q) - dense_kl(&at_old, &old_prior)], 1e-8);
     }
 }
 
@@ -307,9 +392,8 @@ fn with_fixed_hyperparameters_the_z_terms_are_the_kl_from_the_old_posterior() {
     let compiled = &compiled_setups()[0];
     let (old, other) = (parameters(compiled, 6, 1), parameters(compiled, 6, 2));
     let new = ModuleParameters { q_mean: other.q_mean, q_factor: other.q_factor, ..old.clone() };
-    let now = posterior(compiled, &new);
-    let found = now.prior_kl(true) + now.memory_kl(&old_posterior(compiled, &old));
-    assert_close(&[number(found)], &[dense_kl(&dense_pair(&new).0, &dense_pair(&old).0)], 1e-8);
+    let found = divergence(compiled, &new, Some(&old_posterior(compiled, &old)));
+    assert_close(&[found], &[dense_kl(&dense_pair(&new).0, &dense_pair(&old).0)], 1e-8);
 }
 
 #[test]
@@ -335,8 +419,10 @@ fn the_misfit_of_a_linear_gaussian_model_has_its_closed_form() {
             variance = pole * pole * variance + noise[(i, i)] + (2.0 * p.log_process_sd[i]).exp();
         }
     }
-    let found = posterior(&compiled, &p)
-        .variational_expectations(&Objective::new(&window, 1).with_particles(20_000));
+    let found = GpSsm::new(&compiled, &p, &compute(true))
+        .rollout(&Objective::new(&window, 1).with_particles(20_000))
+        .unwrap()
+        .misfit();
     assert_close(&[number(found)], &[expected], 3e-3);
 }
 

@@ -77,7 +77,6 @@ impl Descent {
                 &mut self.estimate.parameters,
                 &objective,
                 pace * rate,
-                |_, _| (),
             )?);
             if schedule.losses.len().is_multiple_of(REFRESH) {
                 // The last pool still serves if the filter fails on a passing state of the fit.

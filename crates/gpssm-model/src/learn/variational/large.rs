@@ -211,7 +211,7 @@ impl<'a> Large<'a> {
                 false => Objective::of_the_mean(&windows),
             };
             let rate = pace * rate.min((schedule.losses.len() + 1) as f64 / WARM_UP);
-            let loss = optimizer.step(&mut moving, &objective, rate, |_, _| ())?;
+            let loss = optimizer.step(&mut moving, &objective, rate)?;
             schedule.record(loss);
             let share = 1.0 / schedule.losses.len().min(AVERAGED) as f64;
             for (mean, block) in

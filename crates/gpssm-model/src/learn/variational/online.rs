@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 
 use gpssm_core::nalgebra::{DMatrix, DVector};
-use gpssm_core::simd::Times;
 use gpssm_core::{Gaussian, Series, dense};
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
@@ -13,7 +12,8 @@ use super::revise::{place_points, signal_growth, temper};
 use super::schedule::Schedule;
 use crate::fitted::context::Context;
 use crate::fitted::estimate::{Estimate, check_belief};
-use crate::gp::parameters::{ModuleParameters, factor};
+use crate::gp::Anchor;
+use crate::gp::parameters::factor;
 use crate::learn::calibrate::{follow_noise, information};
 use crate::learn::init::start::Start;
 use crate::learn::{Training, check_outlier};
@@ -183,24 +183,15 @@ impl Online {
             self.replay.iter().enumerate().map(window).collect::<Result<_, Error>>()?;
         let parameters = &mut self.estimate.parameters;
         parameters.reset_starts(windows.len());
-        let before = parameters.clone();
-        let old = GpSsm::new(compiled, &before, &context.compute).old_posterior()?;
+        let module = GpSsm::new(compiled, parameters, &context.compute);
+        let old = module.old_posterior()?;
 
         let sds = DMatrix::from_diagonal(&DVector::from_vec(compiled.constant_sds()));
         let precision = &self.estimate.information + DMatrix::identity(sds.nrows(), sds.nrows());
         let unscale = sds.map(|sd| if sd == 0.0 { 0.0 } else { 1.0 / sd });
         let constant_pull = &unscale * &precision * &unscale;
-        let anchor = (self.seen as f64 * 0.1).clamp(1.0, ANCHOR);
-        let penalty = |now: &ModuleParameters, gradient: &mut ModuleParameters| {
-            gradient.constants +=
-                constant_pull.times((&now.constants - &before.constants).flipped()).transpose();
-            gradient.log_lengthscale += (&now.log_lengthscale - &before.log_lengthscale) * anchor;
-            gradient.log_process_sd += (&now.log_process_sd - &before.log_process_sd) * anchor;
-            gradient.log_measurement_sd +=
-                (&now.log_measurement_sd - &before.log_measurement_sd) * anchor;
-            let moved = now.output_factor.diagonal() - before.output_factor.diagonal();
-            gradient.output_factor += DMatrix::from_diagonal(&moved) * anchor;
-        };
+        let weight = (self.seen as f64 * 0.1).clamp(1.0, ANCHOR);
+        let anchor = Anchor::new(&module, &constant_pull, weight);
         let calm = 1.0 / (1.0 + self.seen as f64 / 100.0);
         let steps = Steps {
             hyperparameters: f64::from(learn.hyperparameters) * calm,
@@ -211,18 +202,18 @@ impl Online {
             q_factor: 2.5,
             process_noise: 1.0,
             starts: 3.0,
-            mean_axes: Some(factor(&before.q_factor)),
+            mean_axes: Some(factor(&parameters.q_factor)),
             constant_axes: Some(sds * dense::cholesky(&dense::invert(&precision)?)? * 2.0),
             constants: Vec::new(),
         };
-        let mut optimizer = Optimizer::new(context, parameters, steps);
+        let mut optimizer = Optimizer::new(context, parameters, steps).with_anchor(anchor);
         let mut schedule = Schedule::new(learn.iterations, BLOCK, MOST_STEPS);
         let mut generator = random::stream(compiled.setup.seed, u64::MAX - self.seen);
         while let Some(rate) = schedule.rate() {
             let objective = Objective::new(&windows, generator.random())
                 .with_particles(learn.particles.unwrap_or(16))
                 .with_old_posterior(&old);
-            schedule.record(optimizer.step(parameters, &objective, rate, penalty)?);
+            schedule.record(optimizer.step(parameters, &objective, rate)?);
         }
         optimizer.finish(parameters)?;
         training.iterations += schedule.losses.len();

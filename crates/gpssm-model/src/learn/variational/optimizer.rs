@@ -10,6 +10,7 @@ use gpssm_core::vectorized;
 
 use crate::fitted::context::Context;
 use crate::fitted::modes::stabilize;
+use crate::gp::Anchor;
 use crate::gp::parameters::{BLOCKS, ModuleParameters, factor, stored};
 use crate::spec::compiled::CompiledSetup;
 use crate::{Error, GpSsm, Objective};
@@ -41,6 +42,26 @@ pub(super) struct Steps {
     pub(super) constants: Vec<f64>,
 }
 
+impl Steps {
+    /// That of each of the parameters' blocks.
+    fn sizes(&self) -> [f64; BLOCKS] {
+        [
+            self.hyperparameters,
+            self.hyperparameters,
+            self.q_mean,
+            self.q_factor,
+            self.output_covariance,
+            1.0,
+            self.process_noise,
+            1.0,
+            self.starts,
+            self.starts,
+            self.hyperparameters,
+            self.starts,
+        ]
+    }
+}
+
 /// The multiplications that one row of one rollout takes, forward and back.
 pub(super) fn work_per_row(
     compiled: &CompiledSetup,
@@ -56,6 +77,7 @@ pub(super) fn work_per_row(
 pub(super) struct Optimizer<'a> {
     context: &'a Context,
     steps: Steps,
+    anchor: Option<Anchor>,
     first: ModuleParameters,
     second: ModuleParameters,
     taken: i32,
@@ -69,6 +91,7 @@ impl<'a> Optimizer<'a> {
         Self {
             context,
             steps,
+            anchor: None,
             first: zeros.clone(),
             second: zeros,
             taken: 0,
@@ -77,22 +100,28 @@ impl<'a> Optimizer<'a> {
         }
     }
 
+    pub(super) fn with_anchor(self, anchor: Anchor) -> Self {
+        Self { anchor: Some(anchor), ..self }
+    }
+
     /// Takes one step at this share of the learning rate, and returns the loss before it.
-    /// `penalty` may add to the gradient.
     pub(super) fn step(
         &mut self,
         parameters: &mut ModuleParameters,
         objective: &Objective,
         rate: f64,
-        penalty: impl FnOnce(&ModuleParameters, &mut ModuleParameters),
     ) -> Result<f64, Error> {
         let Context { compiled, compute } = self.context;
         let work = work_per_row(compiled, parameters, objective.is_sampled);
         let compute = compute.for_batch(objective.rollouts() as f64 * work);
-        let evaluated = GpSsm::new(compiled, parameters, &compute).backpropagate(objective);
+        let is_learned = self.steps.sizes().map(|size| size > 0.0);
+        let evaluated = GpSsm::learning(compiled, parameters, &compute, is_learned)
+            .backpropagate(objective, self.anchor.as_ref());
         let (loss, mut gradient) = match evaluated {
             Ok((loss, gradient)) if loss.is_finite() && gradient.is_finite() => (loss, gradient),
-            Err(error @ Error::Core(gpssm_core::Error::Device { .. })) => return Err(error),
+            Err(error @ (Error::Core(gpssm_core::Error::Device { .. }) | Error::Config(_))) => {
+                return Err(error);
+            }
             _ if self.failed + 1 < PATIENCE => {
                 self.failed += 1;
                 return Ok(self.last_loss);
@@ -100,7 +129,6 @@ impl<'a> Optimizer<'a> {
             _ => return Err(Error::Diverged { step: self.taken as usize + 1 }),
         };
         (self.failed, self.last_loss) = (0, loss);
-        penalty(parameters, &mut gradient);
         self.localize(parameters, &mut gradient);
         let change = self.adam(gradient, rate * self.context.compiled.setup.learn.learning_rate);
         self.apply(parameters, change);
@@ -139,29 +167,6 @@ impl<'a> Optimizer<'a> {
     }
 
     fn adam(&mut self, mut gradient: ModuleParameters, rate: f64) -> ModuleParameters {
-        let Steps {
-            hyperparameters,
-            output_covariance,
-            q_mean,
-            q_factor,
-            process_noise,
-            starts,
-            ..
-        } = self.steps;
-        let sizes: [f64; BLOCKS] = [
-            hyperparameters,
-            hyperparameters,
-            q_mean,
-            q_factor,
-            output_covariance,
-            1.0,
-            process_noise,
-            1.0,
-            starts,
-            starts,
-            hyperparameters,
-            starts,
-        ];
         let limit = if self.taken < 5 {
             f64::INFINITY
         } else {
@@ -171,7 +176,7 @@ impl<'a> Optimizer<'a> {
         let unbias = (1.0 - MEMORY.powi(self.taken)).sqrt() / (1.0 - MOMENTUM.powi(self.taken));
         let moments = self.first.blocks_mut().into_iter().zip(self.second.blocks_mut());
         for ((block, (first, second)), size) in
-            gradient.blocks_mut().into_iter().zip(moments).zip(sizes)
+            gradient.blocks_mut().into_iter().zip(moments).zip(self.steps.sizes())
         {
             if size == 0.0 {
                 block.fill(0.0);
