@@ -30,6 +30,9 @@ CASES = {
     "fan_on_heater": Case(1.0),
     "changed_plant": Case(0.03),
     "held_reading": Case(0.03),
+    "input_spikes": Case(0.05),
+    "open_window": Case(0.1),
+    "lab_code": Case(0.03),
     "heater_constants": Case(0.3, {"capacity": 16, "loss": 0.09, "fan": 0.07, "sensor": 0.2}),
     "stiff_equations": Case(0.5, {"J": 2e-4, "b": 2e-4}),
 }
@@ -76,8 +79,35 @@ def as_rows(inputs: list[Inputs], outputs: list[float]) -> Rows:
     return [[f"{v:.7g}" for v in (*u, y)] for u, y in zip(inputs, outputs, strict=True)]
 
 
+def draw_room(name: str, rng: random.Random) -> Task:
+    """A heated room at ten minutes a row, with a faulty outdoor sensor or a daily draught."""
+
+    def record(rows: int, is_test: bool) -> Rows:
+        radiator, air, weather, inputs, outputs = 5.0, 17.0, 0.0, list[Inputs](), []
+        draughts = {day + rng.randrange(140) for day in range(0, rows, 144)}
+        for row, power in enumerate(steps(rng, rows, 25)):
+            weather = 0.98 * weather + rng.gauss(0, 0.2)
+            outdoors = 5 + 4 * math.sin(math.tau * row / 144) + weather
+            inputs.append((0.5 + 0.5 * power, outdoors))
+            outputs.append(air + rng.gauss(0, 0.05) * (not is_test or row < LEAD))
+            is_open = (
+                name == "open_window"
+                and not is_test
+                and not draughts.isdisjoint(range(row - 3, row + 1))
+            )
+            air += 0.07 * radiator - (0.025 + 0.08 * is_open) * (air - outdoors)
+            radiator += 0.4 * (5 + 5 * power - radiator)
+        for row in rng.sample(range(rows), 5) if name == "input_spikes" and not is_test else []:
+            inputs[row] = (inputs[row][0], -127)
+        return as_rows(inputs, outputs)
+
+    return Task(["u1", "u2", "y"], record(1440, False), record(400, True))
+
+
 def draw_case(name: str, seed: int) -> Task:
     rng = random.Random(f"{name} {seed}")
+    if name in ("input_spikes", "open_window"):
+        return draw_room(name, rng)
     is_heater, is_motor = "heater" in name, name == "stiff_equations"
     responses: dict[str, Response] = {
         "integrator": level,
@@ -94,7 +124,7 @@ def draw_case(name: str, seed: int) -> Task:
             return [(0.5 + 0.4 * power, 0.5 + 0.5 * fan) for power, fan in pairs]
         return [(value * (6 if is_motor else 1),) for value in steps(rng, rows, 12)]
 
-    inputs = drive(1500 if name == "held_reading" else 800)
+    inputs = drive(1500 if name in ("held_reading", "lab_code") else 800)
     if name == "single_step":
         inputs = [(float(row >= 50),) for row in range(300)]
     truth = lags(inputs, change=400) if name == "changed_plant" else respond(inputs)
@@ -106,6 +136,8 @@ def draw_case(name: str, seed: int) -> Task:
             read[first : first + 12] = [-9999] * 12
     elif name == "held_reading":
         read = [read[row - row % 10] for row in range(len(read))]
+    elif name == "lab_code":
+        read = [y if row % 10 == 9 else 999 for row, y in enumerate(read)]
     later = drive(400)
     test = [y + rng.gauss(0, noise) * (row < LEAD) for row, y in enumerate(respond(later))]
     return Task(

@@ -19,10 +19,12 @@ from functools import partial
 from pathlib import Path
 
 from awkward_plants import CASES, draw_case, draw_noise
+from closed_loops import loops
 from random_plants import draw_task
-from scoring import LEAD, Score, Task, build, line, read, score, table
+from scoring import LEAD, Score, Task, build, line, read, score, table, write
 
-PARTS = ["logs", "cpu", "prefix", "streams", "large", "cases", "noise", "emps", "study"]
+PARTS = "logs ahead swapped cpu prefix streams large cases noise emps study loops".split()
+HORIZONS = (1, 10)
 # The larger logs.
 MACHINES = "bouc_wen disk evaporator mirror pick_place race_car soft_robot steam_generator".split()
 # The constants start at three times or a third of what the drive's makers measured.
@@ -53,11 +55,13 @@ class Bench:
     def __post_init__(self) -> None:
         self.done: dict[str, list[Score]] = {}
 
-    def scores(self, task: Task, flags: Sequence[str] = ()) -> list[Score]:
+    def scores(
+        self, task: Task, flags: Sequence[str] = (), horizons: Sequence[int] = ()
+    ) -> list[Score]:
         """One for each seed, from the least error to the greatest."""
         with ThreadPoolExecutor(2) as pool:
             scores = pool.map(
-                lambda seed: score(self.program, task, seed, flags), range(self.seeds)
+                lambda seed: score(self.program, task, seed, flags, horizons), range(self.seeds)
             )
             return sorted(scores, key=lambda one: one.error)
 
@@ -68,7 +72,7 @@ class Bench:
     def batch(self, name: str) -> list[Score]:
         """A log's scores with the defaults, which several tables share."""
         if name not in self.done:
-            self.done[name] = self.scores(self.load(name))
+            self.done[name] = self.scores(self.load(name), (), HORIZONS)
         return self.done[name]
 
     def references(self) -> list[tuple[str, float, float]]:
@@ -117,6 +121,40 @@ def logs(bench: Bench) -> None:
     uncovered = [own.warned for own in results if own.covered < 0.6]
     print(f"\nOf {len(good)} logs that are forecast well and covered, {sum(good)} are warned.")
     print(f"Of {len(uncovered)} that are under 60% covered, {sum(uncovered)} are warned.")
+
+
+def arx(bench: Bench, task: Task, rows: int) -> float:
+    """`arx.py`'s error on the rows that gpssm is scored on."""
+    with tempfile.TemporaryDirectory() as folder:
+        train, test = Path(folder, "train.csv"), Path(folder, "test.csv")
+        write(train, [task.header, *task.train])
+        write(test, [task.header, *task.test[task.shown - LEAD :]])
+        command = [sys.executable, "-B", str(bench.folder / "peers/arx.py"), train, test, str(rows)]
+        return float(subprocess.check_output(list(map(str, command))))
+
+
+def swapped(task: Task) -> Task:
+    later = task.test if task.shown == LEAD else task.test[task.shown :]
+    return Task(task.header, later, task.train)
+
+
+def ahead(bench: Bench, is_swapped: bool) -> None:
+    """No default may be tuned on the table with the halves swapped."""
+    kinds = ["over `arx.py`", "over holding", "in the band"]
+    table("log", *(f"{kind}, {rows} ahead" for kind in kinds for rows in HORIZONS))
+    ratios = []
+    for name, _, _ in bench.references():
+        task = swapped(bench.load(name)) if is_swapped else bench.load(name)
+        scores = bench.scores(task, (), HORIZONS) if is_swapped else bench.batch(name)
+        each = [
+            sorted((own.ahead[rows] for own in scores), key=lambda it: it.error)
+            for rows in HORIZONS
+        ]
+        own = [seeds[len(seeds) // 2] for seeds in each]
+        peers = [it.error / arx(bench, task, rows) for it, rows in zip(own, HORIZONS, strict=True)]
+        ratios.append([*peers, *(it.error / it.held for it in own)])
+        line(name, *(f"{ratio:.2f}" for ratio in ratios[-1]), *(f"{it.covered:.0%}" for it in own))
+    line("geometric mean", *map(mean, zip(*ratios, strict=True)), "", "")
 
 
 def cpu(bench: Bench) -> None:
@@ -174,11 +212,11 @@ def large(bench: Bench) -> None:
 
 
 def cases(bench: Bench, first: int) -> None:
-    """The folder's own log of each awkward plant, and three fresh draws."""
+    """The folder's own log of each awkward plant, and five fresh draws."""
     table("plant", "limit", "RMSE", "on fresh draws", "worst constant")
     for name, case in CASES.items():
         flags = [str(bench.folder / f"cases/{name}.toml")] if case.constants else []
-        tasks = [bench.load(name, "cases"), *(draw_case(name, first + k) for k in range(3))]
+        tasks = [bench.load(name, "cases"), *(draw_case(name, first + k) for k in range(5))]
         with ThreadPoolExecutor(2) as pool:
             results = list(pool.map(partial(score, bench.program, seed=0, flags=flags), tasks))
         errors = [f"{own.error:.2g}" for own in results]
@@ -211,6 +249,7 @@ def emps(bench: Bench) -> None:
         "× 3": (1, 1, 1, 1),
         "÷ 3": (-1, -1, -1, -1),
         "mixed": (-1, 1, 1, -1),
+        "mixed otherwise": (1, -1, -1, 0),
     }.items():
         with tempfile.TemporaryDirectory() as folder:
             config = Path(folder, "emps.toml")
@@ -278,6 +317,11 @@ def main() -> None:
     bench = Bench(args.gpssm or build(), args.folder, args.seeds)
     parts = {
         "logs": lambda: logs(bench),
+        "ahead": lambda: ahead(bench, is_swapped=False),
+        "swapped": lambda: ahead(bench, is_swapped=True),
+        "loops": lambda: loops(
+            bench.program, bench.folder, range(args.plants[0], args.plants[0] + args.plants[1] // 5)
+        ),
         "cpu": lambda: cpu(bench),
         "prefix": lambda: prefix(bench),
         "streams": lambda: streams(bench),

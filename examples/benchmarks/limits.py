@@ -24,15 +24,10 @@ LIMITED = {
     "heat_pump": (["bill", "cold"], "97.5; 1"),
     "car": (["error"], "1.0"),
 }
-# The default fit to a closed-loop log has gains that are far off, so the structure is given.
 FRACTIONATOR = {
     "data.inputs": '["top_draw", "side_draw", "reflux_duty"]',
     "data.disturbances": '["inter_duty"]',
     "data.outputs": '["top_ep", "side_ep", "bottom_temp"]',
-    "model.gp": "false",
-    "model.feedthrough": "false",
-    "model.states": "9",
-    "model.delay": "[4, 3, 0, 0]",
 }
 # The car's plant, held to its period.
 PACED = """import runpy, sys, time

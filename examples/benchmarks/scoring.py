@@ -8,7 +8,7 @@ import statistics
 import subprocess
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,16 @@ class Task:
 
 
 @dataclass
+class Ahead:
+    """Forecasts from the outputs up to some rows before."""
+
+    error: float
+    held: float
+    """The error of holding the last of those outputs."""
+    covered: float
+
+
+@dataclass
 class Score:
     error: float
     """The RMSE. With several outputs, the mean of each one's RMSE over its spread."""
@@ -42,6 +52,8 @@ class Score:
     seconds: float
     """The CPU time of `train`, on all cores together."""
     summary: dict[str, Any]
+    ahead: dict[int, "Ahead"] = field(default_factory=dict)
+    """By the rows ahead, if those were asked for."""
 
     @property
     def chosen(self) -> str:
@@ -74,7 +86,9 @@ def build(*flags: str, root: Path = ROOT) -> str:
     return next(str(program) for program in programs if program and Path(program).stem == "gpssm")
 
 
-def score(program: str, task: Task, seed: int, flags: Sequence[str] = ()) -> Score:
+def score(
+    program: str, task: Task, seed: int, flags: Sequence[str] = (), horizons: Sequence[int] = ()
+) -> Score:
     count = sum(name.startswith("u") for name in task.header)
     inputs, outputs = task.header[:count], task.header[count:]
     hidden = [row[:count] + [""] * len(outputs) for row in task.test[task.shown :]]
@@ -94,6 +108,8 @@ def score(program: str, task: Task, seed: int, flags: Sequence[str] = ()) -> Sco
         summary = json.loads(out.read_text())
         command = [program, "predict", folder, "--data", str(test)]
         forecast = subprocess.run(command, capture_output=True, text=True)
+        write(test, [task.header, *task.test])
+        ahead = {rows: score_ahead(command, task, count, rows) for rows in horizons}
     doubts = summary["warnings"] + [
         line for line in forecast.stderr.splitlines() if "warning" in line
     ]
@@ -101,11 +117,28 @@ def score(program: str, task: Task, seed: int, flags: Sequence[str] = ()) -> Sco
     cost = usage.ru_maxrss / 1024, usage.ru_utime + usage.ru_stime
     if forecast.returncode:
         return Score(math.inf, math.inf, 0, 0, True, *cost, summary)
-    predicted = list(csv.reader(forecast.stdout.splitlines()))[1:]
+    return Score(*measures(task, count, cells(forecast.stdout)), warned, *cost, summary, ahead)
+
+
+def cells(text: str) -> Rows:
+    return list(csv.reader(text.splitlines()))[1:]
+
+
+def score_ahead(predict: list[str], task: Task, inputs: int, rows: int) -> Ahead:
+    command = [*predict, "--ahead", str(rows), "--propagate", "mean"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    error, _, covered, _ = measures(task, inputs, cells(printed))
+    late = [task.test[max(row - rows, 0)][inputs:] for row in range(len(task.test))]
+    held = [[cell for reading in row for cell in (reading, "1")] for row in late]
+    return Ahead(error, measures(task, inputs, held)[0], covered)
+
+
+def measures(task: Task, inputs: int, predicted: Rows) -> tuple[float, float, float, float]:
+    """The first four fields of a `Score`. `predicted` has each output's mean and sd."""
     scored = list(zip(task.test, predicted, strict=True))[task.shown :]
     errors, shares, widths, inside = [], [], [], []
-    for i in range(len(outputs)):
-        truth = [float(row[count + i]) for row, _ in scored]
+    for i in range(len(task.header) - inputs):
+        truth = [float(row[inputs + i]) for row, _ in scored]
         misses = [y - float(guess[2 * i]) for y, (_, guess) in zip(truth, scored, strict=True)]
         sds = [float(guess[2 * i + 1]) for _, guess in scored]
         inside += [abs(miss) <= 1.96 * sd for miss, sd in zip(misses, sds, strict=True)]
@@ -113,8 +146,7 @@ def score(program: str, task: Task, seed: int, flags: Sequence[str] = ()) -> Sco
         shares.append(errors[-1] / statistics.pstdev(truth))
         widths.append(root_mean_square(sds) / errors[-1])
     relative, covered, width = (statistics.fmean(each) for each in (shares, inside, widths))
-    error = errors[0] if len(outputs) == 1 else relative
-    return Score(error, relative, covered, width, warned, *cost, summary)
+    return errors[0] if len(errors) == 1 else relative, relative, covered, width
 
 
 def root_mean_square(values: Sequence[float]) -> float:

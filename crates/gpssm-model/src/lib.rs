@@ -54,7 +54,7 @@ pub use gp::{
     Window,
 };
 pub use gpssm_expr::{ConfigError, Equations, Numbers};
-pub use learn::{Holdout, Progress, Training};
+pub use learn::{Holdout, Progress, Standing, Training};
 pub use learner::{GpSsmConfig, Harm, Learner, Revision};
 pub use spec::config::{
     Constant, Delay, InitialConfig, KernelKind, LearnConfig, MeanKind, Method, ModelConfig,
@@ -67,6 +67,7 @@ pub use store::write_atomically;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::analysis::parts::{Gp, Parts, Screen, Variable};
+    pub use crate::fitted::blend::Blend;
     pub use crate::fitted::gate::is_code;
     pub use crate::fitted::loads::Loads;
     pub use crate::fitted::score::{Score, choose};

@@ -107,7 +107,7 @@ impl Verdict {
             () if is_warned => ("doubtful", "Plans were in control, with warnings."),
             () => ("good", "Plans were in control, with nothing to warn of."),
         };
-        Self { grade, headline, text }
+        Self { grade, headline, text, short_grade: None }
     }
 }
 

@@ -107,14 +107,16 @@ impl Report {
             .iter()
             .map(|text| format!("<p class=\"warning\">Warning: {}.</p>\n", prose(text)))
             .collect();
-        let verdict =
-            self.verdict.as_ref().map_or(String::new(), |Verdict { grade, headline, text }| {
+        let verdict = self.verdict.as_ref().map_or(
+            String::new(),
+            |Verdict { grade, headline, text, .. }| {
                 format!(
                     "<p class=\"verdict {grade}\"><b>{}</b> {}</p>\n",
                     escape(headline),
                     prose(text)
                 )
-            });
+            },
+        );
         let Self { title, origin, body, .. } = self;
         let head = format!(
             "<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">\n<meta name=\"generator\" content=\"gpssm\">\n<title>{title}</title>\n<style>{STYLE}</style>"

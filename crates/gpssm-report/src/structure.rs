@@ -12,7 +12,13 @@ pub fn percent(share: f64) -> String {
 pub fn structure(description: &Description) -> Vec<(&'static str, String)> {
     let found = &description.structure;
     let delayed = found.delays.iter().filter(|(_, rows)| **rows > 0);
-    let delays: Vec<String> = delayed.map(|(name, rows)| format!("{name} {rows}")).collect();
+    let mut delays: Vec<String> = delayed.map(|(name, rows)| format!("{name} {rows}")).collect();
+    if !found.pair_delays.is_empty() {
+        let pairs = found.pair_delays.iter().flat_map(|(output, inputs)| {
+            inputs.iter().map(move |(input, rows)| format!("{input} to {output} {rows:.1}"))
+        });
+        delays = pairs.collect();
+    }
     let text = |holds: bool, text: &str| if holds { text.to_owned() } else { String::new() };
     let lines = [
         ("order", found.order.to_string()),

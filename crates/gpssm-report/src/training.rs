@@ -2,7 +2,9 @@
 
 use gpssm_core::Series;
 use gpssm_core::text::brief;
-use gpssm_model::{Concern, Description, Diagnosis, Error, Method, Model, Setup, States, Training};
+use gpssm_model::{
+    Concern, Description, Diagnosis, Error, Method, Model, Setup, Standing, States, Training,
+};
 use serde_json::json;
 
 use crate::chart::{Chart, Mark};
@@ -18,10 +20,15 @@ pub fn training(model: &Model, training: &Training, data: &[Series], subject: &S
     );
     let mut fill = || -> Result<(), Error> {
         let (description, diagnosis) = (model.describe()?, Diagnosis::new(model, training, data)?);
-        let rows = if diagnosis.is_held_out {
-            "rows kept out of the fit"
-        } else {
-            "rows that it was fitted to"
+        let rows = match training.holdout.as_ref().map(|holdout| holdout.standing) {
+            None => "rows that it was fitted to",
+            Some(Standing::Chose) => {
+                "rows that were kept out of the fit but helped to choose its structure"
+            }
+            Some(Standing::Forerunner) => {
+                "the last rows, which were so new that the structure was then chosen again"
+            }
+            Some(_) => "rows kept out of the fit",
         };
         // Where nothing was learned there is no fit to judge, though the log may still have faults.
         let is_fit = setup.learn.method != Method::None;

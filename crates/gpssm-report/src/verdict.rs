@@ -1,11 +1,13 @@
 //! The first words of a report: whether to use the model, or how the run went.
 
-use gpssm_core::text::brief;
+use gpssm_core::text::{brief, counted};
 use gpssm_model::{Concern, Model, OutputCheck, Setup, Warning};
 use serde::Serialize;
 
 /// A free run that is warned of, and misses by this share of its output's spread, is of little use.
 const POOR: f64 = 0.5;
+/// A short forecast is good within this share, unless it loses to holding the last reading.
+const FAIR: f64 = 0.3;
 
 /// Whether to use a model, or how a run went.
 #[derive(Clone, Debug, Serialize)]
@@ -17,6 +19,31 @@ pub struct Verdict {
     pub headline: &'static str,
     /// The figures behind it.
     pub text: String,
+    /// Of a model: the same three grades for its forecasts a few rows ahead, which control lives on. `grade` is mostly that
+    /// of its free runs.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub short_grade: Option<&'static str>,
+}
+
+/// The grade of the worst output's short forecasts, and their figures.
+fn short(setup: &Setup, checks: &[OutputCheck]) -> Option<(&'static str, String)> {
+    let graded = |check: &OutputCheck| {
+        let own = check.short.filter(|_| check.spread > 0.0)?;
+        let (share, loses) = (own.rmse / check.spread, own.rmse - 2.0 * own.sd > own.held_rmse);
+        Some((usize::from(share > FAIR || loses) + usize::from(share > POOR), share, own))
+    };
+    let graded =
+        setup.outputs.iter().zip(checks).filter_map(|(name, check)| Some((name, graded(check)?)));
+    let (name, (rank, _, own)) =
+        graded.max_by(|(_, a), (_, b)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))?;
+    let grade = ["good", "doubtful", "poor"][rank];
+    let text = format!(
+        " Short forecasts are {grade}: {} ahead they miss `{name}` by {}, where holding its last reading misses by {}.",
+        counted(own.rows, "row"),
+        brief(own.rmse),
+        brief(own.held_rmse)
+    );
+    Some((grade, text))
 }
 
 impl Verdict {
@@ -40,6 +67,7 @@ impl Verdict {
             .describe()
             .is_ok_and(|model| model.structure.unstable || model.structure.under_feedback);
         let is_missed = worst.as_ref().is_none_or(|worst| !(0.0..POOR).contains(&share(worst)));
+        let (short_grade, short) = short(setup, checks).unzip();
         let (grade, headline) =
             match warnings.iter().filter(|warning| warning.concern != Concern::SetAside).count() {
                 _ if is_missed && needs_feedback => {
@@ -49,7 +77,13 @@ impl Verdict {
                 _ if is_missed
                     && warnings.iter().any(|warning| warning.concern == Concern::HeldOut) =>
                 {
-                    ("poor", "Do not rely on this model's forecasts.")
+                    match short_grade {
+                        Some("good") => (
+                            "poor",
+                            "Use this model for short forecasts, and do not rely on its free runs.",
+                        ),
+                        _ => ("poor", "Do not rely on this model's forecasts."),
+                    }
                 }
                 _ => ("doubtful", "Use this model with care."),
             };
@@ -64,6 +98,6 @@ impl Verdict {
                 100.0 * score.covered
             )
         });
-        Self { grade, headline, text }
+        Self { grade, headline, text: text + &short.unwrap_or_default(), short_grade }
     }
 }

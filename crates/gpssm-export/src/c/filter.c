@@ -160,17 +160,22 @@ static real held(model_screen *screen, real value, const real *past) {
     return value;
 }
 
-/* The time update, out of the given row. `u` is the next row's, for feedthrough. */
-static void propagate(const model_filter *from, long row, const real *u, real *mean, real *root) {
-    real z[NZ], slopes[NX * NZ], moved[NX * NX], v[NX], k[POINTS + 1];
+/* The inputs that act on the step out of the last row that was remembered. `u` is the next row's, for feedthrough. */
+static void acting(const model_filter *from, const real *u, real *inputs) {
     const real *past = from->past;
-    for (int i = 0; i < NX; i++) z[i] = from->mean[i];
     for (int i = 0; i < NU; i++) {
         const int delay = model_delays[i];
         model_screen screen = from->screens[NY + i];
-        z[NX + i] = inward(NX + i, FEEDTHROUGH && delay < 0 ? held(&screen, u[i], past) : past[delay]);
+        inputs[i] = inward(NX + i, FEEDTHROUGH && delay < 0 ? held(&screen, u[i], past) : past[delay]);
         past += delay < 0 ? 1 : delay + 1;
     }
+}
+
+/* The time update, out of the given row. */
+static void propagate(const model_filter *from, long row, const real *u, real *mean, real *root) {
+    real z[NZ], slopes[NX * NZ], moved[NX * NX], v[NX], k[POINTS + 1];
+    for (int i = 0; i < NX; i++) z[i] = from->mean[i];
+    acting(from, u, z + NX);
     advance(z, mean, slopes, k);
     for (int i = 0; i < NX; i++) project(&slopes[i * NZ], from->root, &moved[i * NX]);
 #if EARLY_ROWS > 0
@@ -317,11 +322,20 @@ static void present(const model_filter *filter, const real *u, real *mean, real 
         for (int i = 0; i < NX; i++) mean[i] = root[i * NX] = R(NAN);
 }
 
+/* BLEND */
+
 void model_init(model_filter *filter) {
     real *past = filter->past;
     filter->is_lost = 0;
     filter->set_aside = 0;
     filter->row = filter->silence = 0;
+    filter->wanted = LAGS;
+    clear(filter->regressors, MODEL_REGRESSORS);
+    filter->regressors[0] = 1;
+    for (int o = 0; o < NY; o++) {
+        filter->leads[o] = 0;
+        filter->levels[o] = 1;
+    }
     for (int i = 0; i < NX; i++) filter->mean[i] = PRIOR_MEAN[i];
     unpack(filter->root, PRIOR_ROOT);
     clear(past, MODEL_HISTORY);
@@ -350,17 +364,24 @@ void model_init(model_filter *filter) {
 }
 
 void model_predict(const model_filter *filter, const real *u, real *mean, real *sd) {
-    real x[NX], root[NX * NX], expected[NY], h[NY * NX], seen[NX];
+    real x[NX], root[NX * NX], expected[NY], h[NY * NX], seen[NX], spread[NY];
     /* A free run's band takes on the width that held-out rows showed it to need. */
     const real fresh = LIBM(exp)(-R(filter->silence) / R(WIDENING_ROWS));
     present(filter, u, x, root);
     sensor(x, expected, h);
     for (int o = 0; o < NY; o++) {
-        mean[o] = wrap(outward(NZ + o, expected[o]), TURN[o]);
-        if (!sd) continue;
         project(&h[o * NX], root, seen);
-        sd[o] = SCALE[NZ + o] * LIBM(sqrt)(dot(seen, seen, NX) + SENSOR_SD[o] * SENSOR_SD[o]);
-        sd[o] *= WIDENING[o] + (1 - WIDENING[o]) * fresh;
+        spread[o] = LIBM(sqrt)(dot(seen, seen, NX) + SENSOR_SD[o] * SENSOR_SD[o]);
+        spread[o] *= WIDENING[o] + (1 - WIDENING[o]) * fresh;
+    }
+#if LAGS > 0
+    real own[NY];
+    if (arx_forecast(filter, u, own))
+        for (int o = 0; o < NY; o++) mend(filter, o, own[o], &expected[o], &spread[o]);
+#endif
+    for (int o = 0; o < NY; o++) {
+        mean[o] = wrap(outward(NZ + o, expected[o]), TURN[o]);
+        if (sd) sd[o] = SCALE[NZ + o] * spread[o];
     }
 }
 
@@ -383,6 +404,9 @@ void model_step(model_filter *filter, const real *u, const real *y) {
         filter->set_aside += is_given && !is_used;
         is_read |= is_used;
     }
+#if LAGS > 0
+    track(filter, u, readings);
+#endif
     if (is_read) {
 #if CURVED_SENSOR
         if (filter->row == 0 || (filter->row - EARLY_ROWS) % ROWS_PER_SEARCH == 0) locate(filter, readings);

@@ -58,7 +58,7 @@ pub fn to_c(model: &Model, name: &str, period: Option<f64>) -> Result<CSource, E
         text::names(&lower, &parts),
         renamed(&tables::all(&parts)),
         functions::all(&parts),
-        renamed(include_str!("filter.c")),
+        renamed(&include_str!("filter.c").replace("/* BLEND */\n", include_str!("blend.c"))),
     ];
     let mark = format!("{MARK}, and replaced by the next. */\n");
     Ok(CSource { header: mark.clone() + &header, source: mark + &source.concat() })
@@ -71,6 +71,7 @@ fn sizes(parts: &Parts, period: Option<f64>) -> String {
         ("INPUTS", parts.inputs.len()),
         ("OUTPUTS", parts.outputs.len()),
         ("HISTORY", history.max(1)),
+        ("REGRESSORS", parts.blend.map_or(1, |blend| blend.weights.nrows())),
     ];
     let period = period
         .map(|period| format!("#define MODEL_PERIOD {period:?} /* The seconds between rows */\n"));

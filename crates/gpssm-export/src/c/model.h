@@ -35,7 +35,9 @@ typedef struct {
     model_real mean[MODEL_STATES], root[MODEL_STATES * MODEL_STATES], past[MODEL_HISTORY];
     /* Of the outputs, and then of the inputs. */
     model_screen screens[MODEL_OUTPUTS + MODEL_INPUTS];
-    long row, silence;
+    /* Of the ARX model that mends short forecasts. */
+    model_real regressors[MODEL_REGRESSORS], leads[MODEL_OUTPUTS], levels[MODEL_OUTPUTS];
+    long row, silence, wanted;
 } model_filter;
 
 /* Starts a recording, from an unknown state. */
@@ -47,7 +49,7 @@ void model_predict(const model_filter *filter, const model_real *u, model_real *
 /* Takes this row. A NaN in y is a missing reading, and one in u holds that input. A null y is a row with no readings. */
 void model_step(model_filter *filter, const model_real *u, const model_real *y);
 
-/* The state behind model_predict's outputs, with its standard deviations unless sd is null. */
+/* The filter's state at this row, with its standard deviations unless sd is null. */
 void model_state(const model_filter *filter, const model_real *u, model_real *x, model_real *sd);
 
 /* The state after x, and its Jacobians by x and by u, row by row. Either of those may be null.

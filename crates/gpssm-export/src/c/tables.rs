@@ -72,7 +72,7 @@ pub(super) fn all(parts: &Parts) -> String {
             parts.input_ranges.iter().flat_map(|&(least, most)| [least, most]),
         );
     }
-    text + &screens(parts) + &parts.gp.as_ref().map_or(String::new(), gp)
+    text + &screens(parts) + &blend(parts) + &parts.gp.as_ref().map_or(String::new(), gp)
 }
 
 fn screens(parts: &Parts) -> String {
@@ -91,6 +91,21 @@ fn screens(parts: &Parts) -> String {
         table("SENTINEL", sentinels),
         table("PACE", screens.iter().flat_map(|screen| screen.pace.unwrap_or([f64::INFINITY; 2]))),
         integers("static const int REPEATS", screens.iter().map(|screen| screen.repeats.into())),
+    ]
+    .concat()
+}
+
+fn blend(parts: &Parts) -> String {
+    let Some(blend) = parts.blend else { return define("LAGS", 0) };
+    [
+        "\n/* The ARX model that mends short forecasts, and what is known of it at each horizon. */\n".into(),
+        define("LAGS", blend.lags(parts.inputs.len())),
+        define("HORIZONS", blend.sd.ncols()),
+        by_rows("ARX", &blend.weights.transpose()),
+        by_rows("ADVANTAGE", &blend.advantage),
+        by_rows("ARX_SD", &blend.sd),
+        table("LEAST_VARIANCE", (0..parts.outputs.len()).map(|output| blend.least_variance(output))),
+        table("USUAL_LEAD", blend.usual_lead.iter().copied()),
     ]
     .concat()
 }

@@ -4,6 +4,7 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Error as CoreError, Gaussian, dense};
 use gpssm_expr::Function;
 
+use crate::fitted::blend::{self, Blend};
 use crate::fitted::forecast::ROWS_PER_PASS;
 use crate::fitted::{bands, gate, locate};
 use crate::gp::parameters::factor;
@@ -89,7 +90,8 @@ pub struct Parts<'a> {
     pub codes: Vec<f64>,
     /// The factor on each output's band in a free run.
     pub widening: &'a [f64],
-    /// The constants of the screen, of the widening, and of the search for a first state, by name.
+    pub blend: Option<&'a Blend>,
+    /// The constants of the screen, of the widening, of the blend, and of the search for a first state, by name.
     pub thresholds: Vec<(&'static str, f64)>,
     pub starts: [f64; 4],
 }
@@ -168,11 +170,14 @@ impl Model {
             input_ranges: if setup.learn.screen { &self.seen.input_ranges } else { &[] },
             codes: gate::codes().collect(),
             widening: &self.estimate.widening,
+            blend: self.estimate.blend.as_ref(),
             thresholds: vec![
                 ("LEAP", gate::LEAP),
                 ("INPUT_LEAP", gate::INPUT_LEAP),
                 ("HUGE_INPUT", gate::HUGE_INPUT),
                 ("CONVINCING", gate::CONVINCING as f64),
+                ("BLEND_ROWS", blend::BLEND_ROWS),
+                ("WILDEST", blend::WILDEST),
                 ("WIDENING_ROWS", bands::WIDENING_ROWS),
                 ("TOLERATED", locate::TOLERATED),
                 ("ITERATIONS", locate::ITERATIONS as f64),

@@ -2,8 +2,8 @@
 
 use gpssm_core::Series;
 
-use super::residuals::residuals;
-use super::{Concern, Residuals, Warning};
+use super::residuals::{SETTLING, residuals};
+use super::{Concern, Horizon, Residuals, Warning};
 use crate::fitted::trial::{LEAD, Run};
 use crate::spec::scaling::{measured, moments};
 use crate::{Error, Forecast, Holdout, Model, Propagation};
@@ -46,6 +46,8 @@ pub struct OutputCheck {
     pub measured: Vec<(usize, f64)>,
     /// Its errors over short horizons.
     pub residuals: Residuals,
+    /// Its error some ten rows ahead, on the rows of the free runs.
+    pub short: Option<Horizon>,
 }
 
 impl Score {
@@ -165,6 +167,12 @@ pub(super) fn check(
         .and_then(|holdout| scores(holdout.linear.as_ref()?, &runs).ok())
         .unwrap_or_default();
 
+    let longest = Vec::from_iter(
+        runs.iter().map(|(run, _)| run.rows.slice(run.from.saturating_sub(SETTLING)..usize::MAX)),
+    );
+    let short =
+        residuals(holdout.map_or(model, |holdout| &holdout.model), &longest).unwrap_or_default();
+
     let mut checks = Vec::new();
     for (output, name) in model.setup().outputs.iter().enumerate() {
         let readings = |(run, offset): &(Run, usize)| {
@@ -180,6 +188,7 @@ pub(super) fn check(
             linear: linear.get(output).cloned().flatten(),
             measured: runs.first().map(readings).unwrap_or_default(),
             residuals: Residuals::default(),
+            short: short.get(output).and_then(Residuals::short),
         };
         // Under feedback a free run from the logged inputs adds up noise that the loop had answered.
         let doubt =

@@ -86,6 +86,7 @@ impl Diagnosis {
             data.iter().map(|series| series.slice(first..usize::MAX)).collect();
         let mut warnings = faults::set_aside(model, &training.set_aside);
         warnings.extend(training.changed_at.map(changed));
+        warnings.extend((training.upsets > 0).then(|| upset(training.upsets)));
         warnings.extend(excitation::warnings(model, &fitted));
         warnings.extend(undetermined(model)?);
         let mut outputs = forecasts::check(model, training.holdout.as_ref(), &data, &mut warnings)?;
@@ -100,6 +101,14 @@ fn changed(row: usize) -> Warning {
         row + 1
     );
     Warning { row: Some(row), ..Warning::new(Concern::Changed, message) }
+}
+
+fn upset(count: usize) -> Warning {
+    let message = format!(
+        "the rows of {} that no input explains were set aside, so the model is of the plant without them; if their cause is logged, make it an input",
+        gpssm_core::text::counted(count, "upset")
+    );
+    Warning::new(Concern::SetAside, message)
 }
 
 fn undetermined(model: &Model) -> Result<Option<Warning>, Error> {

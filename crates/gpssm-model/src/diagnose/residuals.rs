@@ -1,8 +1,9 @@
 //! The errors one row ahead, and how they grow with the horizon.
 
-use gpssm_core::{HostLinearization, HostMap, Series, wrap};
+use gpssm_core::{Series, wrap};
 use rand::RngExt;
 
+use crate::fitted::ahead;
 use crate::spec::scaling::moments;
 use crate::{Error, Model};
 
@@ -11,6 +12,9 @@ const ROWS: usize = 2000;
 const LAGS: usize = 30;
 const STARTS: usize = 100;
 const LONGEST: usize = 100;
+/// The most rows that only set the state, and the rows ahead of a short forecast.
+pub(super) const SETTLING: usize = 40;
+const SHORT: usize = 10;
 
 /// One output's errors over short horizons, on the last rows of the longest recording.
 #[derive(Clone, Debug, Default)]
@@ -24,6 +28,13 @@ pub struct Residuals {
     pub chance: f64,
     /// From one row ahead on.
     pub horizons: Vec<Horizon>,
+}
+
+impl Residuals {
+    /// The horizon that stands for a controller's or a soft sensor's forecasts.
+    pub(super) fn short(&self) -> Option<Horizon> {
+        self.horizons.iter().rfind(|horizon| horizon.rows <= SHORT).copied()
+    }
 }
 
 /// The error so many rows ahead, along the mean, from starts spread over the rows.
@@ -68,32 +79,25 @@ pub(super) fn residuals(model: &Model, data: &[Series]) -> Result<Vec<Residuals>
     };
 
     // By output and by horizon: each start's error, and that of the last reading.
-    let (lead, longest) = ((rows.len() / 10).min(20), (rows.len() / 5).min(LONGEST));
+    let (lead, longest) = ((rows.len() / 5).min(SETTLING), (rows.len() / 5).min(LONGEST));
     let mut errors = vec![vec![Vec::new(); longest]; compiled.outputs()];
-    let (mut step, mut seen) = (
-        HostLinearization::new(compiled.width(), compiled.states()),
-        HostLinearization::new(compiled.states(), compiled.outputs()),
-    );
     // Evenly spaced starts would score the same rows again at every multiple of their spacing.
     let (stride, mut generator) = (rows.len().div_ceil(STARTS).max(1), crate::random::stream(0, 0));
     let starts = (lead.max(1)..(rows.len() - longest).saturating_sub(stride)).step_by(stride);
-    for start in starts.map(|start| start + generator.random_range(0..stride)) {
-        let mut point = filtered.predicted[start].mean.as_slice().to_vec();
+    let starts: Vec<usize> =
+        starts.map(|start| start + generator.random_range(0..stride)).collect();
+    let paths = ahead::forecasts(dynamics, &model.estimate, &rows, (&starts, longest))?;
+    for (&start, path) in starts.iter().zip(&paths) {
         for (ahead, row) in (start..start + longest).enumerate() {
-            dynamics.sensor.linearize_into(&point, &mut seen);
             for (output, errors) in errors.iter_mut().enumerate() {
                 let last = (start.saturating_sub(longest)..start)
                     .rev()
                     .find_map(|row| rows.output(row)[output]);
                 errors[ahead].extend(
-                    error(row, output, seen.mean[output])
+                    error(row, output, path[(output, ahead)])
                         .zip(last.and_then(|last| error(row, output, last))),
                 );
             }
-            point.extend_from_slice(rows.input(row));
-            dynamics.host.slope_into(&point, &mut step);
-            point.truncate(compiled.states());
-            point.copy_from_slice(step.mean.as_slice());
         }
     }
 

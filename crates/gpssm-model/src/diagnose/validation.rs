@@ -5,7 +5,7 @@ use gpssm_core::text::counted;
 
 use super::forecasts::{MISS, SLIGHT};
 use super::residuals::residuals;
-use super::{Concern, OutputCheck, Score, Warning};
+use super::{Concern, OutputCheck, Residuals, Score, Warning};
 use crate::fitted::trial::Run;
 use crate::spec::delays::longest;
 use crate::spec::scaling::{measured, moments};
@@ -101,7 +101,8 @@ impl Model {
         };
         let residuals =
             residuals(self, data).unwrap_or_else(|_| vec![Default::default(); names.len()]);
-        let check = |(output, (score, residuals))| OutputCheck {
+        let check = |(output, (score, residuals)): (usize, (_, Residuals))| OutputCheck {
+            short: residuals.short(),
             spread: moments(measured(&believed, output)).1,
             score,
             linear: None,

@@ -56,6 +56,9 @@ pub struct Structure {
     pub order: usize,
     /// The rows of dead time of each input.
     pub delays: IndexMap<String, usize>,
+    /// For each output, the rows of dead time from each input that moves it. It is empty unless the model was fitted
+    /// pair by pair. `delays` are then what all of an input's pairs share.
+    pub pair_delays: IndexMap<String, IndexMap<String, f64>>,
     /// The inputs that the outputs answer in the same row.
     pub feedthrough: Vec<String>,
     /// The outputs that integrate.
@@ -99,7 +102,21 @@ impl Model {
                 .cloned()
                 .zip(form.delays.iter().copied().chain(std::iter::repeat(0)))
         };
+        let moving = |rows: &Vec<Option<f64>>| {
+            setup
+                .inputs
+                .iter()
+                .zip(rows)
+                .filter_map(|(name, rows)| Some((name.clone(), (*rows)?)))
+                .collect()
+        };
         Structure {
+            pair_delays: setup
+                .outputs
+                .iter()
+                .cloned()
+                .zip(form.pair_delays.iter().map(moving))
+                .collect(),
             order: self.context.compiled.states() - form.loads,
             delays: delays().map(|(name, delay)| (name, delay.max(0) as usize)).collect(),
             feedthrough: delays().filter(|(_, delay)| *delay < 0).map(|(name, _)| name).collect(),

@@ -4,6 +4,7 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Error, Gaussian, dense};
 use serde::{Deserialize, Serialize};
 
+use super::blend::Blend;
 use crate::gp::parameters::{ModuleParameters, log_row};
 use crate::spec::compiled::CompiledSetup;
 
@@ -54,6 +55,9 @@ pub(crate) struct Estimate {
     /// taken as exact.
     #[serde(default)]
     pub(crate) covariance: Option<DMatrix<f64>>,
+    /// What mends its short forecasts, if a fit found that.
+    #[serde(default)]
+    pub(crate) blend: Option<Blend>,
 }
 
 impl Estimate {
@@ -112,6 +116,7 @@ impl Estimate {
             Error::check_size("the posterior's column", size, covariance.nrows())?;
             Error::check_size("the posterior's row", size, covariance.ncols())?;
         }
+        self.blend.iter().try_for_each(|blend| blend.check(compiled.inputs(), outputs))?;
         check_belief(&self.initial, states)?;
         check_belief(&self.belief, states)?;
         [

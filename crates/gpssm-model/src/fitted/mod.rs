@@ -1,6 +1,8 @@
 //! What does a learned model predict?
 
+pub(crate) mod ahead;
 pub(crate) mod bands;
+pub(crate) mod blend;
 pub(crate) mod context;
 pub(crate) mod description;
 pub(crate) mod dynamics;

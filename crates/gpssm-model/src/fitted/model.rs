@@ -118,6 +118,18 @@ impl Model {
             tell(scaled.len() + rows)
         });
         forecast.widen(&series, &self.estimate.widening, wanted.ahead);
+        if let Some(blend) =
+            self.estimate.blend.as_ref().filter(|own| wanted.ahead <= own.sd.ncols())
+        {
+            let next = match wanted.ahead {
+                1 => forecast.mean.clone(),
+                _ => {
+                    let next = Forecaster::new(dynamics, early, wanted.with_ahead(1));
+                    next.forecast(&self.estimate.initial, &scaled, &|_| ())?.mean
+                }
+            };
+            blend.mend(&mut forecast, &next, &scaled, wanted.ahead);
+        }
         let (scaling, layout, outputs) = (&compiled.scaling, &compiled.layout, compiled.outputs());
         let units = scaling
             .outputs

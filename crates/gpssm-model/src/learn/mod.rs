@@ -1,5 +1,6 @@
 //! How does each method learn? What they share stands beside them.
 
+mod arx;
 mod calibrate;
 pub(crate) mod conclude;
 pub(crate) mod data;
@@ -42,9 +43,23 @@ pub struct Training {
     pub set_aside: Vec<SetAside>,
     /// The row at which the plant changed, from 0, if it did. Only the rows after it were fitted.
     pub changed_at: Option<usize>,
+    /// The kicks that no input explains, whose rows were left out of the fit.
+    pub upsets: usize,
 }
 
-/// The model that was chosen and fitted without the end of the data, so that its errors there are those
+/// What the rows that were held out had to do with the saved model's structure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Standing {
+    /// It would have been chosen without them.
+    Unseen,
+    /// They helped to choose it, so its errors there are a little too small.
+    Chose,
+    /// They were so unlike the others that it was searched for again on all the rows. The holdout is of the first search.
+    Forerunner,
+}
+
+/// The saved model's structure, fitted without the end of the data, so that its errors there are those
 /// of new rows.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -55,6 +70,8 @@ pub struct Holdout {
     pub linear: Option<Model>,
     /// For each recording, the first row that neither had seen.
     pub from: Vec<usize>,
+    /// Whether those rows had a say in the structure.
+    pub standing: Standing,
 }
 
 /// Refuses a measurement that is this many standard deviations out, if no plant could have made it.

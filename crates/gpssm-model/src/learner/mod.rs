@@ -20,12 +20,12 @@ use crate::fitted::estimate::Estimate;
 use crate::fitted::seen::Seen;
 use crate::fitted::tally::Tally;
 use crate::fitted::trial::kept;
-use crate::learn::Holdout;
 use crate::learn::data::archive::Archive;
 use crate::learn::data::screen::screen;
 use crate::learn::init::start::Start;
 use crate::learn::phase::Phase;
 use crate::learn::recursive::Detail;
+use crate::learn::{Holdout, Standing};
 use crate::spec::compiled::CompiledSetup;
 use crate::store::{Notes, Stored};
 use crate::{Error, FileProblem, Method, Model, Progress, Setup, Training, store};
@@ -234,7 +234,7 @@ impl Learner {
         data.iter().try_for_each(|series| {
             series.check(self.setup().inputs.len(), self.setup().outputs.len())
         })?;
-        let (data, hold_out) = (&*self.without_codes(data)?, self.setup().learn.hold_out);
+        let (data, hold_out) = (&*self.with_inputs_screened(data), self.setup().learn.hold_out);
         let kept = |series: &Series| kept(series, hold_out);
         if self.setup().learn.method == Method::Batch {
             let mut fresh = Self { seen: Seen::default(), archive: None, ..self.clone() };
@@ -266,8 +266,12 @@ impl Learner {
             for (row, (input, output)) in series.iter().enumerate() {
                 if held_from == Some(row) {
                     let from = data[..index].iter().map(Series::len).chain([row]).collect();
-                    training.holdout =
-                        self.settled_model().map(|model| Holdout { model, linear: None, from });
+                    training.holdout = self.settled_model().map(|model| Holdout {
+                        model,
+                        linear: None,
+                        from,
+                        standing: Standing::Unseen,
+                    });
                 }
                 done += 1;
                 let next_look =

@@ -19,6 +19,7 @@ impl Learner {
         }
         let (setup, mut form) = (self.setup().permuted(order), compiled.form.clone());
         permute(&mut form.delays, order);
+        form.pair_delays.iter_mut().for_each(|row| permute(row, order));
         let compiled = CompiledSetup::new(&setup, compiled.scaling.permuted(order), form)?;
         learner.context = Context::new(compiled, self.compute());
         learner.seen.permute_inputs(order);

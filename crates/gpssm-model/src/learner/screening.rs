@@ -7,6 +7,7 @@ use gpssm_core::Series;
 use super::Learner;
 use crate::diagnose::faults;
 use crate::fitted::gate::{codes, is_code};
+use crate::learn::data::screen::{holding, input_spikes, without};
 use crate::spec::scaling::applied;
 use crate::{Error, Fault, Training, Warning};
 
@@ -75,44 +76,37 @@ impl Learner {
         believed
     }
 
-    /// Whole recordings, with each input held through a logger's codes, and no readings in those rows.
-    pub(super) fn without_codes<'a>(
-        &mut self,
-        data: &'a [Series],
-    ) -> Result<Cow<'a, [Series]>, Error> {
-        let real = |input| applied(data, input).filter(|&value| codes().all(|code| code != value));
-        let range = |input| real(input).map(|v| (v, v)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-        let ranges: Vec<Option<(f64, f64)>> = (0..self.setup().inputs.len()).map(range).collect();
-        // A switch between zero and a value that looks like a code has no other values to show that it is one.
-        let is_faulty = |input: usize, value: f64| {
-            ranges[input].is_some_and(|range| range.1 > range.0 && is_code(value, range))
-        };
-        let has_codes = |input| applied(data, input).any(|value| is_faulty(input, value));
-        if !(self.setup().learn.screen && (0..ranges.len()).any(has_codes)) {
-            return Ok(Cow::Borrowed(data));
-        }
-        let mut mended = Vec::new();
-        for series in data {
-            let first = |input| {
-                let mut values = applied(std::slice::from_ref(series), input).chain(real(input));
-                values.find(|&value| !is_faulty(input, value)).unwrap_or_default()
-            };
-            let (mut held, mut kept): (Vec<f64>, _) =
-                ((0..ranges.len()).map(first).collect(), series.slice(0..0));
-            for (row, (inputs, readings)) in series.iter().enumerate() {
-                let mut readings = readings.to_vec();
-                for (input, &value) in inputs.iter().enumerate() {
-                    if is_faulty(input, value) {
-                        self.tallies[0].add(input, row, value, Fault::Sentinel);
-                        readings.fill(None);
-                    } else {
-                        held[input] = value;
-                    }
+    /// Whole recordings, with each input held through a logger's codes and its spikes, and no readings in those rows.
+    pub(super) fn with_inputs_screened<'a>(&mut self, data: &'a [Series]) -> Cow<'a, [Series]> {
+        let (mut mended, setup) = (Cow::Borrowed(data), self.setup());
+        let (inputs, outputs) =
+            (setup.inputs.len() * usize::from(setup.learn.screen), setup.outputs.len());
+        for input in 0..inputs {
+            let real = applied(data, input).filter(|&value| codes().all(|code| code != value));
+            // A switch between zero and a value that looks like a code has no other values to show that it is one.
+            let range = real.map(|v| (v, v)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+            let range = range.filter(|range| range.1 > range.0);
+            for (index, fault) in
+                (0..data.len()).flat_map(|k| [(k, Fault::Sentinel), (k, Fault::Spike)])
+            {
+                let series = &mended[index];
+                let is_coded = |&row: &usize| {
+                    range.is_some_and(|range| is_code(series.input(row)[input], range))
+                };
+                let rows = match fault {
+                    Fault::Spike => input_spikes(series, input),
+                    _ => (0..series.len()).filter(is_coded).collect(),
+                };
+                rows.iter().for_each(|&row| {
+                    self.tallies[0].add(input, row, series.input(row)[input], fault)
+                });
+                if !rows.is_empty() {
+                    let held = holding(series, input, &rows);
+                    mended.to_mut()[index] =
+                        (0..outputs).fold(held, |held, o| without(&held, o, &rows));
                 }
-                kept.push(&held, &readings)?;
             }
-            mended.push(kept);
         }
-        Ok(Cow::Owned(mended))
+        mended
     }
 }

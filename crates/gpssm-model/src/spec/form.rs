@@ -23,6 +23,10 @@ pub(crate) struct Form {
     pub(crate) states: Option<usize>,
     /// One for each input, or none at all.
     pub(crate) delays: Delays,
+    /// For each output, the rows of dead time from each input that moves it, if those were fitted. The states hold
+    /// what they have beyond `delays`.
+    #[serde(default)]
+    pub(crate) pair_delays: Vec<Vec<Option<f64>>>,
     /// The states that integrate. Each is an output.
     pub(crate) integrators: Vec<usize>,
     /// The last states, which only noise moves.
@@ -100,6 +104,7 @@ impl Form {
             at_most(states - 1, self.loads),
         ];
         sizes.extend(self.integrators.iter().map(|&state| at_most(outputs.min(states) - 1, state)));
+        sizes.extend(self.pair_delays.iter().map(|row| (inputs, row.len())));
         let shifted = |delay: isize| delay.saturating_add(1) as usize;
         sizes
             .extend(self.delays.iter().map(|&d| at_most(super::config::MAX_DELAY + 1, shifted(d))));

@@ -239,13 +239,31 @@ impl Scan {
     }
 }
 
-/// The dead times that least squares suggests for one recording, in any units.
-pub(crate) fn likely_delays(series: &Series) -> Option<Delays> {
+/// That of one recording in any units, and the dead times that it suggests.
+fn scanned(series: &Series) -> Option<(Scan, Delays)> {
     let data = std::slice::from_ref(series);
     let inputs = (0..series.input_count()).map(|i| Affine::of(applied(data, i))).collect();
     let outputs = (0..series.output_count()).map(|o| Affine::of(measured(data, o))).collect();
     let scaled =
         Scaling { inputs, outputs, ..Scaling::default() }.series(&series.slice(0..20_000)).ok()?;
     let scan = Scan::new(&Survey::new(&[scaled], 0.0)?);
-    scan.delays(&vec![(0, scan.longest); series.input_count()], true)
+    let delays = scan.delays(&vec![(0, scan.longest); series.input_count()], true)?;
+    Some((scan, delays))
+}
+
+/// The dead times that least squares suggests for one recording.
+pub(crate) fn likely_delays(series: &Series) -> Option<Delays> {
+    Some(scanned(series)?.1)
+}
+
+/// Twice the negative log-likelihood of a recording's outputs, regressed on their past and on the inputs.
+pub(crate) fn misfit(series: &Series) -> Option<f64> {
+    let (scan, delays) = scanned(series)?;
+    let inputs = scan
+        .inputs
+        .iter()
+        .zip(delays)
+        .map(|(input, delay)| scan.past(input, delay - 1, scan.lags + 1));
+    let left = scan.span(inputs.chain(scan.outputs_past()))?.rest(scan.outputs_now());
+    Some(left.column_iter().map(|errors| errors.len() as f64 * errors.norm_squared().ln()).sum())
 }

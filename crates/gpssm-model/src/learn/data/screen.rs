@@ -10,7 +10,8 @@ use gpssm_core::nalgebra::{DMatrix, DVector};
 use gpssm_core::{Series, dense};
 
 use super::regression::regress;
-use super::scan::likely_delays;
+use super::scan::{likely_delays, misfit};
+use crate::fitted::gate::LEAP;
 use crate::fitted::seen::{Fault, SetAside};
 use crate::spec::delays::{Delays, delayed};
 use crate::spec::scaling::{Affine, applied, bridged, measured};
@@ -23,11 +24,13 @@ const FROZEN: usize = 8;
 /// The lags of the regression that predicts each reading, and the most rows that it is fitted to.
 const LAGS: usize = 5;
 const MOST_ROWS: usize = 5000;
+/// An input's leaps are false if a regression gains this much without them, in twice the log-likelihood.
+const TRACE: f64 = 4.0;
 /// With fewer readings than this, nothing is known of what is usual.
 const FEWEST: usize = 40;
 
 /// The value that this share of `values` is below.
-fn quantile(mut values: Vec<f64>, share: f64) -> f64 {
+pub(crate) fn quantile(mut values: Vec<f64>, share: f64) -> f64 {
     let Some(last) = values.len().checked_sub(1) else { return 0.0 };
     *values.select_nth_unstable_by((last as f64 * share) as usize, f64::total_cmp).1
 }
@@ -77,12 +80,13 @@ impl Column {
         if distinct.len() < FEWEST / 4 {
             return Vec::new();
         }
-        let pace = quantile(
-            self.steps(0..usize::MAX).into_iter().filter(|&step| step > 0.0).collect(),
-            0.75,
-        );
         let last = distinct.len() - 1;
-        let bulk = distinct[last - last / 10] - distinct[last / 10];
+        let (low, high) = (distinct[last / 10], distinct[last - last / 10]);
+        // A code may fill most rows, so the pace is that of the other readings.
+        let usual: Vec<f64> =
+            self.values.iter().copied().filter(|y| (low..=high).contains(y)).collect();
+        let steps = usual.windows(2).map(|pair| (pair[1] - pair[0]).abs());
+        let (bulk, pace) = (high - low, quantile(steps.filter(|&step| step > 0.0).collect(), 0.75));
         let mut runs: Vec<Range<usize>> = self.runs().filter(|run| run.len() > 1).collect();
         let ends = [(0, 1), (1, 2), (last, last - 1), (last - 1, last - 2)];
         let is_apart = |value: f64| {
@@ -165,8 +169,10 @@ impl Column {
                 (run.end - 2..=run.end).any(moves),
             );
             let margin = 0.01 * (most - least);
+            // One that lasts to the end has no way out to be told by.
             (least + margin..most - margin).contains(&value)
-                && (was_moving && is_noisy && is_driven || leaps && !is_driven_now)
+                && ((was_moving || out.is_empty()) && is_noisy && is_driven
+                    || leaps && !is_driven_now)
         };
         self.runs()
             .filter(|run| run.len() >= FROZEN.max(4 * usual as usize))
@@ -350,6 +356,41 @@ fn spikes(series: &Series, output: usize, delays: &OnceCell<Option<Delays>>) -> 
         spikes.retain(|row| others.binary_search(row).is_ok());
     }
     spikes
+}
+
+/// `series` with one input held through these `rows`.
+pub(crate) fn holding(series: &Series, input: usize, rows: &[usize]) -> Series {
+    let is_sound = |row: &usize| rows.binary_search(row).is_err();
+    let (mut held, mut source) =
+        (series.slice(0..0), (0..series.len()).find(is_sound).unwrap_or(0));
+    for (row, (inputs, readings)) in series.iter().enumerate() {
+        source = if is_sound(&row) { row } else { source };
+        let mut inputs = inputs.to_vec();
+        inputs[input] = series.input(source)[input];
+        // The values come from a series of the same columns.
+        let _ = held.push(&inputs, readings);
+    }
+    held
+}
+
+/// The rows at which an input leaps far outside its usual range, unless the outputs bear the trace of that.
+pub(crate) fn input_spikes(series: &Series, input: usize) -> Vec<usize> {
+    let values: Vec<f64> = applied(std::slice::from_ref(series), input).collect();
+    let [low, mut last, high] = [0.05, 0.5, 0.95].map(|share| quantile(values.clone(), share));
+    let leaps = |&row: &usize| {
+        let (value, range) = (values[row], high - low);
+        let is_leap =
+            range > 0.0 && (low - value).max(value - high).min((value - last).abs()) > LEAP * range;
+        last = if is_leap { last } else { value };
+        is_leap
+    };
+    let rows: Vec<usize> = (0..values.len()).filter(leaps).collect();
+    let is_false = || Some(misfit(&holding(series, input, &rows))? < misfit(series)? - TRACE);
+    if values.len() >= FEWEST && !rows.is_empty() && is_false() == Some(true) {
+        rows
+    } else {
+        Vec::new()
+    }
 }
 
 /// Empties the readings that no plant made, and lists them. Outputs that `wrap` are left as they are.

@@ -162,6 +162,13 @@ impl Survey {
         Self { blocks: HeldOut::blocks(&sample, BLOCKS, SEGMENTS, 0), sample, ..self }
     }
 
+    /// Without these `stretches` of its rows, after each of which a fit takes up the state afresh.
+    pub(crate) fn without(&self, stretches: &[Range<usize>]) -> Self {
+        let [sample, kept] = [&self.sample, &self.kept]
+            .map(|pieces| self.plain.with_pieces(pieces.clone()).without(stretches).pieces);
+        Self { plain: self.plain.without(stretches), sample, kept, ..self.clone() }
+    }
+
     pub(crate) fn inputs(&self) -> usize {
         self.plain.rows.input_count()
     }

@@ -94,6 +94,7 @@ pub(crate) fn rough_estimate(compiled: &CompiledSetup, data: &[Series]) -> Resul
         initial,
         constant_prior: Vec::new(),
         information: DMatrix::zeros(compiled.constants, compiled.constants),
+        blend: None,
         widening: vec![1.0; compiled.outputs()],
         covariance: None,
     })

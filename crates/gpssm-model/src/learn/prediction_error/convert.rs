@@ -176,6 +176,7 @@ pub(crate) fn blank(compiled: &CompiledSetup, fit: &Fit) -> Result<Estimate, Err
         initial,
         constant_prior: vec![0.0; compiled.constants],
         information: DMatrix::zeros(compiled.constants, compiled.constants),
+        blend: None,
         widening: vec![1.0; outputs],
         covariance: None,
     })

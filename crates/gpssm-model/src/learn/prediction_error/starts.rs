@@ -130,14 +130,19 @@ pub(crate) fn with_lag(fit: &Fit, pole: f64) -> Option<Fit> {
 
 /// `fit` with a load that drifts under each output, and a noise model.
 pub(crate) fn with_loads(fit: &Fit, pole: f64, share: f64) -> Option<Fit> {
+    with_own_loads(fit, &vec![(pole, share); fit.sizes.len()])
+}
+
+/// The same, with a pole and a gain for each.
+pub(crate) fn with_own_loads(fit: &Fit, loads: &[(f64, f64)]) -> Option<Fit> {
     let shape = fit.predictor.shape()?;
     let (n, p, stride) = (shape.states, shape.outputs, shape.stride());
-    let rows = DMatrix::from_fn(p, stride + p, |i, j| pole * f64::from(j == n + i));
+    let rows = DMatrix::from_fn(p, stride + p, |i, j| loads[i].0 * f64::from(j == n + i));
     let mut gain = match &fit.predictor.gain {
         Gain::Learned(gain) => gain.clone().insert_rows(n, p, 0.0),
         _ => DMatrix::zeros(n + p, p),
     };
-    gain.rows_mut(n, p).fill_diagonal(share);
+    (0..p).for_each(|i| gain[(n + i, i)] = loads[i].1);
     let fit = fit
         .with_states(n, &rows)?
         .reshaped(|shape| shape.loads += p)

@@ -53,7 +53,7 @@ impl Validation {
         self.prediction.inflate(factor);
     }
 
-    fn and(self, other: Self) -> Self {
+    pub(crate) fn and(self, other: Self) -> Self {
         Self {
             simulation: self.simulation.and(&other.simulation),
             prediction: self.prediction.and(&other.prediction),

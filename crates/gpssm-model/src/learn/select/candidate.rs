@@ -1,7 +1,7 @@
 //! The models that compete, and the choice among them.
 //!
-//! The choice is made twice. The first sees nothing of the tail, so the errors of its winner there can be
-//! reported. The second counts the tail too, and its winner is fitted to all the rows.
+//! The choice counts the folds and the tail, and its winner is fitted to all the rows. The error that is reported is the
+//! same candidate's on the tail, as it was fitted without that.
 
 use gpssm_core::Series;
 use rayon::prelude::*;
@@ -9,12 +9,12 @@ use rayon::prelude::*;
 use super::ground::Ground;
 use crate::fitted::context::Context;
 use crate::fitted::score::{Score, best, choose};
-use crate::learn::Holdout;
 use crate::learn::conclude::Fitted;
 use crate::learn::data::survey::{Rows, Survey};
 use crate::learn::prediction_error::convert::LOST;
+use crate::learn::{Holdout, Standing};
 use crate::spec::form::{Alternative, Form};
-use crate::{Error, LearnConfig, Model};
+use crate::{Error, Model};
 
 /// The candidates that a model remembers.
 const REMEMBERED: usize = 8;
@@ -77,22 +77,20 @@ impl<'a> Candidate<'a> {
         }
     }
 
-    /// The tail counts only towards a model of all the rows.
-    fn score(&self, rows: Rows) -> Score {
-        let [folds, tail] = &self.scores;
-        if rows == Rows::All { folds.clone().and(tail) } else { folds.clone() }
+    fn score(&self) -> Score {
+        self.scores[0].clone().and(&self.scores[1])
     }
 
-    /// Its model of `rows`, and its score with that model's long runs over them.
-    fn finished(&self, survey: &Survey, rows: Rows) -> Result<(Fitted, Score), Error> {
-        let fitted = (self.make)(rows)?;
-        let (form, score) = (&fitted.context.compiled.form, self.score(rows));
+    /// Its model of all the rows, and its score with that model's long runs over them.
+    fn finished(&self, survey: &Survey) -> Result<(Fitted, Score), Error> {
+        let fitted = (self.make)(Rows::All)?;
+        let (form, score) = (&fitted.context.compiled.form, self.score());
         let is_free = !form.under_feedback && survey.inputs() > 0;
         let ground = Ground::new(survey, &form.delays).filter(|_| is_free);
         let optimism =
             (OPTIMISM * self.values / (survey.kept_rows() * survey.outputs.len()) as f64).exp();
         let error = ground.map(|ground| {
-            optimism * ground.long_runs(rows).score(&fitted.context, &fitted.estimate).error()
+            optimism * ground.long_runs(Rows::All).score(&fitted.context, &fitted.estimate).error()
         });
         Ok((fitted, error.into_iter().fold(score, Score::with_fitted)))
     }
@@ -108,24 +106,18 @@ impl<'a> Candidate<'a> {
     }
 }
 
-/// Whether the config sets the bound's pace, and so asks for the bound.
-pub(super) fn is_paced(context: &Context) -> bool {
-    context.compiled.setup.learn.learning_rate != LearnConfig::default().learning_rate
-}
-
-/// A failure of the bound is the user's to hear of if they set its pace. Otherwise it only loses.
-pub(super) fn tolerate<T>(context: &Context, result: Result<T, Error>) -> Result<Option<T>, Error> {
+/// A fit that fails only loses, unless its device does.
+pub(super) fn tolerate<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(error @ Error::Core(gpssm_core::Error::Device { .. })) => Err(error),
-        Err(error) if is_paced(context) => Err(error),
         result => Ok(result.ok()),
     }
 }
 
 /// Of the candidates that are `left`, those worth finishing: each kind's own choice and its best, if they
 /// are within this `reach` of the best of all.
-fn finalists(candidates: &[&Candidate], left: &[usize], rows: Rows, reach: f64) -> Vec<usize> {
-    let scores: Vec<Score> = candidates.iter().map(|candidate| candidate.score(rows)).collect();
+fn finalists(candidates: &[&Candidate], left: &[usize], reach: f64) -> Vec<usize> {
+    let scores: Vec<Score> = candidates.iter().map(|candidate| candidate.score()).collect();
     let pick = |places: &[usize], rule: fn(&[&Score]) -> Option<usize>| {
         rule(&places.iter().map(|&place| &scores[place]).collect::<Vec<_>>()).map(|k| places[k])
     };
@@ -142,20 +134,19 @@ fn finalists(candidates: &[&Candidate], left: &[usize], rows: Rows, reach: f64) 
     left.iter().copied().filter(|place| *place == chosen || is_finalist(place)).collect()
 }
 
-/// The place of the one that the rule chooses among the finalists, and its model of `rows`. Others take the
+/// The place of the one that the rule chooses among the finalists, and its model. Others take the
 /// place of finalists that cannot be finished, or that then miss even the rows that they were fitted to.
 fn winner(
     candidates: &[&Candidate],
     survey: &Survey,
-    rows: Rows,
     reach: f64,
 ) -> Result<(usize, Fitted), Error> {
     let (mut left, mut done) = (Vec::from_iter(0..candidates.len()), Vec::new());
     let (mut failure, mut place) = (LOST, None);
     for _ in 0..ROUNDS {
-        let tried = finalists(candidates, &left, rows, reach);
+        let tried = finalists(candidates, &left, reach);
         left.retain(|place| !tried.contains(place));
-        let finish = |place: usize| (place, candidates[place].finished(survey, rows));
+        let finish = |place: usize| (place, candidates[place].finished(survey));
         for (place, result) in tried.into_par_iter().map(finish).collect::<Vec<_>>() {
             match result {
                 Ok((fitted, score)) => done.push((place, fitted, score)),
@@ -167,10 +158,10 @@ fn winner(
         place = choose(&done.iter().map(|(.., score)| score).collect::<Vec<_>>());
         let Some((.., score)) = place.map(|place| &done[place]) else { continue };
         let Some(missed) = score.unexpected_error() else { break };
-        left.retain(|&other| candidates[other].score(rows).error() < missed);
+        left.retain(|&other| candidates[other].score().error() < missed);
     }
     let (place, mut fitted, _) = done.swap_remove(place.ok_or(failure)?);
-    candidates[place].calibrate(&mut fitted, survey, rows);
+    candidates[place].calibrate(&mut fitted, survey, Rows::All);
     Ok((place, fitted))
 }
 
@@ -210,32 +201,41 @@ fn in_order<'a, 'b>(candidates: &'b [Candidate<'a>]) -> Vec<&'b Candidate<'a>> {
     candidates
 }
 
-/// The first choice, beside that among the linear models, if there is a tail to try them on.
-pub(super) fn first_choice(
+/// The `chosen` candidate as fitted without the tail, beside the best linear one, if there is a tail to try them on.
+/// With none chosen, it is the one that the folds choose.
+pub(super) fn holdout(
     context: &Context,
     survey: &Survey,
     candidates: &[Candidate],
+    chosen: Option<usize>,
 ) -> Result<Option<Holdout>, Error> {
     if survey.tail.is_none() {
         return Ok(None);
     }
-    let model = |(_, fitted): (usize, Fitted)| {
+    let (candidates, is_linear) = (in_order(candidates), context.compiled.layout.is_linear());
+    let by_folds =
+        |among: &[&Candidate]| choose(&Vec::from_iter(among.iter().map(|one| &one.scores[0])));
+    let model = |place: usize| {
+        let mut fitted = (candidates[place].make)(Rows::Kept)?;
+        candidates[place].calibrate(&mut fitted, survey, Rows::Kept);
         Model::new(fitted.context, fitted.estimate, Default::default())
     };
-    let (candidates, is_linear) = (in_order(candidates), context.compiled.layout.is_linear());
-    let (place, fitted) = winner(&candidates, survey, Rows::Kept, 1.0)?;
-    let (own, plain) = (
-        model((place, fitted))?,
-        candidates.partition_point(|one| is_linear && one.family == Family::NoGp),
-    );
+    let unaided = by_folds(&candidates).ok_or(LOST)?;
+    let plain = candidates.partition_point(|one| is_linear && one.family == Family::NoGp);
+    let (place, own) = (chosen.unwrap_or(unaided), model(chosen.unwrap_or(unaided))?);
     let linear = match place < plain {
         true => Some(own.clone()),
-        false => winner(&candidates[..plain], survey, Rows::Kept, 1.0).and_then(model).ok(),
+        false => by_folds(&candidates[..plain]).and_then(|place| model(place).ok()),
     };
-    Ok(Some(Holdout { model: own, linear, from: Vec::new() }))
+    let standing = match chosen {
+        None => Standing::Forerunner,
+        Some(place) if place == unaided => Standing::Unseen,
+        Some(_) => Standing::Chose,
+    };
+    Ok(Some(Holdout { model: own, linear, from: Vec::new(), standing }))
 }
 
-/// The model of all the rows, with the first choice as its holdout. The `outvoted` models are only listed.
+/// The model of all the rows, with its holdout. The `outvoted` models are only listed.
 pub(super) fn decide(
     context: &Context,
     series: &[Series],
@@ -249,12 +249,8 @@ pub(super) fn decide(
         false => OUT_OF_REACH.1,
     };
     let ordered = in_order(candidates);
-    let (last, first) = rayon::join(
-        || winner(&ordered, survey, Rows::All, reach),
-        || first_choice(context, survey, candidates),
-    );
-    let (chosen, mut fitted) = last?;
-    fitted.training.holdout = first?;
+    let (chosen, mut fitted) = winner(&ordered, survey, reach)?;
+    fitted.training.holdout = holdout(context, survey, candidates, Some(chosen))?;
     let form = Form {
         candidates: alternatives(&ordered, chosen, outvoted),
         ..fitted.context.compiled.form.clone()

@@ -2,6 +2,7 @@
 
 use crate::fitted::score::choose;
 use crate::learn::prediction_error::likelihood::{gain_and_price, leaves_noise, unknowns};
+use crate::learn::prediction_error::pairs::Pairs;
 use crate::learn::prediction_error::{Fit, Focus, Gain, Span, Validation};
 use crate::spec::delays::{Delays, in_words};
 
@@ -20,6 +21,8 @@ pub(crate) struct Entry {
     pub(crate) delays: Delays,
     /// On the folds.
     pub(crate) validation: Validation,
+    /// What the fit is the state-space form of, if it was fitted pair by pair.
+    pub(crate) pairs: Option<Pairs>,
 }
 
 /// The linear entries of a search.
@@ -75,6 +78,9 @@ pub(super) fn rank(entries: &mut [Entry], focus: Focus) {
 impl Entry {
     /// The number of values that the rows must determine.
     pub(super) fn values(&self) -> f64 {
+        if let Some(pairs) = &self.pairs {
+            return pairs.values() as f64;
+        }
         let weights =
             self.fit.predictor.gp.as_ref().map_or(0, |gp| gp.weights.len() + gp.turning());
         // Most plants have no direct path from an input to an output, so one counts as a value more.
@@ -85,6 +91,9 @@ impl Entry {
 
     /// Its structure, for people.
     pub(crate) fn description(&self) -> String {
+        if self.pairs.is_some() {
+            return "a lag and a dead time for each pair, drifting load, no GP, fitted with a noise model".into();
+        }
         let predictor = &self.fit.predictor;
         let mut words = Vec::new();
         if let Some(shape) = predictor.shape() {

@@ -177,8 +177,7 @@ pub(super) fn fit(
             results.push(restarts.with_gp(rival, &|done| report(0.5 + 0.4 * done)));
         }
         for result in results.into_iter().rev() {
-            let result =
-                if candidates.is_empty() { Some(result?) } else { tolerate(context, result)? };
+            let result = if candidates.is_empty() { Some(result?) } else { tolerate(result)? };
             candidates.extend(result.flatten());
         }
     }

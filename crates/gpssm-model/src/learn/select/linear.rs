@@ -107,11 +107,9 @@ impl Search<'_> {
     /// `entry` with no direct path from the inputs to the outputs, if it still leaves only noise. Most
     /// plants have none, and a log with few moves says little of it.
     fn indirect(&self, entry: &Entry) -> Option<Entry> {
-        let shape = entry
-            .fit
-            .predictor
-            .shape()
-            .filter(|shape| shape.order() > shape.outputs && shape.inputs > 0)?;
+        let shape = entry.fit.predictor.shape().filter(|shape| {
+            shape.order() > shape.outputs && shape.inputs > 0 && entry.pairs.is_none()
+        })?;
         let mut fit = entry.fit.clone().reshaped(|shape| shape.indirect = true);
         let rows = fit.predictor.constants.chunks_exact_mut(shape.stride()).take(shape.outputs);
         rows.for_each(|row| row[shape.states..][..shape.inputs].fill(0.0));
@@ -154,7 +152,8 @@ impl Search<'_> {
     /// The best few of the entries that are found, with their inputs' weights shrunk.
     fn shrunk(&self, found: &Found) -> Vec<Entry> {
         let error = |entry: &Entry| entry.validation.score(found.focus).error();
-        let mut best: Vec<&Entry> = found.entries.iter().collect();
+        let mut best: Vec<&Entry> =
+            found.entries.iter().filter(|entry| entry.pairs.is_none()).collect();
         best.sort_by(|a, b| error(a).total_cmp(&error(b)));
         best.truncate(SHRUNK);
         best.retain(|entry| {
@@ -231,6 +230,7 @@ impl Search<'_> {
         let delays = entries.get(likeliest_entry(&entries)?)?.delays.clone();
         let high = self.high_order(&rungs, &delays).filter(|_| !self.is_told());
         entries.extend(high.and_then(|(fit, delays)| self.entry(fit, &delays)));
+        entries.extend(self.pairs(scan.longest, under_feedback));
         let likeliest = &entries[likeliest_entry(&entries)?];
         let grows = likeliest.fit.predictor.shape().is_some_and(|shape| shape.growing);
         let under_feedback = self.under_control

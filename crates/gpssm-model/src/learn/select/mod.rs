@@ -14,18 +14,23 @@ mod large;
 mod linear;
 mod nonlinear;
 mod order;
+mod pairs;
 mod plain;
 mod restarts;
 mod search;
 mod searched;
+mod upsets;
+
+use std::ops::Range;
 
 use gpssm_core::Series;
 
 use self::search::Search;
-use super::Progress;
 use super::conclude::Fitted;
 use super::data::survey::Survey;
+use super::{Holdout, Progress, arx};
 use crate::fitted::context::Context;
+use crate::fitted::estimate::Estimate;
 use crate::spec::form::Form;
 use crate::{ConfigError, Error};
 
@@ -41,7 +46,28 @@ pub(crate) fn fit(
     progress: &(dyn Fn(Progress) + Sync),
 ) -> Result<Fitted, Error> {
     // From inside the pool, sharing work out wakes no thread that is awake already.
-    rayon::scope(|_| select(context, series, hold_out, &|fraction| progress(Progress { fraction })))
+    rayon::scope(|_| {
+        let mut fitted =
+            select(context, series, hold_out, &|fraction| progress(Progress { fraction }))?;
+        if !context.compiled.form.under_control {
+            add_blends(&mut fitted, series, hold_out);
+        }
+        Ok(fitted)
+    })
+}
+
+/// Gives the model, and its holdout, the blend of the rows that each was fitted to.
+fn add_blends(fitted: &mut Fitted, series: &[Series], hold_out: f64) {
+    let since = fitted.training.changed_at.map(|row| [series[0].slice(row..usize::MAX)]);
+    let series = since.as_ref().map_or(series, |since| since);
+    let blend = |context: &Context, estimate: &mut Estimate, hold_out: f64| {
+        estimate.blend =
+            Survey::new(series, hold_out).and_then(|rows| arx::blend(context, estimate, &rows));
+    };
+    blend(&fitted.context, &mut fitted.estimate, 0.0);
+    if let Some(Holdout { model, .. }) = &mut fitted.training.holdout {
+        blend(&model.context, &mut model.estimate, hold_out);
+    }
 }
 
 fn select(
@@ -77,11 +103,16 @@ fn select(
             if compiled.layout.is_open(&compiled.setup)
                 && (learn.iterations.is_none() || search.is_told())
             {
+                let upsets = search.upsets(&found);
+                let result = searched::fit(&context, series, &search, found, report);
+                let calm = upsets.and_then(|upsets| between(&context, series, survey, &upsets));
                 // If its fits stop being finite, the bound's own starts are still to be tried.
-                match searched::fit(&context, series, &search, found, report) {
+                match result
+                    .map(|whole| calm.filter(|calm| is_far_better(calm, &whole)).unwrap_or(whole))
+                {
                     Err(error) if search.is_told() => return Err(error),
                     result => {
-                        if let Some(fitted) = candidate::tolerate(&context, result)? {
+                        if let Some(fitted) = candidate::tolerate(result)? {
                             return Ok(fitted);
                         }
                     }
@@ -99,4 +130,25 @@ fn select(
         }
     }
     given::fit(&context, series, survey.as_ref(), report)
+}
+
+/// The fit to the rows between the `upsets`.
+fn between(
+    context: &Context,
+    series: &[Series],
+    survey: &Survey,
+    upsets: &[Range<usize>],
+) -> Option<Fitted> {
+    let survey = survey.without(upsets);
+    let search = Search::new(&context.compiled, &survey, &|_| ()).ok()?;
+    let mut fitted = searched::fit(context, series, &search, search.linear()?, &|_| ()).ok()?;
+    fitted.training.upsets = upsets.len();
+    Some(fitted)
+}
+
+/// A curve that the plant seldom reaches looks like a kick to a linear model. But a GP of the whole log then does as well.
+fn is_far_better(calm: &Fitted, whole: &Fitted) -> bool {
+    let error =
+        |fitted: &Fitted| Some(fitted.context.compiled.form.candidates.first()?.held_out_error);
+    error(calm).zip(error(whole)).is_some_and(|(calm, whole)| upsets::MATTERS * calm < whole)
 }

@@ -32,7 +32,7 @@ const SHOOTING: usize = 500;
 /// What the config leaves to be found, and the rows to find it from.
 pub(crate) struct Search<'a> {
     pub(crate) survey: &'a Survey,
-    folds: Vec<HeldOut>,
+    pub(super) folds: Vec<HeldOut>,
     /// `learn.budget`, in multiplications.
     pub(super) budget: f64,
     /// The least and the greatest delay of each input.
@@ -135,7 +135,11 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn examine<T>(&self, delays: &Delays, score: impl FnOnce(Exam) -> Option<T>) -> Option<T> {
+    pub(super) fn examine<T>(
+        &self,
+        delays: &Delays,
+        score: impl FnOnce(Exam) -> Option<T>,
+    ) -> Option<T> {
         let reach = if self.under_control { PLANNED_ROWS } else { 1 };
         score(Exam {
             record: &self.survey.record(delays, Rows::All)?,
@@ -157,7 +161,7 @@ impl<'a> Search<'a> {
             .map(|(own, least)| own - least)
             .collect();
         validation.inflate((2.0 * delay_values(&searched) / readings).exp());
-        Some(Entry { validation, fit, delays: delays.clone() })
+        Some(Entry { validation, fit, delays: delays.clone(), pairs: None })
     }
 
     /// The entry's scores on the tail, which are empty if there is none.

@@ -3,7 +3,7 @@
 use gpssm_core::Series;
 use rayon::prelude::*;
 
-use super::candidate::{Candidate, Family, decide, first_choice, is_paced, is_tail_new, tolerate};
+use super::candidate::{Candidate, Family, decide, holdout, is_tail_new, tolerate};
 use super::entry::{Entry, Found};
 use super::ground::Ground;
 use super::restarts::{self, Restarts};
@@ -17,6 +17,7 @@ use crate::learn::data::survey::Rows;
 use crate::learn::noise;
 use crate::learn::prediction_error::convert::{LOST, blank, context_of, estimate_of, training_of};
 use crate::learn::prediction_error::likelihood::{has_noise_model, is_right, leaves_noise};
+use crate::learn::prediction_error::pairs::{Output, Pairs};
 use crate::learn::prediction_error::{Fit, Focus, Gain};
 use crate::spec::delays::Delays;
 use crate::spec::form::{Alternative, Form};
@@ -30,14 +31,19 @@ const WELL: f64 = 0.03;
 /// A second-order fit as a model, with its noise.
 fn converted(
     base: &Context,
-    fit: &Fit,
+    (fit, pairs): (&Fit, Option<&Pairs>),
     delays: &Delays,
     under_feedback: bool,
 ) -> Result<Fitted, Error> {
     let context = context_of(base, fit, delays, under_feedback)?;
     let mut estimate = estimate_of(&context, fit, &blank(&context.compiled, fit)?)?;
     let is_free_run = matches!(fit.predictor.gain, Gain::None);
-    if !(is_free_run && fit.is_white()) {
+    if let Some(pairs) = pairs.filter(|_| context.compiled.given.measurement_sd.is_none()) {
+        // A load that takes up this share of each error leaves the rest to the sensor.
+        let sensor =
+            |(own, variance): (&Output, &f64)| (variance * (1.0 - own.load.1).max(0.01)).sqrt();
+        estimate.noise.measurement = pairs.outputs.iter().zip(&fit.variances).map(sensor).collect();
+    } else if !(is_free_run && fit.is_white()) {
         noise::fit(&context, &mut estimate, &fit.record);
         if !under_feedback {
             let errors: Vec<f64> = fit.variances.iter().map(|variance| variance.sqrt()).collect();
@@ -60,9 +66,24 @@ fn candidate<'a>(
 ) -> Option<Candidate<'a>> {
     let both = [entry.validation.clone(), search.on_tail(entry)?];
     let make = move |rows: Rows| {
-        let fit =
-            if rows == Rows::All { search.on_all_rows(entry) } else { Some(entry.fit.clone()) };
-        converted(base, &fit.ok_or(LOST)?, &entry.delays, found.under_feedback)
+        let (fit, pairs) = match (rows, &entry.pairs) {
+            (Rows::All, Some(pairs)) => {
+                search.pairs_on_all_rows(entry, pairs).map(|(fit, own)| (fit, Some(own)))
+            }
+            (Rows::All, None) => search.on_all_rows(entry).map(|fit| (fit, None)),
+            _ => Some((entry.fit.clone(), entry.pairs.clone())),
+        }
+        .ok_or(LOST)?;
+        let mut fitted =
+            converted(base, (&fit, pairs.as_ref()), &entry.delays, found.under_feedback)?;
+        if let Some(pairs) = pairs {
+            let delays =
+                |output: &Output| output.paths.iter().map(|path| Some((*path)?.delay)).collect();
+            let pair_delays = pairs.outputs.iter().map(delays).collect();
+            fitted.context =
+                base.reformed(Form { pair_delays, ..fitted.context.compiled.form.clone() })?;
+        }
+        Ok(fitted)
     };
     Some(Candidate {
         description: entry.description(),
@@ -93,7 +114,7 @@ fn under_the_bound<'a>(
     let is_explained = is_right(&leader.fit);
     let noise = entries().map(|entry| entry.fit.log_error().exp()).fold(f64::INFINITY, f64::min);
     let is_near = !is_long && rival.error() < WELL.max(2.0 * noise);
-    if (is_linear || is_explained || is_near) && !is_paced(base) {
+    if is_linear || is_explained || is_near {
         return Ok(None);
     }
     if is_long {
@@ -123,12 +144,12 @@ pub(super) fn fit(
 
     if is_tail_new(&candidates) {
         // These candidates still give the error that is reported.
-        let (again, holdout) = rayon::join(
+        let (again, first) = rayon::join(
             || super::select(base, series, 0.0, &|done| report(0.5 + 0.5 * done)),
-            || first_choice(base, survey, &candidates),
+            || holdout(base, survey, &candidates, None),
         );
         let mut fitted = again?;
-        fitted.training.holdout = holdout?.filter(|_| fitted.training.changed_at.is_none());
+        fitted.training.holdout = first?.filter(|_| fitted.training.changed_at.is_none());
         return Ok(fitted);
     }
 
@@ -139,7 +160,7 @@ pub(super) fn fit(
     if is_open {
         let result =
             under_the_bound(base, search, &found, &curved, &|done| report(0.5 + 0.4 * done));
-        candidates.extend(tolerate(base, result)?.flatten());
+        candidates.extend(tolerate(result)?.flatten());
     }
     report(0.9);
     let listed = |entry: &Entry| {
