@@ -25,6 +25,8 @@ class Plant:
     """The gain of a second input, if there is one. It passes through a lag of its own first."""
     product: float = 0
     """How much that input also scales the first."""
+    wander: float = 0
+    """The share by which the dead time swings about its mean, over some hundred rows."""
 
     @property
     def order(self) -> int:
@@ -36,7 +38,8 @@ class Plant:
 class Simulation:
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
-        self.line = deque([0.0] * (plant.delay + 2), maxlen=plant.delay + 2)
+        self.line = deque([0.0] * (2 * plant.delay + 2), maxlen=2 * plant.delay + 2)
+        self.row = 0
         self.sections = [[0.0, 0.0] for _ in plant.poles]
         self.level = self.other = 0.0
 
@@ -44,7 +47,9 @@ class Simulation:
         """The output at the next row."""
         plant, bend = self.plant, self.plant.input_bend
         self.line.append(math.tanh(bend * control) / bend if bend else control)
-        value = (self.line[1] - plant.zero * self.line[0]) / (1 - plant.zero)
+        self.row += 1
+        late = round(plant.delay * (1 + plant.wander * math.sin(self.row / 70)))
+        value = (self.line[-1 - late] - plant.zero * self.line[-2 - late]) / (1 - plant.zero)
         value = value * (1 + plant.product * self.other) + plant.second * self.other
         self.other += (other - self.other) / (3 * plant.pace)
         for pole, past in zip(plant.poles, self.sections, strict=True):
@@ -106,6 +111,7 @@ def draw_task(seed: int) -> tuple[Plant, Task, str]:
     """A plant, its logs, and words for what kind it is."""
     rng = random.Random(seed)
     plant = draw_plant(rng)
+    plant.wander = 0.3 * (plant.delay > 3 and seed % 4 == 0)
     rows = rng.choice([300, 1000, 1000, 3000]) if plant.pace == 1 else rng.choice([1000, 3000])
     hold, feedback = rng.uniform(5, 20) * plant.pace, rng.random() < 0.2
     gain = stable_gain(plant) if feedback else 0
@@ -132,6 +138,7 @@ def draw_task(seed: int) -> tuple[Plant, Task, str]:
     kinds = {
         "integrator": plant.integrates,
         "delay": plant.delay > 0,
+        "that varies": plant.wander > 0,
         "resonance": any(pole.imag for pole in plant.poles),
         "nonlinear": bool(plant.input_bend or plant.output_bend),
         "two inputs": bool(plant.second),

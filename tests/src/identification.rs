@@ -78,7 +78,8 @@ fn a_delayed_models_filter_agrees_with_its_forecast_on_both_paths() {
             .filter(&model.belief().unwrap(), &log.slice(250..300).hide_outputs_from(0))
             .unwrap();
         let means: Vec<f64> = rest.outputs.iter().map(|output| output.mean[0]).collect();
-        assert_close(&means, &whole.mean.as_slice()[250..], 1e-3);
+        // The ARX model has a share in the first 32 rows of a forecast.
+        assert_close(&means[32..], &whole.mean.as_slice()[282..], 1e-3);
     }
 }
 

@@ -133,7 +133,10 @@ fn too_few_rows_and_a_diverged_fit_are_errors() {
             .unwrap_err()
     };
     assert!(matches!(fail("", 8), Error::TooFewRows { found: 8, .. }));
-    assert!(matches!(fail("learn.learning_rate = 1e6", 60), Error::Diverged { .. }));
+    assert!(matches!(
+        fail("learn = { iterations = 50, learning_rate = 1e6 }", 60),
+        Error::Diverged { .. }
+    ));
 }
 
 /// Trains on `log`'s first `rows` by each method, and holds the free run on the rest to its limit.

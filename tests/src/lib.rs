@@ -21,5 +21,6 @@ mod planner;
 mod robots;
 mod runner;
 mod selection;
+mod short_forecasts;
 mod streams;
 mod support;

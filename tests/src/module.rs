@@ -204,7 +204,7 @@ fn a_module_with_its_own_mean_forecasts_in_the_users_units() {
     self::log().iter().for_each(|(u, y)| {
         log.push(&[50.0 + 9.0 * u[0]], &[y[0].map(|y| 300.0 + 20.0 * y)]).unwrap()
     });
-    let hidden = log.slice(0..70).hide_outputs_from(50);
+    let hidden = log.slice(0..70).hide_outputs_from(35);
     for structure in ["delay = 0", "delay = 2", "feedthrough = true"] {
         let model = trained(
             setup(&format!("model = {{ states = 2, {structure} }}\nlearn.iterations = 100")),

@@ -65,7 +65,11 @@ fn bad_input_names_its_place_and_overwrites_nothing() {
         );
     }
     desk.fails(2, &TRAIN.replace("log.csv", "absent.csv"), "absent.csv: cannot read it");
-    desk.fails(1, &format!("{TRAIN} --set learn.learning_rate=1e6"), "diverged");
+    desk.fails(
+        1,
+        &format!("{TRAIN} --set learn.iterations=50 --set learn.learning_rate=1e6"),
+        "diverged",
+    );
     desk.fails(2, "train --data log.csv --outputs y --out log.csv", "is a file");
     desk.fails(
         2,

@@ -9,6 +9,7 @@ use gpssm_core::{Error, Series};
 use serde::{Deserialize, Serialize};
 
 use crate::Forecast;
+use crate::spec::order::permute;
 
 /// The rows over which the two forecasts' errors are remembered.
 pub(crate) const BLEND_ROWS: f64 = 50.0;
@@ -122,6 +123,15 @@ impl Blend {
                 (*mean, *sd) = later.blended(output, expected, (*mean, *sd));
             }
             tracker.take(rows.input(first), rows.output(first), |output| next[(first, output)]);
+        }
+    }
+
+    /// Its input i becomes the one that was at `order[i]`.
+    pub(crate) fn permute_inputs(&mut self, order: &[usize]) {
+        let (size, outputs) = self.weights.shape();
+        for column in self.weights.as_mut_slice().chunks_exact_mut(size) {
+            let rows = column[1..].chunks_exact_mut(outputs + order.len());
+            rows.for_each(|row| permute(&mut row[outputs..], order));
         }
     }
 

@@ -162,6 +162,8 @@ impl GpSsmConfig {
         for (sds, now, before) in both {
             sds.iter_mut().zip((now - before).iter()).for_each(|(sd, change)| *sd *= change.exp());
         }
+        // The blend was weighed against the parameters that it was fitted with.
+        estimate.blend.take_if(|_| parameters != estimate.parameters);
         estimate.parameters = parameters;
         estimate.check(own)?;
         let context = Context {

@@ -25,8 +25,12 @@ impl Learner {
         learner.seen.permute_inputs(order);
         // As under a change of method, learning goes on from the model itself.
         if !self.is_warming_up() {
-            learner.phase = Phase::Settled(Box::new(self.model()?.estimate));
+            let mut estimate = Box::new(self.model()?.estimate);
+            estimate.blend.iter_mut().for_each(|blend| blend.permute_inputs(order));
+            learner.phase = Phase::Settled(estimate);
         }
+        let fitted = learner.archive.iter_mut().flat_map(|archive| &mut archive.fitted);
+        fitted.flat_map(|last| &mut last.blend).for_each(|blend| blend.permute_inputs(order));
         let held =
             if let Phase::WarmUp(held) = &mut learner.phase { &mut held[..] } else { &mut [] };
         let archives = learner.archive.iter_mut().chain([&mut learner.latest]);

@@ -299,6 +299,10 @@ impl Pairs {
         Some(Self { outputs, fitted, limits: self.limits.clone() })
     }
 
+    pub(super) fn under_feedback(&self) -> bool {
+        self.limits.len() > self.outputs[0].paths.len()
+    }
+
     pub(crate) fn values(&self) -> usize {
         self.outputs.iter().map(Output::values).sum()
     }

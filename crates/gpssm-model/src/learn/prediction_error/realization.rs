@@ -12,6 +12,7 @@ use crate::learn::data::record::Record;
 const DROPPED: f64 = 0.003;
 /// The most states before that, and after.
 const MOST_STATES: (usize, usize) = (120, 20);
+const GAIN_STEPS: usize = 4;
 
 /// A, B and C.
 type System = [DMatrix<f64>; 3];
@@ -107,5 +108,12 @@ pub(crate) fn realized(pairs: &Pairs, delays: &[isize], record: Record) -> Optio
     weights.set_column(states + inputs, &(&offsets - a * &offsets));
     let loads: Vec<(f64, f64)> = pairs.outputs.iter().map(|output| output.load).collect();
     let fit = with_own_loads(&Fit::linear(shape, &weights, record)?, &loads)?.settled()?;
-    Some(fit.balanced().unwrap_or(fit))
+    let fit = fit.balanced().unwrap_or(fit);
+    if !pairs.under_feedback() {
+        return Some(fit);
+    }
+    // K alone takes over what the paths between the loads explained.
+    let mut priors = fit.predictor.priors();
+    priors[..fit.predictor.first_gain()].iter_mut().for_each(|prior| prior.1 = 0.0);
+    fit.descend_under(priors, GAIN_STEPS)
 }

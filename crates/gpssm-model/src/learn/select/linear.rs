@@ -236,6 +236,12 @@ impl Search<'_> {
         let under_feedback = self.under_control
             || grows
             || under_feedback && leaves_noise(&likeliest.fit) && has_noise_model(&likeliest.fit);
+        let is_causal = |entry: &Entry| {
+            entry.delays.iter().zip(least(&self.limits)).all(|(own, least)| *own >= least)
+        };
+        if under_feedback && entries.iter().any(is_causal) {
+            entries.retain(is_causal);
+        }
         // With no inputs a free run soon says nothing, and the noise is all there is to model.
         let is_simulated = !under_feedback && self.survey.inputs() > 0;
         let focus = if is_simulated { Focus::Simulation } else { Focus::Prediction };

@@ -68,6 +68,8 @@ impl Search<'_> {
         (!rows.is_empty() && leaves_noise(&fit)).then_some(())?;
         // A plant that is curved elsewhere too is likelier to have made the kicks itself.
         let free = fit.clone().with_gain(Gain::None).settled()?.descend(MOST_STEPS / 2)?;
-        (free.log_error() < fit.log_error() + MATTERS.ln()).then(|| stretches(rows))
+        let (error, whole) = (free.log_error().exp(), found.best().validation.simulation.error());
+        (error < MATTERS * fit.log_error().exp() && MATTERS * MATTERS * error < whole)
+            .then(|| stretches(rows))
     }
 }
