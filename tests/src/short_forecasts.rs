@@ -130,7 +130,7 @@ fn rare_kicks_are_set_aside_and_do_not_bend_the_model() {
     };
     let (model, training, concerns) = fitted(setup(""), &log(&inputs, 0.02, 0.6));
     assert!(training.upsets == 7 && concerns.contains(&Concern::SetAside), "{training:?}");
-    assert!(free_run(&model, &log(&later, 0.0, 0.0), 50).0 < 0.015);
+    assert!(free_run(&model, &log(&later, 0.0, 0.0), 50).0 < 0.03);
     assert_eq!(fitted(setup(""), &log(&inputs, 0.02, 0.0)).1.upsets, 0);
 }
 

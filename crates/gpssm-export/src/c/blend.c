@@ -11,13 +11,19 @@ static int arx_forecast(const model_filter *filter, const real *u, real *own) {
     return 1;
 }
 
+/* The share of an error that is still there a row later. */
+static real persistence(const model_filter *filter, int o) {
+    return filter->agreements[o] > 0 ? LIBM(sin)(R(1.5707963267948966) * filter->agreements[o]) : 0;
+}
+
 /* Blends the filter's mean and standard deviation with it. */
 static void mend(const model_filter *filter, int o, real own, real *mean, real *sd) {
     const long at = o * HORIZONS + filter->silence;
     const real left = 1 - R(filter->silence) / HORIZONS;
     const real weight = 1 / (1 + LIBM(exp)(-2 * (ADVANTAGE[at] + filter->leads[o])));
     const real usual = ARX_SD[at] * (weight + (1 - weight) * LIBM(exp)(ADVANTAGE[at] / 2));
-    *mean += (2 * left < 1 ? 2 * left : 1) * weight * (own - *mean);
+    const real carried = filter->errors[o] * LIBM(pow)(persistence(filter, o), R(filter->silence + 1));
+    *mean += (2 * left < 1 ? 2 * left : 1) * (weight * (own - *mean) + carried);
     *sd += left * (usual * LIBM(sqrt)(filter->levels[o]) - *sd);
 }
 
@@ -29,6 +35,10 @@ static void compare(model_filter *filter, int o, real reading, real own, real fi
     mend(filter, o, own, &mean, &sd);
     const real size = (reading - mean) / sd * (reading - mean) / sd;
     const real level = filter->levels[o] * (1 + ((size < R(WILDEST) ? size : R(WILDEST)) - 1) / R(BLEND_ROWS));
+    const real error = reading - mean + filter->errors[o] * persistence(filter, o), product = error * filter->errors[o];
+    const real agreement = product / (LIBM(fabs)(product) + R(SMALL_PRODUCT) * sd * sd);
+    filter->agreements[o] += (agreement - filter->agreements[o]) / R(BLEND_ROWS);
+    filter->errors[o] = error;
     filter->leads[o] += (lead - USUAL_LEAD[o] - filter->leads[o]) / R(BLEND_ROWS);
     filter->levels[o] = level > 1 ? level : 1;
 }
@@ -38,7 +48,10 @@ static void track(model_filter *filter, const real *u, const real *y) {
     real own[NY], expected[NY], h[NY * NX], *rows = filter->regressors + 1;
     int count = 0;
     for (int o = 0; o < NY; o++) count += !isnan(y[o]);
-    if (count > 0 && (filter->silence > 0 || count < NY)) filter->wanted = LAGS;
+    if (count > 0 && (filter->silence > 0 || count < NY)) {
+        filter->wanted = LAGS;
+        clear(filter->errors, NY);
+    }
     const int has_say = arx_forecast(filter, u, own);
     if (count < NY && !has_say) return;
     sensor(filter->mean, expected, h);

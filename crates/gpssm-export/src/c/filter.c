@@ -333,7 +333,7 @@ void model_init(model_filter *filter) {
     clear(filter->regressors, MODEL_REGRESSORS);
     filter->regressors[0] = 1;
     for (int o = 0; o < NY; o++) {
-        filter->leads[o] = 0;
+        filter->leads[o] = filter->errors[o] = filter->agreements[o] = 0;
         filter->levels[o] = 1;
     }
     for (int i = 0; i < NX; i++) filter->mean[i] = PRIOR_MEAN[i];

@@ -37,6 +37,7 @@ typedef struct {
     model_screen screens[MODEL_OUTPUTS + MODEL_INPUTS];
     /* Of the ARX model that mends short forecasts. */
     model_real regressors[MODEL_REGRESSORS], leads[MODEL_OUTPUTS], levels[MODEL_OUTPUTS];
+    model_real errors[MODEL_OUTPUTS], agreements[MODEL_OUTPUTS];
     long row, silence, wanted;
 } model_filter;
 

@@ -177,6 +177,7 @@ impl Model {
                 ("HUGE_INPUT", gate::HUGE_INPUT),
                 ("CONVINCING", gate::CONVINCING as f64),
                 ("BLEND_ROWS", blend::BLEND_ROWS),
+                ("SMALL_PRODUCT", blend::SMALL),
                 ("WILDEST", blend::WILDEST),
                 ("WIDENING_ROWS", bands::WIDENING_ROWS),
                 ("TOLERATED", locate::TOLERATED),

@@ -2,7 +2,10 @@
 //!
 //! The plant's model is chosen for its free run, and its filter takes what it misses for white noise. An ARX model knows
 //! little of the plant, and much of what the last errors say of the next. Each forecast is weighted by the square of its
-//! precision, as the fit found that at each horizon, and as the latest rows have changed it.
+//! precision, as the fit found that at each horizon, and as the latest rows have changed it. Where both
+//! keep missing to one side, the last error is carried on.
+
+use std::f64::consts::FRAC_PI_2;
 
 use gpssm_core::nalgebra::DMatrix;
 use gpssm_core::{Error, Series};
@@ -15,6 +18,8 @@ use crate::spec::order::permute;
 pub(crate) const BLEND_ROWS: f64 = 50.0;
 /// One error counts as at most this many times the variance that was expected.
 pub(crate) const WILDEST: f64 = 9.0;
+/// A product of two errors that is this share of their variance counts as half its sign.
+pub(crate) const SMALL: f64 = 0.1;
 
 /// It is all in the model's units, with each input where it acts.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,6 +72,25 @@ impl Regressors {
     }
 }
 
+/// How one output's forecasts have done of late.
+#[derive(Clone, Copy, Debug)]
+struct Recent {
+    /// How far the ARX model's lead is above its usual one.
+    lead: f64,
+    /// The blend's variance over its usual one. It is at least 1, since a plant at rest may move at any row.
+    level: f64,
+    /// The blend's last error, and the mean of the sign of each error's product with the one before.
+    error: f64,
+    agreement: f64,
+}
+
+impl Recent {
+    /// The share of an error that is still there a row later. For Gaussian errors it is their correlation.
+    fn persistence(&self) -> f64 {
+        (FRAC_PI_2 * self.agreement.max(0.0)).sin()
+    }
+}
+
 /// A blend on its way along a recording.
 #[derive(Clone, Debug)]
 pub(crate) struct Tracker<'a> {
@@ -76,10 +100,7 @@ pub(crate) struct Tracker<'a> {
     wanted: usize,
     /// The rows since the last reading.
     silence: usize,
-    /// For each output: how far the ARX model's recent lead is above its usual one, and the blend's recent variance
-    /// over its usual one. That is at least 1, since a plant at rest may move at any row.
-    leads: Vec<f64>,
-    levels: Vec<f64>,
+    recent: Vec<Recent>,
 }
 
 impl Blend {
@@ -100,8 +121,7 @@ impl Blend {
             regressors: Regressors::before(&Series::new(inputs, outputs), 0, size),
             wanted: self.lags(inputs),
             silence: 0,
-            leads: vec![0.0; outputs],
-            levels: vec![1.0; outputs],
+            recent: vec![Recent { lead: 0.0, level: 1.0, error: 0.0, agreement: 0.0 }; outputs],
         }
     }
 
@@ -168,13 +188,13 @@ impl Tracker<'_> {
         expected: f64,
         (mean, sd): (f64, f64),
     ) -> (f64, f64) {
-        let (blend, at) = (self.blend, (output, self.silence));
+        let (blend, at, recent) = (self.blend, (output, self.silence), self.recent[output]);
         let left = 1.0 - self.silence as f64 / blend.sd.ncols() as f64;
-        let (weight, advantage) =
-            (share(blend.advantage[at] + self.leads[output]), blend.advantage[at]);
+        let (weight, advantage) = (share(blend.advantage[at] + recent.lead), blend.advantage[at]);
         let usual = blend.sd[at] * (weight + (1.0 - weight) * (0.5 * advantage).exp());
-        let own = usual * self.levels[output].sqrt();
-        (mean + (2.0 * left).min(1.0) * weight * (expected - mean), sd + left * (own - sd))
+        let change = weight * (expected - mean)
+            + recent.error * recent.persistence().powi(self.silence as i32 + 1);
+        (mean + (2.0 * left).min(1.0) * change, sd + left * (usual * recent.level.sqrt() - sd))
     }
 
     /// Passes a row with no readings.
@@ -198,11 +218,11 @@ impl Tracker<'_> {
         if read.is_empty() {
             return self.skip(input);
         }
-        if std::mem::take(&mut self.silence) > 0 {
+        if std::mem::take(&mut self.silence) > 0 || read.len() < readings.len() {
             self.wanted = lags;
+            self.recent.iter_mut().for_each(|recent| recent.error = 0.0);
         }
         if read.len() < readings.len() {
-            self.wanted = lags;
             return;
         }
         for (output, expected) in self.expected().into_iter().enumerate() {
@@ -210,11 +230,14 @@ impl Tracker<'_> {
             let (mean, sd) = self.blended(output, expected, (filter, 0.0));
             let own =
                 lead([reading - expected, reading - filter], self.blend.least_variance(output));
-            self.leads[output] +=
-                (own - self.blend.usual_lead[output] - self.leads[output]) / BLEND_ROWS;
-            let size = ((reading - mean) / sd).powi(2).min(WILDEST);
-            self.levels[output] =
-                (self.levels[output] * (1.0 + (size - 1.0) / BLEND_ROWS)).max(1.0);
+            let (size, recent) =
+                (((reading - mean) / sd).powi(2).min(WILDEST), &mut self.recent[output]);
+            let error = reading - mean + recent.error * recent.persistence();
+            let agreement = error * recent.error / ((error * recent.error).abs() + SMALL * sd * sd);
+            recent.lead += (own - self.blend.usual_lead[output] - recent.lead) / BLEND_ROWS;
+            recent.level = (recent.level * (1.0 + (size - 1.0) / BLEND_ROWS)).max(1.0);
+            recent.agreement += (agreement - recent.agreement) / BLEND_ROWS;
+            recent.error = error;
         }
         self.regressors.push(&read, input);
         self.wanted = self.wanted.saturating_sub(1);
