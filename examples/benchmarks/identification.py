@@ -249,7 +249,7 @@ def emps(bench: Bench) -> None:
         "× 3": (1, 1, 1, 1),
         "÷ 3": (-1, -1, -1, -1),
         "mixed": (-1, 1, 1, -1),
-        "mixed otherwise": (1, -1, -1, 0),
+        "mixed the other way": (1, -1, -1, 0),
     }.items():
         with tempfile.TemporaryDirectory() as folder:
             config = Path(folder, "emps.toml")

@@ -32,6 +32,8 @@ def test_casadis_free_run_is_that_of_predict(kind):
     for row in range(start, 300):
         misses.append(read(x, inputs[row]).full().ravel() - means[row, : y.shape[1]])
         x = step(x, inputs[row])
+    # The ARX model has a share in the first 32 rows of a forecast, and CasADi gets the plant alone.
+    misses = misses[31:]
     print(f"{kind}: {np.max(np.abs(misses) / spread):.1e}")
     assert np.max(np.abs(misses) / spread) < 1e-8
 

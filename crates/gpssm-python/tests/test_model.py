@@ -207,7 +207,7 @@ def test_a_warning_is_pythons_and_points_at_the_caller():
         gpssm.fit(log, "u", "y", learn=QUICK)
     assert caught[0].filename == __file__
     with pytest.raises(gpssm.Error, match="diverged"):
-        gpssm.fit(frame(0), "u", "y", learn={"learning_rate": 1e6})
+        gpssm.fit(frame(0), "u", "y", learn={"iterations": 50, "learning_rate": 1e6})
 
 
 def test_a_notebook_shows_the_report_and_matplotlib_draws_it():

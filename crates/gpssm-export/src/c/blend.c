@@ -52,6 +52,7 @@ static void track(model_filter *filter, const real *u, const real *y) {
         filter->wanted = LAGS;
         clear(filter->errors, NY);
     }
+    clear(own, NY);
     const int has_say = arx_forecast(filter, u, own);
     if (count < NY && !has_say) return;
     sensor(filter->mean, expected, h);
