@@ -56,7 +56,7 @@ pub(crate) fn fit(
     })
 }
 
-/// Gives the model, and its holdout, the blend of the rows that each was fitted to.
+/// Gives the model, and those of its holdout, the blend of the rows that each was fitted to.
 fn add_blends(fitted: &mut Fitted, series: &[Series], hold_out: f64) {
     let since = fitted.training.changed_at.map(|row| [series[0].slice(row..usize::MAX)]);
     let series = since.as_ref().map_or(series, |since| since);
@@ -65,8 +65,10 @@ fn add_blends(fitted: &mut Fitted, series: &[Series], hold_out: f64) {
             Survey::new(series, hold_out).and_then(|rows| arx::blend(context, estimate, &rows));
     };
     blend(&fitted.context, &mut fitted.estimate, 0.0);
-    if let Some(Holdout { model, .. }) = &mut fitted.training.holdout {
-        blend(&model.context, &mut model.estimate, hold_out);
+    if let Some(Holdout { model, linear, .. }) = &mut fitted.training.holdout {
+        for model in [model].into_iter().chain(linear) {
+            blend(&model.context, &mut model.estimate, hold_out);
+        }
     }
 }
 
