@@ -30,7 +30,7 @@ const SURELY_GROWING: f64 = 60.0;
 /// Under control the log is known to be closed-loop, and no free run is asked for. So this share will do.
 const UNDER_CONTROL: f64 = 0.2;
 
-/// Whether some input follows an output, against what the input does to that output under `fit`.
+/// Whether some input follows an output, in its own row or later, against what the input does to that output under `fit`.
 fn is_opposed(fit: &Fit, ties: &[Tie]) -> bool {
     let Some(shape) = fit.predictor.shape() else { return false };
     let weights = shape.weights(&fit.predictor.constants);
@@ -40,7 +40,7 @@ fn is_opposed(fit: &Fit, ties: &[Tie]) -> bool {
         let response: Vec<DVector<f64>> =
             std::iter::successors(Some(push.clone()), step).take(RESPONSE_ROWS).collect();
         let effect = |o: usize| response.iter().map(|state| state[o]).sum::<f64>();
-        tie.follows
+        (tie.follows || tie.is_instant && !tie.is_direct)
             && tie
                 .reactions
                 .iter()
