@@ -235,6 +235,8 @@ pub(crate) struct Pairs {
     pub(crate) outputs: Vec<Output>,
     /// As they were fitted, with any paths from the other outputs' loads.
     fitted: Vec<Output>,
+    /// The logarithm of each one's squared innovations.
+    misfits: Vec<f64>,
     /// The least and the greatest dead time from each input, and then from each of those loads.
     limits: Vec<(f64, f64)>,
 }
@@ -249,11 +251,23 @@ impl Pairs {
             Output { paths: vec![None; limits.len()], offset: 0.0, load: (0.99, 0.5) };
             outputs
         ];
-        let mut pairs = Self { outputs: fitted.clone(), fitted, limits };
-        // The first round finds the loads.
-        for round in 0..ROUNDS + usize::from(under_feedback) {
-            let loads = inputs..if round == 0 { inputs } else { pairs.limits.len() };
-            pairs = pairs.after_turn([record; 2], Vec::from_iter(loads.chain(0..inputs)))?;
+        let start = Self { outputs: fitted.clone(), fitted, misfits: Vec::new(), limits };
+        let after = |pairs: &Self, rounds: usize, loads: usize| {
+            let turn = |pairs: Self, _| {
+                pairs.after_turn(
+                    [record; 2],
+                    Vec::from_iter((inputs..inputs + loads).chain(0..inputs)),
+                )
+            };
+            (0..rounds).try_fold(pairs.clone(), turn)
+        };
+        let first = after(&start, 1, 0)?;
+        let mut pairs = after(&first, ROUNDS - 1, 0)?;
+        if under_feedback {
+            // Early on, what the paths still miss can pass for a load. Later, a false path may have taken hold.
+            let both = [&first, &pairs].map(|start| after(start, ROUNDS, outputs));
+            let misfit = |pairs: &Self| pairs.misfits.iter().sum::<f64>();
+            pairs = both.into_iter().flatten().min_by(|a, b| misfit(a).total_cmp(&misfit(b)))?;
         }
         let shared = pairs.shared_delays();
         pairs.limits.iter_mut().zip(shared).for_each(|(limits, delay)| limits.0 = delay as f64);
@@ -292,11 +306,12 @@ impl Pairs {
                 .try_for_each(|&k| rows.place(&mut output, k))?;
             let fitted = rows.descend(output.clone(), output.values())?;
             let alone = Output { paths: fitted.paths[..inputs].to_vec(), ..fitted.clone() };
-            Some((rows.descend(alone, VALUES)?, fitted))
+            let misfit = lagged(&rows.errors(&fitted), 0).ln();
+            Some((rows.descend(alone, VALUES)?, (fitted, misfit)))
         };
-        let (outputs, fitted) =
+        let (outputs, (fitted, misfits)) =
             self.fitted.par_iter().enumerate().map(turn).collect::<Option<_>>()?;
-        Some(Self { outputs, fitted, limits: self.limits.clone() })
+        Some(Self { outputs, fitted, misfits, limits: self.limits.clone() })
     }
 
     pub(super) fn under_feedback(&self) -> bool {
