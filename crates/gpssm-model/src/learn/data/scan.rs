@@ -201,7 +201,8 @@ impl Scan {
             let reactions = law.unwrap_or_else(|| surprise.tr_mul(&soon).column_sum().data.into());
             Tie {
                 follows,
-                is_instant: direct * rows > 3.0 * surprise.ncols() as f64 + 8.0,
+                is_instant: direct * (rows - both.0.ncols() as f64)
+                    > 3.0 * surprise.ncols() as f64 + 8.0,
                 is_direct,
                 reactions,
             }
