@@ -141,7 +141,7 @@ fn mean_square(rows: &Series, starts: &[usize], paths: &[DMatrix<f64>]) -> DMatr
         .add_scalar(LEAST_ERROR.powi(2))
 }
 
-/// The blend for `estimate`, from the rows of `survey` outside its tail. There is none for angles, where the config gives
+/// The blend for an `estimate` that has none, from the rows of `survey` outside its tail. There is none for angles, where the config gives
 /// the sensors' noise, or where too few rows follow one another with every output read.
 pub(super) fn blend(context: &Context, estimate: &Estimate, survey: &Survey) -> Option<Blend> {
     let compiled = &*context.compiled;
@@ -196,12 +196,13 @@ pub(super) fn blend(context: &Context, estimate: &Estimate, survey: &Survey) -> 
     let choice = scores.into_iter().min_by(|a, b| a.0.total_cmp(&b.0))?.1;
 
     let (own, dynamics) = (held_out(choice, horizon)?, context.dynamics(estimate).ok()?);
-    let (plain, mut filters) = (Estimate { blend: None, ..estimate.clone() }, Vec::new());
+    let mut filters = Vec::new();
     for piece in &sample.pieces {
         let within = starts.iter().filter(|row| piece.contains(row)).map(|row| row - piece.start);
         let wanted = (&Vec::from_iter(within)[..], horizon);
-        filters
-            .extend(ahead::forecasts(&dynamics, &plain, &rows.slice(piece.clone()), wanted).ok()?);
+        filters.extend(
+            ahead::forecasts(&dynamics, estimate, &rows.slice(piece.clone()), wanted).ok()?,
+        );
     }
     let variances = mean_square(rows, &starts, &own);
     let mut blend = Blend {

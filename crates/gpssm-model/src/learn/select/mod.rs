@@ -30,7 +30,6 @@ use super::conclude::Fitted;
 use super::data::survey::Survey;
 use super::{Holdout, Progress, arx};
 use crate::fitted::context::Context;
-use crate::fitted::estimate::Estimate;
 use crate::spec::form::Form;
 use crate::{ConfigError, Error};
 
@@ -60,16 +59,19 @@ pub(crate) fn fit(
 fn add_blends(fitted: &mut Fitted, series: &[Series], hold_out: f64) {
     let since = fitted.training.changed_at.map(|row| [series[0].slice(row..usize::MAX)]);
     let series = since.as_ref().map_or(series, |since| since);
-    let blend = |context: &Context, estimate: &mut Estimate, hold_out: f64| {
-        estimate.blend =
-            Survey::new(series, hold_out).and_then(|rows| arx::blend(context, estimate, &rows));
-    };
-    blend(&fitted.context, &mut fitted.estimate, 0.0);
-    if let Some(Holdout { model, linear, .. }) = &mut fitted.training.holdout {
-        for model in [model].into_iter().chain(linear) {
-            blend(&model.context, &mut model.estimate, hold_out);
-        }
+    let (context, estimate) = (&fitted.context, &mut fitted.estimate);
+    estimate.blend = Survey::new(series, 0.0).and_then(|all| arx::blend(context, estimate, &all));
+    let Some(Holdout { model, linear, .. }) = &mut fitted.training.holdout else { return };
+    let Some(kept) = Survey::new(series, hold_out) else { return };
+    let own = arx::blend(&model.context, &model.estimate, &kept);
+    if let Some(linear) = linear {
+        // A linear model that was chosen is its own rival.
+        linear.estimate.blend = match linear.estimate == model.estimate {
+            true => own.clone(),
+            false => arx::blend(&linear.context, &linear.estimate, &kept),
+        };
     }
+    model.estimate.blend = own;
 }
 
 fn select(
