@@ -2,7 +2,7 @@
 
 use gpssm_core::Series;
 use gpssm_model::{
-    Concern, Diagnosis, Fault, Learner, Method, Model, Propagation, Setup, Training,
+    Concern, Diagnosis, Fault, Learner, Method, Model, Prediction, Propagation, Setup, Training,
 };
 
 use crate::support::*;
@@ -67,18 +67,18 @@ fn a_delayed_models_filter_agrees_with_its_forecast_on_both_paths() {
     let learner = trained(setup("model = { delay = 3, states = 2 }"), &[log.slice(0..250)]);
     assert_eq!(learner.states(), ["x1", "x2", "u[t-1]", "u[t-2]", "u[t-3]"]);
     let path = folder.path().join("model.json");
-    let whole = learner
-        .save(&path)
-        .unwrap()
-        .predict(&log.hide_outputs_from(250), Propagation::Mean)
-        .unwrap();
+    let wanted = Prediction::new().with_propagation(Propagation::Mean).with_states(true);
+    let hidden = log.hide_outputs_from(250);
+    let whole = learner.save(&path).unwrap().predict_with(&hidden, &wanted, &|_| ()).unwrap();
     for compute in both_paths() {
         let model = Learner::load(&path, &compute).unwrap().1;
         let rest = model
             .filter(&model.belief().unwrap(), &log.slice(250..300).hide_outputs_from(0))
             .unwrap();
         let means: Vec<f64> = rest.outputs.iter().map(|output| output.mean[0]).collect();
-        // The ARX model has a share in the first 32 rows of a forecast.
+        let states: Vec<f64> = rest.predicted.iter().map(|state| state.mean[0]).collect();
+        assert_close(&states, &whole.state_mean.as_slice()[250..300], 1e-3);
+        // The ARX model has a share in the outputs of a forecast's first 32 rows, and none in its states.
         assert_close(&means[32..], &whole.mean.as_slice()[282..], 1e-3);
     }
 }

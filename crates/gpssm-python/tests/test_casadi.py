@@ -26,14 +26,19 @@ def test_casadis_free_run_is_that_of_predict(kind):
         return inputs[start - int(age), model(kind).inputs.index(source)]
 
     own = model(kind).linearize().states
-    x = [value(name) for name in [*own, *(name for name in names if name not in own)]]
+    order = [*own, *(name for name in names if name not in own)]
+    x = [value(name) for name in order]
     step, read = model(kind).to_casadi(drift=True)
-    misses = []
+    # An angle's state wraps in `predict`. These kinds have no blend, so all outputs count.
+    has_angle, misses = kind in ("angle", "curved sensor"), []
     for row in range(start, 300):
         misses.append(read(x, inputs[row]).full().ravel() - means[row, : y.shape[1]])
+        states = means[row - (kind == "feedthrough"), y.shape[1] :]
+        found = np.array(x).ravel()[[order.index(name) for name in names]]
+        assert has_angle or np.allclose(found, states, rtol=1e-8, atol=1e-8)
         x = step(x, inputs[row])
-    # The ARX model has a share in the first 32 rows of a forecast, and CasADi gets the plant alone.
-    misses = misses[31:]
+    # The ARX model has a share in the first 32 rows' outputs, and CasADi gets the plant alone.
+    misses = misses if has_angle else misses[31:]
     print(f"{kind}: {np.max(np.abs(misses) / spread):.1e}")
     assert np.max(np.abs(misses) / spread) < 1e-8
 
